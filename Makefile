@@ -1,0 +1,104 @@
+# See README.md. The targets that need root use sudo by themselves.
+
+PREFIX ?= /usr/local
+DESTDIR ?=
+CARGO ?= cargo
+CARGO_FLAGS ?=
+CARGO_TARGET_DIR ?= target
+RELEASE = $(CARGO_TARGET_DIR)/release
+
+SBIN = $(DESTDIR)$(PREFIX)/sbin
+BIN = $(DESTDIR)$(PREFIX)/bin
+SHARE = $(DESTDIR)$(PREFIX)/share
+UNITS = $(DESTDIR)$(PREFIX)/lib/systemd/system
+DOC = $(SHARE)/doc/keepalived-rs
+ETC = $(DESTDIR)/etc
+RELOCATE = sed 's|/usr/sbin/keepalived|$(PREFIX)/sbin/keepalived|g'
+
+SETUP = tests/tools/setup
+ISOLATED = $(CARGO) --config 'target."cfg(all())".runner="tests/tools/isolated"'
+SCRIPTS = tests/tools/* etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
+PAGES = man/keepalived.8 man/keepalivedctl.8 man/keepalived.conf.5 man/genhash.1
+
+.PHONY: all demo test system-test lint soak fuzz bench lean static install uninstall deb
+
+all:
+	$(CARGO) build --release --locked $(CARGO_FLAGS)
+
+demo:
+	$(SETUP) build lab
+	$(ISOLATED) test --locked --quiet --test demo
+
+test:
+	$(SETUP) build lab test
+	$(CARGO) test --locked
+	$(MAKE) system-test
+
+# ONLY=word runs the system tests that have the word in their names.
+system-test: all
+	$(CARGO) test --locked --no-run --test system
+	tests/tools/packages
+	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
+	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 ipvs::$(ONLY)
+
+lint:
+	$(SETUP) build lint
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets --test system --test demo --test soak --bench side_by_side -- -D warnings
+	$(CARGO) check --locked
+	$(CARGO) clippy --locked --no-default-features -- -D warnings
+	mandoc -T lint -W style $(PAGES) | { ! grep -v 'referenced manual not found'; }
+	shellcheck $(SCRIPTS) etc/init/openrc etc/init/procd
+
+# SOAK_SECONDS and SOAK_SEED set the length and the faults.
+soak:
+	$(SETUP) build lab
+	$(ISOLATED) test --locked --quiet --release --test soak
+
+# FUZZ_SECONDS is the time for each target.
+fuzz:
+	$(SETUP) build
+	tests/tools/fuzz
+
+# ONLY=word runs the benchmarks that have the word in their names.
+bench: lean
+	$(SETUP) build lab test bench
+	$(ISOLATED) bench --locked --quiet --bench side_by_side -- native $(ONLY)
+	IPVS=1 $(ISOLATED) bench --locked --quiet --bench side_by_side -- guest $(ONLY)
+
+# With neither TLS nor mail, in target/lean/release.
+lean:
+	$(CARGO) build --release --locked --no-default-features --target-dir target/lean
+
+# The same, linked statically, in target/static/TRIPLE/release.
+static:
+	RUSTFLAGS='-C target-feature=+crt-static' $(CARGO) build --release --locked --no-default-features \
+		--target-dir target/static --target "$$(rustc -vV | sed -n 's/^host: //p')"
+
+# This builds only if there is no binary yet, so that `sudo make install` needs no cargo.
+install:
+	test -x $(RELEASE)/keepalived || $(MAKE) all
+	install -D -m 755 -t $(SBIN) $(RELEASE)/keepalived $(RELEASE)/keepalivedctl
+	install -D -m 755 -t $(BIN) $(RELEASE)/genhash
+	for page in $(PAGES); do install -D -m 644 -t $(SHARE)/man/man$${page##*.} $$page || exit; done
+	install -D -m 644 -t $(SHARE)/bash-completion/completions etc/completion/keepalivedctl
+	for name in keepalived genhash; do ln -sf keepalivedctl $(SHARE)/bash-completion/completions/$$name || exit; done
+	install -D -m 644 -t $(DOC) README.md LICENSE-MIT LICENSE-APACHE docs/*.md
+	install -D -m 644 -t $(DOC)/examples etc/examples/*.conf etc/init/openrc etc/init/procd
+	install -D -m 644 -t $(ETC)/keepalived etc/keepalived.conf.sample
+	install -d $(ETC)/init.d $(UNITS)
+	$(RELOCATE) etc/init/keepalived >$(ETC)/init.d/keepalived
+	$(RELOCATE) etc/init/keepalived.service >$(UNITS)/keepalived.service
+	chmod 755 $(ETC)/init.d/keepalived
+	chmod 644 $(UNITS)/keepalived.service
+
+uninstall:
+	rm -f $(SBIN)/keepalived $(SBIN)/keepalivedctl $(BIN)/genhash
+	for page in $(notdir $(PAGES)); do rm -f $(SHARE)/man/man$${page##*.}/$$page; done
+	for name in keepalived keepalivedctl genhash; do rm -f $(SHARE)/bash-completion/completions/$$name; done
+	rm -f $(ETC)/init.d/keepalived $(UNITS)/keepalived.service $(ETC)/keepalived/keepalived.conf.sample
+	rm -rf $(DOC)
+	rmdir $(ETC)/keepalived 2>/dev/null || true
+
+deb: all
+	etc/debian/build

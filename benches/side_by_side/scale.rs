@@ -1,0 +1,127 @@
+//! One size and ten times that, and a pair's steadiness under the larger.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::checks::{director_and_backend, serve};
+use crate::lab::daemon::{CONFIG, renamed, router};
+use crate::lab::servers::Server;
+use crate::lab::{Host, Lab, peer_program, wait};
+use crate::meter::*;
+
+/// Each service has 20 servers. The first is on port 81 and checked every second, the rest every `period`.
+fn pools(services: usize, dataplane: &str, period: u32) -> String {
+    let server = |n| format!("real_server 198.51.100.{n} {} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{}}}\n}}\n", 80 + u8::from(n == 1), if n == 1 { "delay_loop 1\n" } else { "" });
+    let servers: String = (1..=20).map(server).collect();
+    let service = |port| format!("virtual_server 192.0.2.100 {port} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n");
+    (1..=services).map(service).collect::<String>() + &if dataplane.is_empty() { String::new() } else { format!("global_defs {{ lvs_dataplane {dataplane} }}\n") }
+}
+
+/// `count` instances at 100 ms, over eth0 to eth7.
+fn routers(count: usize, priority: u8) -> String {
+    let instance = |n: usize| {
+        let (lan, vrid) = (n % 8, n / 8 + 1);
+        let extra = format!("interface eth{lan}\nversion 3\nadvert_int 0.1\nvirtual_ipaddress {{\n203.0.113.{vrid}\n}}");
+        renamed(&router(priority, &extra), &format!("I{n}"), vrid as u8)
+    };
+    (0..count).map(instance).collect()
+}
+
+fn add_lans(lab: &Lab, host: &Host, n: usize) {
+    (1..8).for_each(|lan| lab.plug(host, lan, &format!("192.0.2.{}/32", 16 * lan + n)));
+}
+
+pub fn parsing() {
+    let host = Host::new("a");
+    for services in [100, 1000] {
+        host.write(CONFIG, pools(services, "", 20));
+        compare(&format!("-t on {} real servers", services * 20), &[OURS, "keepalived"], ["s"], |who| {
+            let program = if who == OURS { "keepalived".into() } else { peer_program("usr/sbin/keepalived") };
+            [timed(|| host.sh(&format!("{program} -t -f {CONFIG}"))).0]
+        });
+    }
+}
+
+pub fn services(dataplane: &str) {
+    let lab = Lab::new();
+    let (director, backend) = director_and_backend(&lab);
+    let doomed = format!("{} | grep -c 198.51.100.1:81 || true", if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" });
+    for count in [100, 1000] {
+        let listener = backend.listen(81);
+        let victim = Server::tcp(listener, drop);
+        let config = pools(count, dataplane, 20);
+        let (start_up, daemon) = timed(|| director.start(&config));
+        sleep(8.0);
+        let [used, checks] = rates(10.0, || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens")]);
+        let private = memory(&director);
+        let (same, _) = timed(|| daemon.reload(&config));
+        let (changed, _) = timed(|| daemon.reload(&config.replace("weight 1", "weight 2").replace("wrr", "rr")));
+        assert_eq!(director.sh(&doomed).trim(), count.to_string());
+        drop(victim);
+        // `enable` returns when the writer has caught up with everything before it.
+        let (removal, _) = timed(|| (wait("all are down", 120.0, || daemon.log().matches(":81 is DOWN").count() == count), director.ctl("enable 198.51.100.2 192.0.2.100:1")));
+        assert_eq!(director.sh(&doomed).trim(), "0");
+        let (stop, ()) = timed(|| daemon.stop());
+        director.write("/run/log", "");
+        println!(
+            "  {count} services, {} servers: start {start_up:.2} s, same reload {same:.2} s, reload changing all {changed:.2} s, stop {stop:.2} s,
+    {:.1}% CPU for {checks:.0} checks/s, {private:.0} kB, {count} dead servers out in {removal:.2} s (checked every 1 s)",
+            count * 20,
+            used * 100.0
+        );
+    }
+}
+
+pub fn instances() {
+    let lab = Lab::new();
+    let [a, b] = [("a", 1), ("b", 2)].map(|(name, n)| {
+        let host = lab.host(name, &[&format!("192.0.2.{n}/24")]);
+        add_lans(&lab, &host, n);
+        host
+    });
+    for count in [200, 2000] {
+        let holds_all = |host: &Host| wait("all are master", 120.0, || host.addresses().len() > count + 16);
+        let (start_up, master) = timed(|| a.start(&routers(count, 150)));
+        holds_all(&a);
+        let backup = b.start(&routers(count, 100));
+        sleep(7.0);
+        let [first, second, adverts] = rates(10.0, || [cpu(&a), cpu(&b), counter(&b, "Ip:", "InReceives")]);
+        let private = memory(&a);
+        let (reload, _) = timed(|| master.reload(&routers(count, 151)));
+        let (failover, _) = timed(|| (master.stop(), holds_all(&b)));
+        backup.stop();
+        println!(
+            "  {count} instances: start {start_up:.2} s, reload changing all {reload:.2} s, failover of all {failover:.2} s,
+    {:.1}% + {:.1}% CPU for {adverts:.0} adverts/s, {private:.0} kB",
+            first * 100.0,
+            second * 100.0
+        );
+    }
+}
+
+/// `BENCH_STEADY_SECONDS` shortens it.
+pub fn steadiness() {
+    let seconds = std::env::var("BENCH_STEADY_SECONDS").map_or(600.0, |text| text.parse().unwrap());
+    let lab = Lab::new();
+    let ((a, backend), b) = (director_and_backend(&lab), lab.host("b", &["192.0.2.3/24"]));
+    b.sh("ip route add 198.51.100.0/24 via 192.0.2.2");
+    serve(backend.listen(81), None);
+    let config = |priority| routers(2000, priority) + &pools(1000, "nftables", 20) + "global_defs {\nvrrp_rt_priority 50\nvrrp_priority -10\nvrrp_no_swap\n}\n";
+    let daemons = [(&a, 1, 150), (&b, 3, 100)].map(|(host, n, priority)| {
+        add_lans(&lab, host, n);
+        let daemon = host.start(&config(priority));
+        wait("all are master", 120.0, || a.addresses().len() > 2016);
+        daemon
+    });
+    let done = AtomicBool::new(false);
+    let [adverts, checks] = std::thread::scope(|scope| {
+        let cores = std::thread::available_parallelism().unwrap().get();
+        (0..cores).for_each(|_| _ = scope.spawn(|| while !done.load(Ordering::Relaxed) {}));
+        let sent = || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
+        let measured = rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]);
+        done.store(true, Ordering::Relaxed);
+        measured
+    });
+    let (takeovers, repairs) = (daemons[1].log().matches("-> MASTER").count(), daemons[0].log().matches("has been restored").count());
+    println!("  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):");
+    println!("    {takeovers} false failovers, {repairs} lapsed leases, {} false server failures", daemons[0].log().matches("is DOWN").count());
+}

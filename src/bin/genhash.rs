@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    keepalived_rs::genhash(std::env::args_os().skip(1))
+}

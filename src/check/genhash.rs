@@ -1,0 +1,170 @@
+//! `genhash`: prints the digest of a page, as `HTTP_GET` and `SSL_GET` will compute it.
+
+use std::ffi::OsString;
+use std::net::ToSocketAddrs;
+use std::os::unix::ffi::OsStringExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use lexopt::prelude::*;
+use mio::{Events, Poll, Token};
+
+use super::exchange::HttpVersion;
+use super::http::{Http, Url};
+use super::outcome::Failure;
+use super::{Attempt, Check, tls};
+use crate::config::args::{look_up, parse_seconds};
+use crate::config::model::{Secret, TlsFiles};
+use crate::daemon::options::{VERSION, say, usage_error};
+use crate::sys::clock::Moment;
+use crate::sys::describe;
+use crate::sys::socket::Origin;
+
+pub const USAGE: &str = "\
+usage: genhash [-SI] [-V host] [-K key [-P password] [-C certificate]] -s server [-p port] [-u url]
+  -s, --server HOST           the server's address or name
+  -p, --port PORT             its port (80, or 443 with -S)
+  -u, --url PATH              the page (/)
+  -V, --use-virtualhost HOST  the Host header
+  -S, --use-ssl               use TLS
+  -I, --use-sni               send the -V name in the TLS handshake
+  -K, --use-private-key FILE  a client key, in PEM
+  -P, --use-password TEXT     its password; without -K, the same as --protocol
+  -C, --use-certificate FILE  a client certificate, in PEM
+      --protocol VERSION      1.0, 1.0C or 1.1 (1.0)
+  -m, --fwmark MARK           mark the packets
+  -t, --timeout SECONDS       the time allowed for everything (5)
+  -v, --version               print the version; with -s, be verbose
+  -h, --help                  print this text";
+
+#[derive(Default)]
+struct Options {
+    server: Option<String>,
+    port: Option<u16>,
+    path: Option<String>,
+    virtualhost: Option<String>,
+    http: Http,
+    files: TlsFiles,
+    mark: Option<u32>,
+    timeout: Option<Duration>,
+    verbose: bool,
+    help: bool,
+}
+
+fn parse(arguments: Vec<OsString>) -> Result<Options, lexopt::Error> {
+    let mut parser = lexopt::Parser::from_args(arguments);
+    let mut options = Options::default();
+    let protocol =
+        |text: &str| look_up(HttpVersion::NAMES, text).ok_or("the protocol is 1.0, 1.0C or 1.1; a password needs -K");
+    let word = |text: &str| {
+        if text.contains(|c: char| c.is_control() || c == ' ') {
+            Err("it holds a space or a control character")
+        } else {
+            Ok(text.to_owned())
+        }
+    };
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Short('s') | Long("server") => options.server = Some(parser.value()?.string()?),
+            Short('p') | Long("port") => options.port = Some(parser.value()?.parse()?),
+            Short('u') | Long("url") => options.path = Some(parser.value()?.parse_with(word)?),
+            Short('V') | Long("use-virtualhost") => options.virtualhost = Some(parser.value()?.parse_with(word)?),
+            Short('S') | Long("use-ssl") => options.http.tls = true,
+            Short('I') | Long("use-sni") => options.http.sni = true,
+            Short('K') | Long("use-private-key") => options.files.key = Some(parser.value()?.into()),
+            Short('P') | Long("use-password") => options.files.password = Some(Secret(parser.value()?.into_vec())),
+            Short('C') | Long("use-certificate") => options.files.certificate = Some(parser.value()?.into()),
+            Long("protocol") => options.http.version = parser.value()?.parse_with(protocol)?,
+            Short('m') | Long("fwmark") => options.mark = Some(parser.value()?.parse()?),
+            Short('t') | Long("timeout") => {
+                options.timeout = Some(
+                    parser.value()?.parse_with(|text| parse_seconds(text).ok_or("it is not a number of seconds"))?,
+                )
+            }
+            Short('v') | Long("version" | "verbose") => options.verbose = true,
+            Short('h') | Long("help") => options.help = true,
+            _ => return Err(argument.unexpected()),
+        }
+    }
+    // The user guide's -P is a password, and today's keepalived's is the protocol.
+    let keyless = options.files.key.is_none() && options.files.certificate.is_none();
+    if let Some(Secret(text)) = options.files.password.take_if(|_| keyless) {
+        options.http.version = protocol(&String::from_utf8_lossy(&text))?;
+    }
+    Ok(options)
+}
+
+pub fn main(arguments: Vec<OsString>) -> ExitCode {
+    let options = match parse(arguments) {
+        Ok(options) => options,
+        Err(error) => return usage_error("genhash", &error),
+    };
+    match &options.server {
+        _ if options.help => say(USAGE),
+        None if options.verbose => say(&format!("genhash ({VERSION})")),
+        None => usage_error("genhash", &"name the server with -s"),
+        Some(server) => match digest(server, &options) {
+            Ok(digest) => say(&digest),
+            Err(cause) => {
+                eprintln!("genhash: {server}: {cause}");
+                ExitCode::FAILURE
+            }
+        },
+    }
+}
+
+fn digest(server: &str, options: &Options) -> Result<String, String> {
+    let port = options.port.unwrap_or(if options.http.tls { 443 } else { 80 });
+    let mut targets = (server.trim_matches(['[', ']']), port).to_socket_addrs().map_err(|error| describe(&error))?;
+    let target = targets.next().ok_or("the name has no address")?;
+    let tls = tls::Context::load(&options.files)?;
+    let timeout = options.timeout.unwrap_or(Duration::from_secs(5));
+    let check = Check {
+        kind: "genhash",
+        method: Box::new(options.http.clone()),
+        target,
+        origin: Origin { mark: options.mark, ..Origin::default() },
+        virtualhost: options.virtualhost.as_deref().map(Into::into),
+        alpha: false,
+        timeout,
+        retry: 0,
+        retry_delay: timeout,
+        warmup: None,
+        period: timeout,
+        log_all: false,
+    };
+    let mut url = Url::default();
+    url.path = options.path.clone().unwrap_or("/".into());
+    let (status, length, digest) = fetch(&options.http, &url, &check, &tls).map_err(|failure| failure.to_string())?;
+    if options.verbose || !(200..300).contains(&status) {
+        eprintln!("genhash: {target} answered with status {status} and {length} bytes");
+    }
+    if status >= 400 {
+        Err(format!("the page is an error (status {status}); its digest is {digest}"))
+    } else {
+        Ok(digest)
+    }
+}
+
+/// The status, the body's length and its digest.
+fn fetch(http: &Http, url: &Url, check: &Check, tls: &tls::Context) -> Result<(u16, usize, String), Failure> {
+    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1));
+    let registry = poll.registry().try_clone()?;
+    let mut attempt = Attempt { check, tls, registry: &registry, token: Token(0), ready: Default::default() };
+    let mut exchange = http.open(url, &attempt)?;
+    let (deadline, mut hash, mut length) = (Moment::now() + check.timeout, md5::Context::new(), 0);
+    while Moment::now() < deadline {
+        _ = poll.poll(&mut events, Some(deadline - Moment::now()));
+        let Some(event) = events.iter().next() else { continue };
+        attempt.ready = event.into();
+        let mut take = |bytes: &[u8]| {
+            hash.consume(bytes);
+            length += bytes.len();
+        };
+        if exchange.advance(&attempt, &mut take)? {
+            exchange.may_close();
+            return Ok((exchange.response.status.unwrap_or(0), length, format!("{:x}", hash.finalize())));
+        }
+    }
+    Err(Failure::Timeout(exchange.waiting()))
+}

@@ -1,0 +1,56 @@
+//! Stands in for `tls.rs` in a build without the feature `tls`, which refuses `SSL_GET`.
+
+use std::io;
+use std::net::TcpStream;
+use std::os::fd::{AsRawFd, RawFd};
+
+use super::exchange::Duplex;
+use super::outcome::Failure;
+use crate::config::model::TlsFiles;
+
+#[derive(Default)]
+pub struct Context {
+    pub fingerprint: Vec<[u8; 16]>,
+}
+
+impl Context {
+    pub fn load(_: &TlsFiles) -> Result<Context, String> {
+        Ok(Context::default())
+    }
+}
+
+pub struct Peer {
+    pub name: String,
+    pub verify: bool,
+}
+
+pub struct Session(TcpStream, Peer);
+
+impl Session {
+    pub fn new(socket: TcpStream, peer: Peer) -> Session {
+        Session(socket, peer)
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+
+    pub fn handshake(&mut self, _: &Context) -> Result<bool, Failure> {
+        let Peer { name, verify } = &self.1;
+        Err(Failure::Local(format!(
+            "this build has no TLS with which to {} {name}",
+            if *verify { "verify" } else { "reach" }
+        )))
+    }
+
+    pub fn transfer(
+        &mut self,
+        _: &mut dyn FnMut(&mut dyn Duplex) -> io::Result<usize>,
+    ) -> Result<Option<usize>, Failure> {
+        Err(Failure::Closed("during the TLS handshake"))
+    }
+
+    pub fn close(&mut self) -> bool {
+        true
+    }
+}

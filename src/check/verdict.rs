@@ -1,0 +1,88 @@
+//! What one check believes about its server. Every attempt ends here.
+
+use std::time::Duration;
+
+use super::outcome::{Failure, Outcome, WeightChange};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Verdict {
+    /// Whether the server may have traffic, as far as this check goes.
+    pub up: bool,
+    /// `up` comes from the last attempt, not from a presumption or from before a local failure.
+    pub known: bool,
+    /// Added to the server's weight.
+    pub adjustment: i64,
+    pub last_failure: Option<String>,
+    pub latency: Option<Duration>,
+    failures_in_a_row: u32,
+}
+
+/// What the caller does next.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Next {
+    Period,
+    Retry,
+}
+
+impl Verdict {
+    pub fn presumed(up: bool) -> Verdict {
+        Verdict { up, ..Verdict::default() }
+    }
+
+    /// `weight` is the server's configured one.
+    pub fn record(&mut self, outcome: &Outcome, latency: Duration, retry: u32, weight: u32) -> Next {
+        match outcome {
+            Ok(pass) => {
+                (self.up, self.known, self.failures_in_a_row, self.latency) = (true, true, 0, Some(latency));
+                self.adjustment = match pass.weight {
+                    WeightChange::By(change) => change,
+                    WeightChange::To(wanted) => i64::from(wanted) - i64::from(weight),
+                };
+            }
+            Err(failure @ Failure::Local(_)) => (self.known, self.last_failure) = (false, Some(failure.to_string())),
+            Err(failure) => {
+                (self.last_failure, self.latency) = (Some(failure.to_string()), Some(latency));
+                self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
+                if self.up && self.failures_in_a_row <= retry {
+                    return Next::Retry;
+                }
+                (self.up, self.known) = (false, true);
+            }
+        }
+        Next::Period
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::outcome::Pass;
+    use super::*;
+
+    fn record(verdict: &mut Verdict, outcome: Outcome) -> (Next, bool) {
+        (verdict.record(&outcome, Duration::ZERO, 2, 5), verdict.up)
+    }
+
+    #[test]
+    fn a_server_goes_down_after_its_retries_and_returns_at_one_pass() {
+        let mut verdict = Verdict::presumed(true);
+        assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Retry, true));
+        assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Retry, true));
+        assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Period, false));
+        assert_eq!(record(&mut verdict, Ok(Pass::new(""))), (Next::Period, true));
+        assert_eq!(record(&mut verdict, Err(Failure::Reset)), (Next::Retry, true));
+    }
+
+    #[test]
+    fn a_local_failure_blames_nobody() {
+        for up in [true, false] {
+            let mut verdict = Verdict::presumed(up);
+            for _ in 0..5 {
+                assert_eq!(
+                    record(&mut verdict, Err(std::io::Error::from_raw_os_error(libc::EMFILE).into())),
+                    (Next::Period, up)
+                );
+            }
+            assert!(!verdict.known);
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! A cursor over one statement's words, with a reader for each type of value.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::decode::{original_bytes, unescape};
+use super::diagnostic::{Findings, Position, Problem, note, shortened, warning};
+use super::expand::Source;
+use super::model::{Config, Secret};
+use super::table::{Keywords, Scope, walk};
+use super::tree::{Node, Word};
+use crate::sys::ip::Prefix;
+use crate::sys::link;
+
+pub type Parsed<T = ()> = Result<T, Problem>;
+
+/// A year: far above any use, and far below where arithmetic on times could overflow.
+const LONGEST: f64 = 31_536_000.0;
+
+/// What every row can see. Blocks are read in an order that puts definitions before their uses.
+pub struct Context<'s> {
+    pub source: &'s Source,
+    pub findings: Findings,
+    pub config: Config,
+}
+
+pub struct Args<'a, 's> {
+    pub context: &'a mut Context<'s>,
+    node: &'a Node<'s>,
+    tables: &'a [&'a dyn Keywords],
+    keyword: &'s str,
+    next: usize,
+    /// The block has been read, or deliberately skipped.
+    block_done: bool,
+}
+
+impl<'a, 's> Args<'a, 's> {
+    pub fn new(context: &'a mut Context<'s>, node: &'a Node<'s>, tables: &'a [&'a dyn Keywords]) -> Self {
+        Args { context, node, tables, keyword: "", next: 0, block_done: false }
+    }
+
+    pub fn at(&self) -> Position {
+        self.node.at
+    }
+
+    pub fn keyword(&self) -> &'s str {
+        self.keyword
+    }
+
+    pub fn is_inline(&self) -> bool {
+        self.node.inline
+    }
+
+    pub fn report(&mut self, problem: Problem) {
+        self.context.findings.add(self.node.at, problem);
+    }
+
+    pub(super) fn next_keyword(&mut self) -> Option<&'s str> {
+        self.keyword = self.take()?.text;
+        Some(self.keyword)
+    }
+
+    /// Ends a statement: reports its failure, or any words that it did not use.
+    pub(super) fn conclude(&mut self, outcome: Parsed) {
+        match outcome {
+            Err(problem) => {
+                self.report(problem);
+                self.skip();
+                self.block_done |= self.next == self.node.words.len();
+            }
+            Ok(()) if self.peek().is_some() => {
+                self.report(warning(format!(
+                    "extra words after '{}' are ignored; remove them, or quote a value that has spaces",
+                    self.keyword
+                )));
+                self.skip();
+            }
+            Ok(()) => {}
+        }
+    }
+
+    pub(super) fn finish(mut self) {
+        if self.node.block.is_some() && !self.block_done {
+            self.report(warning("no block is expected here, so it is skipped; remove it"));
+        }
+    }
+
+    /// Passes over the rest of this statement's arguments.
+    pub fn skip(&mut self) {
+        while self.peek().is_some() {
+            self.next += 1;
+        }
+    }
+
+    fn take(&mut self) -> Option<Word<'s>> {
+        self.node.words.get(self.next).copied().inspect(|_| self.next += 1)
+    }
+
+    /// The next argument, unless the statement has ended. In a one-line block a keyword ends it.
+    pub fn peek(&self) -> Option<&'s str> {
+        let word = self.node.words.get(self.next)?;
+        let known = |table: &&dyn Keywords| table.supports(word.text) || table.excuse(word.text).is_some();
+        (!self.node.inline || word.quoted || !self.tables.iter().any(known)).then_some(word.text)
+    }
+
+    /// Takes the next argument if `parse` accepts it.
+    pub fn take_if<T>(&mut self, parse: impl FnOnce(&'s str) -> Option<T>) -> Option<T> {
+        parse(self.peek()?).inspect(|_| self.next += 1)
+    }
+
+    /// Takes the next argument if it is `option`.
+    pub fn has(&mut self, option: &str) -> bool {
+        self.take_if(|word| word.eq_ignore_ascii_case(option).then_some(())).is_some()
+    }
+
+    /// Reads an argument that may be left out.
+    pub fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<Option<T>> {
+        self.peek().map(|_| read(self)).transpose()
+    }
+
+    pub fn word(&mut self, expected: &str) -> Parsed<Word<'s>> {
+        self.take().ok_or_else(|| warning(format!("'{}' needs {expected}; it is ignored", self.keyword)))
+    }
+
+    pub fn invalid(&self, text: &str, expected: &str) -> Problem {
+        let shown = if self.context.findings.secret { "(hidden)".into() } else { shortened(text, 60) };
+        warning(format!("'{}' needs {expected}, not '{shown}'; it is ignored", self.keyword))
+    }
+
+    /// Reads one argument with `parse`. `expected` completes "needs ...".
+    pub fn value<T>(&mut self, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Parsed<T> {
+        let text = self.word(expected)?.text;
+        parse(&unescape(text)).ok_or_else(|| self.invalid(text, expected))
+    }
+
+    /// Text with no control characters, so that it is safe in a header or on a log line.
+    pub fn text(&mut self) -> Parsed<String> {
+        self.value("a value", |text| (!text.is_empty() && !text.contains(char::is_control)).then(|| text.to_owned()))
+    }
+
+    /// Like `text`, with no spaces either.
+    pub fn token(&mut self) -> Parsed<String> {
+        self.value("one word", |text| {
+            (!text.is_empty() && !text.contains(|c: char| c.is_control() || c == ' ')).then(|| text.to_owned())
+        })
+    }
+
+    pub fn secret(&mut self) -> Parsed<Secret> {
+        let word = self.word("a password")?;
+        if word.cut {
+            self.report(warning("'#' or '!' starts a comment and cuts this password short, as in keepalived; put it in double quotes on every router"));
+        }
+        Ok(Secret(original_bytes(word.text)))
+    }
+
+    /// A relative path is taken from the folder of the file that names it.
+    pub fn path(&mut self) -> Parsed<PathBuf> {
+        Ok(self.context.source.folder(self.at()).join(self.text()?))
+    }
+
+    fn integer(&mut self, least: i64, most: i64) -> Parsed<i64> {
+        let text = self.word("a number")?.text;
+        let value = parse_integer(text).filter(|value| (least..=most).contains(value));
+        value.ok_or_else(|| self.invalid(text, &format!("a number from {least} to {most}")))
+    }
+
+    pub fn number<T: Copy + Into<i64> + TryFrom<i64>>(&mut self, range: RangeInclusive<T>) -> Parsed<T> {
+        let value = self.integer((*range.start()).into(), (*range.end()).into())?;
+        Ok(T::try_from(value).unwrap_or(*range.start()))
+    }
+
+    pub fn port(&mut self) -> Parsed<u16> {
+        self.number(0..=u16::MAX)
+    }
+
+    /// A time in seconds, which may be fractional or zero.
+    pub fn seconds(&mut self) -> Parsed<Duration> {
+        self.value("a number of seconds", |text| parse_seconds(text))
+    }
+
+    /// Like `seconds`, but at least a millisecond.
+    pub fn period(&mut self) -> Parsed<Duration> {
+        self.value("a number of seconds above 0", |text| parse_seconds(text).filter(|span| span.as_millis() > 0))
+    }
+
+    /// A switch, which is on if no value is given.
+    pub fn flag(&mut self) -> Parsed<bool> {
+        const WORDS: &[(&str, bool)] = &[
+            ("on", true),
+            ("off", false),
+            ("true", true),
+            ("false", false),
+            ("yes", true),
+            ("no", false),
+            ("1", true),
+            ("0", false),
+        ];
+        Ok(self.optional(|args| args.choice(WORDS))?.unwrap_or(true))
+    }
+
+    pub fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> Parsed<T> {
+        let text = self.word("a value")?.text;
+        let names = || format!("one of {}", choices.iter().map(|choice| choice.0).collect::<Vec<_>>().join(", "));
+        look_up(choices, text).ok_or_else(|| self.invalid(text, &names()))
+    }
+
+    pub fn ip(&mut self) -> Parsed<IpAddr> {
+        self.value("an IP address", parse_ip)
+    }
+
+    pub fn prefix(&mut self) -> Parsed<Prefix> {
+        self.value("an IP address with an optional /length", Prefix::parse)
+    }
+
+    /// The name of an interface that this daemon will make.
+    pub fn new_interface(&mut self) -> Parsed<String> {
+        let valid = |name: &str| {
+            (1..16).contains(&name.len())
+                && !name.contains(|c: char| c.is_control() || " /".contains(c))
+                && !name.starts_with('.')
+        };
+        self.value("an interface name of up to 15 characters", |name| valid(name).then(|| name.to_owned()))
+    }
+
+    pub fn interface(&mut self) -> Parsed<String> {
+        let name = self.new_interface()?;
+        if !self.context.config.interfaces.contains(&name) {
+            self.context.config.interfaces.insert(name.clone());
+            if !link::exists(&name) {
+                self.report(note(format!(
+                    "this machine has no interface '{name}' now; what uses it waits until it appears"
+                )));
+            }
+        }
+        Ok(name)
+    }
+
+    pub fn has_block(&self) -> bool {
+        self.node.block.is_some()
+    }
+
+    /// The block, if it belongs to the current statement.
+    fn children(&mut self) -> Option<&'a [Node<'s>]> {
+        if self.has_block() && self.peek().is_some() {
+            self.conclude(Ok(()));
+        }
+        let ours = self.next == self.node.words.len();
+        self.block_done |= ours;
+        self.node.block.as_deref().filter(|_| ours)
+    }
+
+    /// Reads the statement's block, if it has one, with the given tables.
+    pub fn block(&mut self, scopes: &mut [&mut dyn Scope]) {
+        if let Some(children) = self.children() {
+            walk(self.context, &["in ", self.keyword].concat(), children, scopes);
+        }
+    }
+
+    /// Like `block`, and nothing inside is ever shown.
+    pub fn secret_block(&mut self, scope: &mut dyn Scope) {
+        self.context.findings.secret = true;
+        self.block(&mut [scope]);
+        self.context.findings.secret = false;
+    }
+
+    /// Reads a block of entries, one to a line or several in a one-line block. A single entry
+    /// may also follow the keyword with no braces.
+    pub fn list(&mut self, entry: &mut dyn FnMut(&mut Args<'_, 's>) -> Parsed) -> Parsed {
+        let Some(children) = self.children() else { return entry(self) };
+        for node in children {
+            let mut args = Args { keyword: self.keyword, ..Args::new(self.context, node, &[]) };
+            while args.peek().is_some() {
+                let outcome = entry(&mut args);
+                if outcome.is_err() || !node.inline {
+                    args.conclude(outcome);
+                }
+            }
+            args.finish();
+        }
+        Ok(())
+    }
+
+    /// Reads a block of single words, any number to a line.
+    pub fn words(&mut self, read: fn(&mut Args<'_, 's>) -> Parsed<String>, into: &mut Vec<String>) -> Parsed {
+        self.list(&mut |entry| {
+            loop {
+                into.push(read(entry)?);
+                if entry.peek().is_none() {
+                    return Ok(());
+                }
+            }
+        })
+    }
+}
+
+pub fn look_up<T: Copy>(choices: &[(&str, T)], text: &str) -> Option<T> {
+    choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text)).map(|choice| choice.1)
+}
+
+pub fn parse_integer(text: &str) -> Option<i64> {
+    text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| i64::from_str_radix(hex, 16)).ok()
+}
+
+pub fn parse_seconds(text: &str) -> Option<Duration> {
+    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..=LONGEST).contains(seconds))?;
+    Some(Duration::from_micros((seconds * 1e6).round() as u64))
+}
+
+/// Also takes an address in brackets, or with a prefix length, which is dropped.
+pub fn parse_ip(text: &str) -> Option<IpAddr> {
+    Prefix::parse(text.trim_start_matches('[').trim_end_matches(']')).map(|prefix| prefix.ip)
+}

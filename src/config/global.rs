@@ -1,0 +1,256 @@
+//! The keywords of `global_defs`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::args::{Args, Parsed, parse_ip};
+use super::diagnostic::{error, warning};
+use super::instance::{GARP, OPTIONS};
+use super::model::*;
+use super::table::{Row, Table};
+use crate::sys::hostname;
+use crate::sys::ip::Family;
+
+pub fn defaults() -> Global {
+    let host = hostname();
+    let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
+    let garp = Garp {
+        repeat: 5,
+        delay: Duration::from_secs(5),
+        refresh: Duration::from_secs(60),
+        refresh_repeat: 1,
+        ..Garp::default()
+    };
+    Global {
+        mail: Mail {
+            from: format!("keepalived@{host}"),
+            helo: host.clone(),
+            timeout: Duration::from_secs(30),
+            ..Mail::default()
+        },
+        router_id: host,
+        notify_timeout: Duration::from_secs(10),
+        startup: ten_seconds.clone(),
+        shutdown: ten_seconds,
+        default_interface: "eth0".into(),
+        vmac_prefix: "vrrp".into(),
+        nftables: "keepalived".into(),
+        nftables_priority: -1,
+        defaults: InstanceOptions {
+            down_adverts: 3,
+            higher_prio_send_advert: true,
+            garp,
+            ..InstanceOptions::default()
+        },
+        ..Global::default()
+    }
+}
+
+pub fn read(args: &mut Args<'_, '_>) -> Parsed {
+    let mut global = std::mem::take(&mut args.context.config.global);
+    let (mut mail, mut options) = (global.mail.clone(), global.defaults.clone());
+    let mut garp = options.garp.clone();
+    args.block(&mut [
+        &mut GLOBAL.on(&mut global),
+        &mut MAIL.on(&mut mail),
+        &mut VRRP_OPTIONS.on(&mut options),
+        &mut VRRP_GARP.on(&mut garp),
+    ]);
+    check_mail(&mail).unwrap_or_else(|problem| args.report(problem));
+    // These are read before `enable_script_security` may have been.
+    let scripts = global
+        .fifos
+        .iter_mut()
+        .map(|fifo| &mut fifo.script)
+        .chain([&mut global.startup.command, &mut global.shutdown.command]);
+    scripts.flatten().for_each(|command| command.secure = global.script_security);
+    let InstanceOptions { strict, lease, plain_checksum, .. } = global.defaults;
+    let garp = Garp { gaps: global.defaults.garp.gaps, ..garp };
+    args.context.config.global =
+        Global { mail, defaults: InstanceOptions { garp, strict, lease, plain_checksum, ..options }, ..global };
+    Ok(())
+}
+
+fn check_mail(mail: &Mail) -> Parsed {
+    if mail.user.is_some() != mail.password_file.is_some() {
+        return Err(error("smtp_user and smtp_password_file work only together; set both"));
+    }
+    if mail.user.is_some() && mail.tls == MailTls::None {
+        return Err(error(
+            "smtp_user would send the password in clear text; set 'smtp_tls starttls' or 'smtp_tls implicit'",
+        ));
+    }
+    Ok(())
+}
+
+pub static VRRP_OPTIONS: Table<InstanceOptions> = Table { prefix: "vrrp_", ..Table::of(OPTIONS) };
+pub static VRRP_GARP: Table<Garp> = Table { prefix: "vrrp_", ..Table::of(GARP) };
+
+pub static MAIL: Table<Mail> = Table::of(&[
+    ("notification_email", |m, a| a.words(mailbox, &mut m.to)),
+    ("notification_email_from", |m, a| mailbox(a).map(|v| m.from = v)),
+    ("smtp_server", smtp_server),
+    ("smtp_helo_name", |m, a| a.token().map(|v| m.helo = v)),
+    ("smtp_connect_timeout", |m, a| a.period().map(|v| m.timeout = v)),
+    ("smtp_tls", |m, a| {
+        let modes = [("none", MailTls::None), ("starttls", MailTls::StartTls), ("implicit", MailTls::Implicit)];
+        a.choice(&modes).map(|v| m.tls = v).map_err(|problem| problem.fatal())
+    }),
+    ("smtp_ca_file", |m, a| a.path().map(|v| m.ca = Some(v))),
+    ("smtp_user", |m, a| a.text().map(|v| m.user = Some(v))),
+    ("smtp_password_file", |m, a| a.path().map(|v| m.password_file = Some(v))),
+]);
+
+/// Takes `user@host`, `<user@host>` or `"Name <user@host>"`, and keeps the address.
+fn mailbox(args: &mut Args<'_, '_>) -> Parsed<String> {
+    args.value("a mail address", |text| {
+        let address = text.rsplit('<').next()?.trim_end_matches(['>', ',', ';']);
+        (!address.is_empty() && address.chars().all(|c| c.is_ascii_graphic() && c != '>')).then(|| address.to_owned())
+    })
+}
+
+fn smtp_server(mail: &mut Mail, args: &mut Args<'_, '_>) -> Parsed {
+    if !cfg!(feature = "smtp") {
+        return Err(warning("this build cannot send mail; rebuild it with the feature 'smtp'"));
+    }
+    mail.server = Some(args.token()?);
+    args.optional(|args| args.number(1..=u16::MAX)).map(|port| mail.port = port)
+}
+
+const GLOBAL_ROWS: &[Row<Global>] = &[
+    ("router_id", |g, a| a.text().map(|v| g.router_id = v)),
+    ("lvs_id", |g, a| a.text().map(|v| g.router_id = v)),
+    ("smtp_alert", |g, a| a.flag().map(|v| _ = (g.mail_vrrp.get_or_insert(v), g.mail_checks.get_or_insert(v)))),
+    ("smtp_alert_vrrp", |g, a| a.flag().map(|v| g.mail_vrrp = Some(v))),
+    ("smtp_alert_checker", |g, a| a.flag().map(|v| g.mail_checks = Some(v))),
+    ("no_email_faults", |g, a| a.flag().map(|v| g.no_fault_mail = v)),
+    ("script_user", |g, a| RunAs::read(a).map(|v| g.script_user = Some(v))),
+    ("enable_script_security", |g, a| a.flag().map(|v| g.script_security = v)),
+    ("notify_timeout", |g, a| a.seconds().map(|v| g.notify_timeout = v)),
+    ("startup_script", |g, a| Command::read(a).map(|v| g.startup.command = v)),
+    ("startup_script_timeout", |g, a| a.period().map(|v| g.startup.timeout = v)),
+    ("shutdown_script", |g, a| Command::read(a).map(|v| g.shutdown.command = v)),
+    ("shutdown_script_timeout", |g, a| a.period().map(|v| g.shutdown.timeout = v)),
+    ("notify_fifo", |g, a| fifo(&mut g.fifos[0], a)),
+    ("vrrp_notify_fifo", |g, a| fifo(&mut g.fifos[1], a)),
+    ("lvs_notify_fifo", |g, a| fifo(&mut g.fifos[2], a)),
+    ("notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[0].script = v)),
+    ("vrrp_notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[1].script = v)),
+    ("lvs_notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[2].script = v)),
+    ("fifo_write_vrrp_states_on_reload", |g, a| a.flag().map(|v| g.fifo_states_on_reload = v)),
+    ("default_interface", |g, a| a.interface().map(|v| g.default_interface = v)),
+    ("vrrp_startup_delay", |g, a| a.seconds().map(|v| g.startup_delay = v)),
+    ("vmac_prefix", |g, a| a.new_interface().map(|v| g.vmac_prefix = v.chars().take(8).collect())),
+    ("vrrp_mcast_group4", |g, a| group(a, Family::V4).map(|v| g.multicast.0 = v)),
+    ("vrrp_mcast_group6", |g, a| group(a, Family::V6).map(|v| g.multicast.1 = v)),
+    ("vrrp_priority", |g, a| a.number(-20..=19).map(|v| g.vrrp_scheduling.nice = Some(v))),
+    ("vrrp_rt_priority", |g, a| a.number(1..=99).map(|v| g.vrrp_scheduling.real_time = Some(v))),
+    ("checker_priority", |g, a| a.number(-20..=19).map(|v| g.checker_scheduling.nice = Some(v))),
+    ("checker_rt_priority", |g, a| a.number(1..=99).map(|v| g.checker_scheduling.real_time = Some(v))),
+    ("vrrp_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
+    ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
+    ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or("keepalived".into()))),
+    ("nftables_priority", |g, a| a.number(i32::MIN..=i32::MAX).map(|v| g.nftables_priority = v)),
+    ("metrics_listen", |g, a| listen_address(a).map(|v| g.metrics = Some(v))),
+    ("checker_log_all_failures", |g, a| a.flag().map(|v| g.log_all_failures = v)),
+    ("rs_init_notifies", |g, a| a.flag().map(|v| g.notify_initial_up = v)),
+    ("lvs_dataplane", |g, a| {
+        a.choice(&[("auto", Dataplane::Auto), ("ipvs", Dataplane::Ipvs), ("nftables", Dataplane::Nftables)])
+            .map(|v| g.balancer.dataplane = v)
+    }),
+    ("lvs_timeouts", |g, a| timeouts(&mut g.balancer.timeouts, a)),
+    ("lvs_flush", |g, a| a.flag().map(|v| g.balancer.flush_at_start = v)),
+    ("lvs_flush_on_stop", |g, a| {
+        (if a.has("VS") { Ok(false) } else { a.flag() }).map(|v| g.balancer.flush_at_stop = v)
+    }),
+    ("lvs_sync_daemon", |g, a| sync_daemon(a).map(|v| g.sync_daemon = Some(v))),
+    ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
+    ("vip_lease", |g, a| super::instance::lease(a).map(|v| g.defaults.lease = v)),
+    ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),
+    ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps[0] = v)),
+    ("vrrp_gna_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps[1] = v)),
+    // The preprocessor acts on these two.
+    ("random_seed", |_, a| a.number(0..=u32::MAX).map(drop)),
+    ("include_check", skip),
+];
+
+pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
+    args.skip();
+    Ok(())
+}
+
+pub static GLOBAL: Table<Global> = Table {
+    unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name checker_process_name lvs_process_name
+        bfd_process_name nftables_counters nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp
+        max_auto_priority min_auto_priority_delay bfd_priority bfd_no_swap bfd_rt_priority vrrp_cpu_affinity checker_cpu_affinity
+        bfd_cpu_affinity vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime snmp_socket enable_snmp_vrrp enable_snmp_keepalived
+        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
+        dbus_no_interface_name umask log_unknown_vrids vmac_addr_prefix reload_time_file reload_repeat reload_file data_use_instance
+        json_version use_symlink_paths",
+    needless: &[
+        ("vrrp_iptables vrrp_ipsets nftables_ifindex", "no_accept is done with plain nftables rules"),
+        ("dynamic_interfaces", "interfaces may always come and go"),
+        ("reload_check_config", "a reload is always checked first"),
+        ("no_checker_emails", "mail is sent only when a server goes down or up"),
+        ("linkbeat_use_polling", "the kernel reports link changes"),
+        (
+            "vrrp_netlink_cmd_rcv_bufs vrrp_netlink_cmd_rcv_bufs_force vrrp_netlink_monitor_rcv_bufs vrrp_netlink_monitor_rcv_bufs_force
+            lvs_netlink_cmd_rcv_bufs lvs_netlink_cmd_rcv_bufs_force lvs_netlink_monitor_rcv_bufs lvs_netlink_monitor_rcv_bufs_force
+            process_monitor_rcv_bufs process_monitor_rcv_bufs_force vrrp_rx_bufs_policy vrrp_rx_bufs_multiplier",
+            "buffers are sized automatically",
+        ),
+    ],
+    ..Table::of(GLOBAL_ROWS)
+};
+
+fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {
+    fifo.path = Some(args.path()?);
+    args.optional(RunAs::read).map(|owner| fifo.owner = owner)
+}
+
+fn group(args: &mut Args<'_, '_>, family: Family) -> Parsed<std::net::IpAddr> {
+    args.value(&format!("an {family} multicast address"), |text| {
+        parse_ip(text).filter(|ip| ip.is_multicast() && Family::of(*ip) == family)
+    })
+}
+
+/// `ADDRESS PORT`, `ADDRESS:PORT`, or a port alone for loopback.
+fn listen_address(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
+    let whole = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::from(([127, 0, 0, 1], text.parse().ok()?))));
+    args.take_if(whole).map_or_else(|| Ok(SocketAddr::new(args.ip()?, args.port()?)), Ok)
+}
+
+fn timeouts(timeouts: &mut [u32; 3], args: &mut Args<'_, '_>) -> Parsed {
+    loop {
+        let slot: usize = args.choice(&[("tcp", 0), ("tcpfin", 1), ("udp", 2)])?;
+        timeouts[slot] = args.number(0..=2_000_000)?;
+        if args.peek().is_none() {
+            return Ok(());
+        }
+    }
+}
+
+fn sync_daemon(args: &mut Args<'_, '_>) -> Parsed<SyncDaemon> {
+    let mut daemon = SyncDaemon::default();
+    let settings = &mut daemon.settings;
+    settings.interface = args.interface()?;
+    while let Some(option) = args.take_if(Some) {
+        match option {
+            "id" | "syncid" => (settings.id, daemon.id_given) = (args.number(0..=255)?, true),
+            "maxlen" => settings.max_length = args.number(1..=65507)?,
+            "port" => settings.port = args.number(1..=65535)?,
+            "ttl" => settings.ttl = args.number(1..=255)?,
+            "group" => {
+                settings.group =
+                    Some(args.value("a multicast address", |text| parse_ip(text).filter(|ip| ip.is_multicast()))?)
+            }
+            "inst" => daemon.instance = Some(args.text()?),
+            name if daemon.instance.is_none() => daemon.instance = Some(name.to_owned()),
+            other => {
+                (settings.id, daemon.id_given) =
+                    (other.parse().map_err(|_| args.invalid(other, "id, maxlen, port, ttl or group"))?, true)
+            }
+        }
+    }
+    Ok(daemon)
+}

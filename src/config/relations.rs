@@ -1,0 +1,253 @@
+//! What instances mean together: sync groups, clashes, VMAC names and default interfaces.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::args::{Args, Context, Parsed};
+use super::diagnostic::{Position, error, warning};
+use super::instance::{Declared, HOOKS};
+use super::model::*;
+use super::table::Table;
+use super::tracking::{TRACKS, block_name};
+
+#[derive(Default)]
+pub struct GroupDraft {
+    group: Group,
+    at: Position,
+    tracks: Vec<Track>,
+    member_weights: bool,
+    priority_changes: bool,
+}
+
+pub static GROUP: Table<GroupDraft> = Table {
+    unsupported: "track_bfd",
+    ..Table::of(&[
+        ("group", |g, a| a.words(|entry| entry.text(), &mut g.group.members)),
+        ("sync_group_tracking_weight", |g, a| a.flag().map(|v| g.member_weights = v)),
+        ("global_tracking", |g, a| a.flag().map(|v| g.member_weights = v)),
+        ("notify_priority_changes", |g, a| a.flag().map(|v| g.priority_changes = v)),
+    ])
+};
+
+pub fn read_group(args: &mut Args<'_, '_>) -> Parsed<GroupDraft> {
+    let mut draft = GroupDraft { at: args.at(), ..GroupDraft::default() };
+    let (mut hooks, mut tracks) = (Hooks::default(), Vec::new());
+    draft.group.name = block_name(args)?;
+    args.block(&mut [&mut GROUP.on(&mut draft), &mut HOOKS.on(&mut hooks), &mut TRACKS.on(&mut tracks)]);
+    (draft.group.hooks, draft.tracks) = (hooks, tracks);
+    Ok(draft)
+}
+
+#[derive(Default)]
+pub struct GarpGroup {
+    gaps: [Duration; 2],
+    interfaces: Vec<String>,
+}
+
+pub static GARP_GROUP: Table<GarpGroup> = Table::of(&[
+    ("garp_interval", |g, a| a.seconds().map(|v| g.gaps[0] = v)),
+    ("gna_interval", |g, a| a.seconds().map(|v| g.gaps[1] = v)),
+    ("interface", |g, a| a.interface().map(|v| g.interfaces.push(v))),
+    ("interfaces", |g, a| a.words(|entry| entry.interface(), &mut g.interfaces)),
+]);
+
+/// Everything about VRRP that has been read.
+#[derive(Default)]
+pub struct Routers {
+    pub instances: Vec<Declared>,
+    pub by_name: HashMap<String, usize>,
+    pub groups: Vec<GroupDraft>,
+    pub garp_groups: Vec<GarpGroup>,
+}
+
+impl Routers {
+    pub fn finish(mut self, context: &mut Context<'_>) {
+        self.pair_synced(context);
+        for draft in std::mem::take(&mut self.groups) {
+            self.form_group(draft, context);
+        }
+        self.name_vmacs(context);
+        self.find_clashes(context);
+        self.link_sync_daemon(context);
+        let default_interface = context.config.global.default_interface.clone();
+        // A rule with no priority would get one from the kernel that depends on the order of events.
+        let mut priorities = (1..=16384).rev();
+        complete(&mut context.config.statics, &default_interface, &mut priorities);
+        for Declared { mut instance, at, .. } in self.instances {
+            let home = instance
+                .vmac
+                .as_ref()
+                .map(|vmac| &vmac.name)
+                .or(instance.interface.as_ref())
+                .unwrap_or(&default_interface);
+            complete(&mut instance.resources, home, &mut priorities);
+            // Each interface has its own thread, so each gets an equal share of a group's rate.
+            if let Some(group) = self
+                .garp_groups
+                .iter()
+                .find(|group| group.interfaces.iter().any(|name| Some(name) == instance.interface.as_ref()))
+            {
+                instance.options.garp.gaps = group.gaps.map(|gap| gap.saturating_mul(group.interfaces.len() as u32));
+            }
+            point_out_weights(&instance, at, context);
+            context.config.instances.push(Arc::new(instance));
+        }
+    }
+
+    /// Turns `sync_instance` lines into groups, named after their first two members.
+    fn pair_synced(&mut self, context: &mut Context<'_>) {
+        let explicit = self.groups.len();
+        for declared in &self.instances {
+            let (name, Some(other)) = (&declared.instance.name, &declared.synced_with) else { continue };
+            if !self.by_name.contains_key(other) {
+                context.findings.add(
+                    declared.at,
+                    warning(format!("sync_instance names '{other}', which is not an instance; correct the name")),
+                );
+                continue;
+            }
+            let pair = [name.clone(), other.clone()];
+            let (joined, apart) = self
+                .groups
+                .split_off(explicit)
+                .into_iter()
+                .partition(|draft| pair.iter().any(|name| draft.group.members.contains(name)));
+            let joined: Vec<GroupDraft> = joined;
+            let mut members: Vec<String> =
+                joined.into_iter().flat_map(|draft| draft.group.members).chain(pair).collect();
+            members.sort();
+            members.dedup();
+            let group = Group { name: members[..members.len().min(2)].join("+"), members, ..Group::default() };
+            self.groups.extend::<Vec<_>>(apart);
+            self.groups.push(GroupDraft { group, at: declared.at, ..GroupDraft::default() });
+        }
+    }
+
+    fn form_group(&mut self, draft: GroupDraft, context: &mut Context<'_>) {
+        let GroupDraft { mut group, at, tracks, member_weights, priority_changes } = draft;
+        let mut warn = |message: String| context.findings.add(at, warning(message));
+        if context.config.groups.iter().any(|other| other.name == group.name) {
+            return warn(format!(
+                "group {} is already defined, so this block is skipped; rename or remove it",
+                group.name
+            ));
+        }
+        for name in std::mem::take(&mut group.members) {
+            let Some(instance) = self.by_name.get(&name).map(|&index| &mut self.instances[index].instance) else {
+                warn(format!(
+                    "group {} lists '{name}', which is not an instance; correct or remove the name",
+                    group.name
+                ));
+                continue;
+            };
+            if let Some(other) = &instance.group {
+                warn(format!("instance {name} is already in group {other}; list it once"));
+                continue;
+            }
+            for track in instance.tracks.extract_if(.., |track| track.weight.value != 0 && !member_weights) {
+                let remedy = "track it in the group, or set sync_group_tracking_weight";
+                warn(format!(
+                    "the weighted {} '{}' of member {name} is ignored, as in keepalived; {remedy}",
+                    track.kind.name(),
+                    track.name
+                ));
+            }
+            instance
+                .tracks
+                .retain(|own| !tracks.iter().any(|shared| (shared.kind, &shared.name) == (own.kind, &own.name)));
+            instance.tracks.extend(tracks.iter().cloned());
+            instance.options.priority_changes |= priority_changes;
+            instance.group = Some(group.name.clone());
+            group.members.push(name);
+        }
+        if group.members.is_empty() {
+            return warn(format!(
+                "group {} has no members, so it is ignored; list them in a 'group' block",
+                group.name
+            ));
+        }
+        context.config.groups.push(group);
+    }
+
+    fn name_vmacs(&mut self, context: &mut Context<'_>) {
+        let mut taken = HashSet::new();
+        for Declared { instance, at, .. } in &self.instances {
+            let named = instance.vmac.as_ref().filter(|vmac| !vmac.name.is_empty());
+            if let Some(vmac) =
+                named.filter(|vmac| !taken.insert(vmac.name.clone()) || Some(&vmac.name) == instance.interface.as_ref())
+            {
+                context
+                    .findings
+                    .add(*at, error(format!("the VMAC name '{}' is already in use; choose another", vmac.name)));
+            }
+        }
+        let prefix = &context.config.global.vmac_prefix;
+        for Declared { instance, .. } in &mut self.instances {
+            let Some(vmac) = instance.vmac.as_mut().filter(|vmac| vmac.name.is_empty()) else { continue };
+            let numbers = [String::new()].into_iter().chain((1..).map(|number: u32| number.to_string()));
+            let mut names = numbers.map(|number| format!("{prefix}{number}.{}", instance.vrid.get()));
+            vmac.name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
+        }
+    }
+
+    /// Two instances clash if an advert could be meant for either.
+    fn find_clashes(&self, context: &mut Context<'_>) {
+        let mut seen = HashMap::new();
+        for Declared { instance, at, .. } in &self.instances {
+            let unicast = instance.peers.iter().map(|peer| peer.address);
+            let mut channels = unicast.chain(instance.peers.is_empty().then_some(instance.multicast));
+            if let Some(other) = channels
+                .find_map(|channel| seen.insert((&instance.interface, instance.vrid.get(), channel), &instance.name))
+            {
+                let message = format!(
+                    "instances {other} and {} both use VRID {} on one interface; change one",
+                    instance.name,
+                    instance.vrid.get()
+                );
+                context.findings.add(*at, error(message));
+            }
+        }
+    }
+
+    fn link_sync_daemon(&self, context: &mut Context<'_>) {
+        let Some(daemon) = &mut context.config.global.sync_daemon else { return };
+        let Some(name) = &daemon.instance else { return };
+        match self.by_name.get(name) {
+            Some(&index) if !daemon.id_given => daemon.settings.id = self.instances[index].instance.vrid.get(),
+            Some(_) => {}
+            None => {
+                context.findings.add(
+                    Position(0),
+                    warning(format!(
+                        "lvs_sync_daemon is ignored, because '{name}' is not an instance; correct the name"
+                    )),
+                );
+                context.config.global.sync_daemon = None;
+            }
+        }
+    }
+}
+
+fn complete(resources: &mut Resources, interface: &str, priorities: &mut dyn Iterator<Item = u32>) {
+    for vip in resources.addresses.iter_mut().filter(|vip| vip.item.dev.is_empty()) {
+        interface.clone_into(&mut vip.item.dev);
+    }
+    let mut seen = HashSet::new();
+    resources.addresses.retain(|vip| seen.insert((vip.item.address.prefix, vip.item.dev.clone())));
+    for rule in resources.rules.iter_mut().filter(|rule| rule.item.priority.is_none()) {
+        rule.item.priority = priorities.next().or(Some(1));
+    }
+}
+
+fn point_out_weights(instance: &Instance, at: Position, context: &mut Context<'_>) {
+    let weighted = instance.tracks.iter().filter(|track| track.weight.value != 0).count();
+    let trap = if weighted > 0 && instance.priority == Priority::OWNER {
+        "weights cannot change priority 255; lower the priority, or use 'weight 0' so that a failure is a fault"
+    } else if weighted > 0 && weighted == instance.tracks.len() && !instance.preempt {
+        "with nopreempt on both routers, a weighted tracker never causes a failover; use 'weight 0' so that a failure is a fault"
+    } else {
+        return;
+    };
+    context.findings.add(at, warning(format!("instance {}: {trap}", instance.name)));
+}

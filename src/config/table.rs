@@ -1,0 +1,165 @@
+//! Keyword tables, and the walk that applies them to a block.
+//!
+//! One row gives a keyword its parser, its place among spelling suggestions and its man-page check.
+
+use super::args::{Args, Context, Parsed};
+use super::diagnostic::{Level, Problem, introduces_secret, keyword_part, note, shortened, warning};
+use super::tree::Node;
+
+pub type Row<T> = (&'static str, fn(&mut T, &mut Args<'_, '_>) -> Parsed);
+
+pub struct Table<T: 'static> {
+    /// Stands before each row's name.
+    pub prefix: &'static str,
+    pub rows: &'static [Row<T>],
+    /// keepalived's keywords for features that this program lacks, separated by spaces.
+    pub unsupported: &'static str,
+    /// Keywords that are not needed here, separated by spaces, each list with its reason.
+    pub needless: &'static [(&'static str, &'static str)],
+}
+
+impl<T> Table<T> {
+    pub const fn of(rows: &'static [Row<T>]) -> Table<T> {
+        Table { prefix: "", rows, unsupported: "", needless: &[] }
+    }
+
+    fn row(&self, keyword: &str) -> Option<&Row<T>> {
+        let name = keyword.strip_prefix(self.prefix)?;
+        self.rows.iter().find(|row| row.0 == name)
+    }
+
+    /// Joins the table to the value that it fills in.
+    pub fn on<'t>(&'static self, target: &'t mut T) -> Bound<'t, T> {
+        Bound { table: self, target }
+    }
+}
+
+/// What a table knows, whatever it fills in.
+pub trait Keywords {
+    fn supported(&self) -> Vec<String>;
+    fn without_effect(&self) -> Vec<&'static str>;
+    fn supports(&self, keyword: &str) -> bool;
+    /// Why a known keyword has no effect.
+    fn excuse(&self, keyword: &str) -> Option<Problem>;
+}
+
+impl<T> Keywords for Table<T> {
+    fn supported(&self) -> Vec<String> {
+        self.rows.iter().map(|row| [self.prefix, row.0].concat()).collect()
+    }
+
+    fn without_effect(&self) -> Vec<&'static str> {
+        self.needless.iter().map(|list| list.0).chain([self.unsupported]).flat_map(str::split_whitespace).collect()
+    }
+
+    fn supports(&self, keyword: &str) -> bool {
+        self.row(keyword).is_some()
+    }
+
+    fn excuse(&self, keyword: &str) -> Option<Problem> {
+        let listed = |list: &str| list.split_whitespace().any(|name| name == keyword);
+        if listed(self.unsupported) {
+            return Some(warning(format!(
+                "'{keyword}' is not supported, and is ignored; remove it (see UNSUPPORTED in keepalived.conf(5))"
+            )));
+        }
+        let reason = self.needless.iter().find(|list| listed(list.0))?.1;
+        Some(note(format!("'{keyword}' has no effect, because {reason}; it can be removed")))
+    }
+}
+
+pub struct Bound<'t, T: 'static> {
+    table: &'static Table<T>,
+    target: &'t mut T,
+}
+
+pub trait Scope {
+    fn keywords(&self) -> &'static dyn Keywords;
+    /// `None` if the keyword is not in this table.
+    fn apply(&mut self, keyword: &str, args: &mut Args<'_, '_>) -> Option<Parsed>;
+}
+
+impl<T> Scope for Bound<'_, T> {
+    fn keywords(&self) -> &'static dyn Keywords {
+        self.table
+    }
+
+    fn apply(&mut self, keyword: &str, args: &mut Args<'_, '_>) -> Option<Parsed> {
+        self.table.row(keyword).map(|row| row.1(self.target, args))
+    }
+}
+
+/// Applies each statement to the scope that knows its keyword. `place` names the block.
+pub fn walk<'s>(context: &mut Context<'s>, place: &str, nodes: &[Node<'s>], scopes: &mut [&mut dyn Scope]) {
+    let tables: Vec<&dyn Keywords> = scopes.iter().map(|scope| scope.keywords()).collect();
+    for node in nodes {
+        let mut args = Args::new(context, node, &tables);
+        while let Some(keyword) = args.next_keyword() {
+            let applied = scopes.iter_mut().find_map(|scope| scope.apply(keyword, &mut args));
+            let outcome = applied.unwrap_or_else(|| Err(refusal(keyword, place, &tables, &args)));
+            args.conclude(outcome);
+        }
+        args.finish();
+    }
+}
+
+fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_, '_>) -> Problem {
+    if let Some(excuse) = tables.iter().find_map(|table| table.excuse(keyword)) {
+        return excuse;
+    }
+    if args.context.findings.is_full(Level::Warning) {
+        return warning("");
+    }
+    let stem = keyword_part(keyword);
+    let names = tables
+        .iter()
+        .flat_map(|table| table.supported().into_iter().chain(table.without_effect().into_iter().map(String::from)));
+    let suggestion = nearest(if keyword.contains('=') { stem } else { keyword }, names);
+    let shown = match args.context.findings.secret {
+        true if suggestion.is_none() => "(hidden)".into(),
+        secret if secret || introduces_secret(keyword) => shortened(stem, 12),
+        _ => shortened(keyword, 60),
+    };
+    let ignored = if args.has_block() { "its block is skipped" } else { "it is ignored" };
+    let remedy = match suggestion {
+        Some(name) => format!("did you mean '{name}'?"),
+        None if super::top::tables().iter().any(|table| table.supports(keyword)) => {
+            "move it to the block where it belongs (see keepalived.conf(5))".into()
+        }
+        None => "remove it, or see keepalived.conf(5)".into(),
+    };
+    warning(format!("unknown keyword '{shown}' {place}, so {ignored}; {remedy}"))
+}
+
+/// The candidate that `word` is most likely a misspelling of.
+pub fn nearest(word: &str, candidates: impl Iterator<Item = String>) -> Option<String> {
+    let word = word.to_ascii_lowercase();
+    let scored = candidates.map(|name| {
+        let lower = name.to_ascii_lowercase();
+        let part = word.len() >= 6 && lower.ends_with(&word);
+        (edit_distance(&word, &lower).min(if part { 2 } else { usize::MAX }), name)
+    });
+    scored
+        .filter(|(distance, _)| *distance <= (word.len() / 3).clamp(1, 3))
+        .min_by_key(|scored| scored.0)
+        .map(|scored| scored.1)
+}
+
+/// Insertions, deletions, changes and swaps. Very different lengths are simply "far".
+pub fn edit_distance(a: &str, b: &str) -> usize {
+    let (a, b) = (a.as_bytes(), b.as_bytes());
+    if a.len().abs_diff(b.len()) > 4 {
+        return usize::MAX;
+    }
+    let mut rows = [Vec::new(), (0..=b.len()).collect::<Vec<_>>()];
+    for i in 0..a.len() {
+        let mut row = vec![i + 1];
+        for j in 0..b.len() {
+            let swapped = i > 0 && j > 0 && a[i] == b[j - 1] && a[i - 1] == b[j];
+            let best = (rows[1][j] + usize::from(a[i] != b[j])).min(rows[1][j + 1] + 1).min(row[j] + 1);
+            row.push(if swapped { best.min(rows[0][j - 1] + 1) } else { best });
+        }
+        rows = [std::mem::take(&mut rows[1]), row];
+    }
+    rows[1][b.len()]
+}

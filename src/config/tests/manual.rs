@@ -1,0 +1,59 @@
+//! Holds the manual pages to the keyword tables and the usage texts.
+
+use std::collections::BTreeSet;
+
+use crate::config::top::tables;
+
+const CONF: &str = include_str!("../../../man/keepalived.conf.5");
+
+/// The words that `macro_name` marks in `text`.
+fn marked(text: &str, macro_name: &str) -> BTreeSet<String> {
+    let words: Vec<&str> = text.split_whitespace().map(|word| word.trim_start_matches('.')).collect();
+    words.windows(2).filter(|pair| pair[0] == macro_name).map(|pair| pair[1].to_owned()).collect()
+}
+
+fn assert_same(tables: &BTreeSet<String>, page: &BTreeSet<String>) {
+    let (missing, stale): (Vec<_>, Vec<_>) = (tables.difference(page).collect(), page.difference(tables).collect());
+    assert!(missing.is_empty() && stale.is_empty(), "not documented: {missing:?}\nnot in the tables: {stale:?}");
+}
+
+#[test]
+fn keepalived_conf_5_has_an_entry_for_exactly_the_keywords_that_work() {
+    let entries: String = CONF
+        .lines()
+        .filter(|line| line.starts_with(".It Ic") || line.starts_with(".Ic"))
+        .map(|line| format!("{line}\n"))
+        .collect();
+    let mut page = marked(entries.as_str(), "Ic");
+    let idle: BTreeSet<&str> = tables().iter().flat_map(|table| table.without_effect()).collect();
+    let working: BTreeSet<String> = crate::config::keywords().into_iter().collect();
+    page.retain(|word| working.contains(word) || !(idle.contains(&**word) || word.starts_with("include")));
+    assert_same(&working, &page);
+}
+
+#[test]
+fn keywords_without_effect_are_listed_in_the_manual_and_the_migration_guide() {
+    let idle: BTreeSet<String> = tables().iter().flat_map(|table| table.without_effect()).map(String::from).collect();
+    let section = CONF.split(".Sh ").find(|section| section.starts_with("UNSUPPORTED")).unwrap();
+    assert_same(&idle, &marked(section, "Cm"));
+    let guide: BTreeSet<String> = include_str!("../../../docs/migrating.md").split('`').map(String::from).collect();
+    assert_same(&idle, &guide.intersection(&idle).cloned().collect());
+}
+
+#[test]
+fn every_long_option_and_metric_is_in_its_manual_page() {
+    let pages = [
+        (crate::daemon::options::USAGE, include_str!("../../../man/keepalived.8")),
+        (crate::check::genhash::USAGE, include_str!("../../../man/genhash.1")),
+        (crate::control::client::USAGE, include_str!("../../../man/keepalivedctl.8")),
+    ];
+    for (usage, page) in pages {
+        let options = usage
+            .split([' ', '[', ']', '\n'])
+            .filter_map(|word| word.strip_prefix('-'))
+            .filter(|word| word.starts_with('-'));
+        options.for_each(|option| assert!(marked(page, "Fl").contains(option), "-{option} is not documented"));
+    }
+    let metrics = crate::control::metrics::render(&serde_json::Value::Null);
+    marked(&metrics, "TYPE").iter().for_each(|name| assert!(pages[2].1.contains(name), "{name} is not documented"));
+}

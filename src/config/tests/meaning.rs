@@ -1,0 +1,93 @@
+//! Defaults, inheritance and the relations between blocks.
+
+use std::time::Duration;
+
+use super::*;
+use crate::config::model::Version;
+
+#[test]
+fn an_instance_starts_from_global_defs_wherever_they_stand() {
+    let globals = "global_defs {\nvrrp_version 3\nvrrp_garp_master_delay 9\nvrrp_garp_interval 0.5\nvrrp_min_garp off\nvip_lease 7\nvrrp_mcast_group4 224.0.0.99\nvrrp_strict\n}";
+    let spec = clean(&(instance("garp_master_repeat 2") + globals)).instances.remove(0);
+    let garp = &spec.options.garp;
+    assert_eq!((spec.options.version, spec.lease(), spec.accept), (Version::V3, Some(7), false));
+    assert_eq!(
+        (garp.delay.as_secs(), garp.repeat, garp.gaps[0], garp.refresh.as_secs()),
+        (9, 2, Duration::from_millis(500), 60)
+    );
+    assert_eq!(spec.multicast.to_string(), "224.0.0.99");
+}
+
+#[test]
+fn defaults_are_keepalived_s() {
+    let spec = |extra: &str| clean(&instance(extra)).instances.remove(0);
+    assert_eq!(["", "state MASTER", "state MASTER\npriority 9"].map(|extra| spec(extra).priority.get()), [100, 255, 9]);
+    assert_eq!(["", "advert_int 10", "vip_lease off"].map(|extra| spec(extra).lease()), [Some(5), Some(48), None]);
+    let vmac = spec("use_vmac").vmac.clone().unwrap();
+    assert_eq!((&*vmac.name, vmac.mac), ("vrrp.7", [0, 0, 0x5e, 0, 1, 7]));
+    assert_eq!(spec("use_vmac mine 02:01:02:03:04").vmac.clone().unwrap().mac, [2, 1, 2, 3, 4, 7]);
+}
+
+#[test]
+fn options_pass_from_service_to_server_to_check() {
+    let servers = "real_server 192.0.2.3 {\nTCP_CHECK { retry 9 }\nDNS_CHECK\nMISC_CHECK { misc_path /bin/true }\nconnect_timeout 2\n}\ndelay_loop 7\nconnect_timeout 1\nalpha";
+    let config = clean(&service(servers));
+    let summary = |check: &crate::check::Check| {
+        (
+            check.target.port(),
+            check.timeout.as_secs(),
+            check.retry,
+            check.retry_delay.as_secs(),
+            check.period.as_secs(),
+            check.alpha,
+        )
+    };
+    let checks: Vec<_> = config.servers[0].servers[1].checks.iter().map(summary).collect();
+    assert_eq!(checks, [(80, 2, 9, 1, 7, true), (80, 2, 3, 7, 7, true), (80, 7, 0, 1, 7, true)]);
+}
+
+#[test]
+fn a_group_of_addresses_is_one_service_with_many_keys() {
+    let text = "virtual_server group G {\nprotocol UDP\nreal_server 192.0.2.2 53\n}\nvirtual_server_group G {\n192.0.2.9-10 53\n192.0.2.255-192.0.3.0 54\n192.0.2.8/31 55\nfwmark 4\n}";
+    let keys: Vec<String> = clean(text).servers[0].keys.iter().map(ToString::to_string).collect();
+    assert_eq!(
+        keys.join(" "),
+        "192.0.2.9:53/udp 192.0.2.10:53/udp 192.0.2.255:54/udp 192.0.3.0:54/udp 192.0.2.8:55/udp 192.0.2.9:55/udp fwmark:4/IPv4"
+    );
+}
+
+#[test]
+fn sync_instance_makes_groups() {
+    let member = |name: &str, vrid: u8, other: &str| {
+        instance(&format!("sync_instance {other}"))
+            .replace(" A ", &format!(" {name} "))
+            .replace("id 7", &format!("id {vrid}"))
+    };
+    let groups =
+        clean(&[member("P", 1, "Q"), member("R", 2, "S"), member("Q", 3, "P"), member("S", 4, "R")].concat()).groups;
+    assert_eq!(
+        groups.iter().map(|group| (&*group.name, group.members.len())).collect::<Vec<_>>(),
+        [("P+Q", 2), ("R+S", 2)]
+    );
+}
+
+#[test]
+fn every_example_loads_without_a_warning() {
+    let examples = crate::sys::files::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/etc/examples/*.conf").as_ref());
+    assert!(examples.len() >= 5);
+    for path in examples.iter().map(PathBuf::as_path).chain([concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/etc/keepalived.conf.sample"
+    )
+    .as_ref()])
+    {
+        let loaded = crate::config::load(path, "");
+        let lacking =
+            |message: &str| message.starts_with("this build") && !cfg!(all(feature = "tls", feature = "smtp"));
+        assert!(
+            loaded.diagnostics.iter().all(|found| found.level == Level::Note || lacking(&found.message)),
+            "{:#?}",
+            loaded.diagnostics
+        );
+    }
+}

@@ -1,0 +1,168 @@
+//! Different ways of writing one thing give one model.
+
+use super::*;
+use crate::config::command::split;
+use crate::config::model::{Auth, Secret};
+
+const TIDY: &str = "vrrp_script ok {
+    script /bin/true
+}
+vrrp_instance A {
+    state BACKUP # 备用 é
+    interface lo
+    virtual_router_id 7
+    authentication {
+        auth_type PASS
+        auth_pass a{b
+    }
+    virtual_ipaddress {
+        192.0.2.100/24 dev lo
+        192.0.2.101
+    }
+    track_script {
+        ok weight -5
+    }
+}
+virtual_server 192.0.2.100 80 {
+    lb_kind DR
+    protocol TCP
+    real_server 192.0.2.2 80 {
+        weight 2
+        HTTP_GET {
+            url {
+                path /
+            }
+            connect_timeout 3
+        }
+    }
+}
+";
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<u8>>();
+    let legacy = |comment: &[u8]| TIDY.split("备用 é").map(str::as_bytes).collect::<Vec<_>>().join(comment);
+    let (script, rest) = TIDY.split_at(TIDY.find("vrrp_instance").unwrap());
+    let one_line = TIDY.replace("# 备用 é", "").split_whitespace().collect::<Vec<_>>().join(" ");
+    let variants = [
+        format!("\u{feff}{TIDY}").into_bytes(),
+        TIDY.replace('\n', "\r\n").into(),
+        TIDY.replace('\n', "\r").into(),
+        utf16(&format!("\u{feff}{TIDY}"), u16::to_le_bytes),
+        utf16(&format!("\u{feff}{TIDY}"), u16::to_be_bytes),
+        utf16(TIDY, u16::to_le_bytes),
+        legacy(b"\xb1\xb8\xd3\xc3\x81\x7b\x81\x5c"),
+        legacy(b"\xe9").iter().map(|&byte| if byte == b' ' { 0xa0 } else { byte }).collect(),
+        TIDY.replace(' ', "\u{a0}").into(),
+        TIDY.replace("    ", "\t").into(),
+        TIDY.replace("BACKUP", "backup").replace("PASS", "pass").replace("DR", "dr").replace("TCP", "tcp").into(),
+        TIDY.replace(" {\n", "\n\n{\n").into(),
+        TIDY.replace(" {\n", "{\n").replace("}\nv", "}v").into(),
+        one_line.clone().into(),
+        one_line.replace(" { ", "{").replace(" }", "}").replace("}}connect", "}} connect").into(),
+        [rest, script].concat().into(),
+    ];
+    for bytes in variants {
+        let loaded = load_bytes(Path::new("/etc/test.conf"), &bytes, "");
+        assert!(loaded.diagnostics.is_empty(), "{}: {:#?}", bytes.escape_ascii(), loaded.diagnostics);
+        assert_eq!(loaded.config, clean(TIDY), "{}", bytes.escape_ascii());
+    }
+}
+
+#[test]
+fn passwords_have_the_bytes_that_keepalived_sends() {
+    let cases: [(&[u8], &[u8; 8]); 7] = [
+        (b"\"a#b c\"", b"a#b c\0\0\0"),
+        (b"k@l!ve", b"k@l\0\0\0\0\0"),
+        (b"'ab'", b"'ab'\0\0\0\0"),
+        (b"123456789", b"12345678"),
+        (b"a${_HASH}b}", b"a#b}\0\0\0\0"),
+        (b"\xe9", b"\xe9\0\0\0\0\0\0\0"),
+        (b"$x", b"$x\0\0\0\0\0\0"),
+    ];
+    for (written, sent) in cases {
+        let text = instance("authentication {\nauth_type PASS\nauth_pass @@\n}")
+            .split("@@")
+            .map(str::as_bytes)
+            .collect::<Vec<_>>()
+            .join(written);
+        assert_eq!(
+            load_bytes("".as_ref(), &text, "").config.instances[0].auth,
+            Auth::Pass(Secret(sent.to_vec())),
+            "{}",
+            written.escape_ascii()
+        );
+    }
+}
+
+#[test]
+fn the_preprocessor_expands_as_the_manual_says() {
+    let cases = [
+        ("@left a\n@right b\n@^right c\n@^left d", "a c"),
+        ("$A=1.${B}\n$B=2\n${A}.3\n$B=4\n$A x$A\n$C ${C}", "1.2.3 1.4 x1.4 $C ${C}"),
+        ("@left $P=1 # one\n@right $P=2\n$IF=@left\n$IF p $P", "p 1"),
+        ("$M= \\\n a ${N} \\\n @right b \\\n c\n$N=1\n$M\n$N=\n$M", "a 1 c a c"),
+        ("~SEQ(I,3) ${I}\n~SEQ(I,2,0) ${I}\n~SEQx(I,0x90,0x10,0xb0) ${I}", "1 2 3 2 1 0 90 a0 b0"),
+        ("$E=2\n~LST({A,B},{1,x},{2,y}) ~SEQ(C,1,${E}) ${A}${B}${C}\n~LST(A, p, q) $A", "1x1 1x2 2y1 2y2 p q"),
+        ("${_INSTANCE} ${_PWD} ${_RANDOM 4 4}", "left /etc 4"),
+    ];
+    for (text, expected) in cases {
+        assert_eq!(load(text).expanded.split_whitespace().collect::<Vec<_>>().join(" "), expected, "{text}");
+    }
+}
+
+#[test]
+fn includes_are_sorted_relative_and_located() {
+    let files = [
+        ("main", "include d/*.{b,a}\ninclude none/*\n"),
+        ("d/2.b", "two\ninclude ../last\n"),
+        ("d/1.b", "one"),
+        ("d/0.a", "four\n"),
+        ("last", "\nthree\n"),
+    ];
+    let loaded = Folder::with("includes", &files).load("main");
+    let unknown = loaded.diagnostics.iter().filter(|diagnostic| diagnostic.message.starts_with("unknown"));
+    let found: Vec<_> = unknown
+        .map(|diagnostic| (&*diagnostic.source, diagnostic.file.rsplit('/').next().unwrap(), diagnostic.line))
+        .collect();
+    assert_eq!(found, [("one", "1.b", 1), ("two", "2.b", 1), ("three", "last", 2), ("four", "0.a", 1)]);
+}
+
+#[test]
+fn every_limit_ends_in_an_error_that_names_it() {
+    let folder = Folder::with("limits", &[("a", "include b\n"), ("b", "include a\n")]);
+    let doubling: String = (0..40).map(|n| format!("$P{n}=${{P{}}}${{P{}}}\n", n + 1, n + 1)).collect();
+    let cases = [
+        (folder.load("a"), "include loop"),
+        (folder.load("missing"), "No such file"),
+        (crate::config::load("/dev/zero".as_ref(), ""), "limit of 32 MiB"),
+        (load(&"{".repeat(100_000)), "limit of 32"),
+        (load(&"a {\n".repeat(100_000)), "limit of 32"),
+        (load("~SEQ(A,1000) ~SEQ(B,1000) ~SEQ(C,1000) x"), "limit of 4 million"),
+        (load("$A=${A}\n$A"), "limit of 64"),
+        (load("$A=x${A}${A}\n@${A} y"), "limit of 64"),
+        (load(&format!("{doubling}$P40=x\n$P0")), "limit of"),
+        (load("~SEQ(A,1,0,5) x"), "malformed"),
+        (load("virtual_server_group g { 2001:db8::/32 80 }"), "65,536"),
+    ];
+    for (loaded, expected) in cases {
+        let errors: Vec<_> = loaded.diagnostics.iter().filter(|diagnostic| diagnostic.level == Level::Error).collect();
+        assert!(errors.len() == 1 && errors[0].message.contains(expected), "{expected}: {errors:#?}");
+    }
+}
+
+#[test]
+fn commands_are_split_and_shell_syntax_is_noticed() {
+    assert_eq!(
+        split(r#"/a b\ c 'd e'f "" \x41\101\n $HOME"#),
+        (["/a", "b c", "d ef", "", "AA\n", "$HOME"].map(String::from).into(), false)
+    );
+    for plain in ["/a 10.0.0.4:80->10.0.0.5:80", "/a http://h/?x=1&y=2", "/a 'x | y $(z)'"] {
+        assert!(!split(plain).1, "{plain}");
+    }
+    for shell in
+        ["</dev/tcp/127.0.0.1/80", "[ -e /x ] && exit 1", "kill -0 $(pidof x)", "a >/dev/null", "a; b", "ps|grep x"]
+    {
+        assert!(split(shell).1, "{shell}");
+    }
+}

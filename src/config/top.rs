@@ -1,0 +1,168 @@
+//! The top level of a file, read so that every definition comes before its uses.
+
+use std::path::PathBuf;
+
+use super::args::{Args, Context, Parsed};
+use super::diagnostic::{Position, error, note, warning};
+use super::expand::Expansion;
+use super::model::{Config, TlsFiles, TrackKind};
+use super::relations::{self, GarpGroup, Routers};
+use super::server::{self, Services};
+use super::table::{Keywords, Table, walk};
+use super::tracking::{self, block_name, define};
+use super::tree::{self, Node};
+use super::{Loaded, global, instance, resources, virtual_group};
+use crate::check;
+
+#[derive(Default)]
+struct Top {
+    routers: Routers,
+    services: Services,
+}
+
+static TOP: Table<Top> = Table {
+    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir bfd_instance track_group interface_up_down_delays",
+    needless: &[
+        ("linkbeat_use_polling linkbeat_interfaces", "the kernel reports link changes"),
+        ("child_wait_time", "there are no VRRP or checker processes"),
+    ],
+    ..Table::of(&[
+        ("global_defs", |_, a| global::read(a)),
+        ("SSL", |_, a| tls(a)),
+        ("vrrp_script", |_, a| define(TrackKind::Script, a)),
+        ("track_file", |_, a| define(TrackKind::File, a)),
+        ("vrrp_track_file", |_, a| define(TrackKind::File, a)),
+        ("vrrp_track_process", |_, a| define(TrackKind::Process, a)),
+        ("virtual_server_group", address_group),
+        ("vrrp_instance", vrrp_instance),
+        ("vrrp_sync_group", |t, a| relations::read_group(a).map(|v| t.routers.groups.push(v))),
+        ("garp_group", |t, a| {
+            let mut group = GarpGroup::default();
+            a.block(&mut [&mut relations::GARP_GROUP.on(&mut group)]);
+            t.routers.garp_groups.push(group);
+            Ok(())
+        }),
+        ("static_ipaddress", |_, a| with_statics(a, |statics, a| resources::addresses(&mut statics.addresses, a))),
+        ("static_routes", |_, a| with_statics(a, resources::routes)),
+        ("static_rules", |_, a| with_statics(a, resources::rules)),
+        ("virtual_server", |t, a| t.services.read(a)),
+        ("include_check", global::skip),
+    ])
+};
+
+static TLS: Table<TlsFiles> = Table::of(&[
+    ("password", |t, a| a.secret().map(|v| t.password = Some(v))),
+    ("ca", |t, a| pem_file(&mut t.ca, a)),
+    ("certificate", |t, a| pem_file(&mut t.certificate, a)),
+    ("key", |t, a| pem_file(&mut t.key, a)),
+]);
+
+fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
+    let path = slot.insert(args.path()?);
+    if path.exists() {
+        Ok(())
+    } else {
+        Err(note(format!("this machine has no file {}; SSL_GET cannot start without it", path.display())))
+    }
+}
+
+/// Every keyword table.
+pub fn tables() -> Vec<&'static dyn Keywords> {
+    let here: [&dyn Keywords; 23] = [
+        &TOP,
+        &TLS,
+        &global::GLOBAL,
+        &global::MAIL,
+        &global::VRRP_OPTIONS,
+        &global::VRRP_GARP,
+        &instance::INSTANCE,
+        &instance::AUTHENTICATION,
+        &instance::OWN_OPTIONS,
+        &instance::OWN_GARP,
+        &instance::HOOKS,
+        &relations::GROUP,
+        &relations::GARP_GROUP,
+        &tracking::TRACKS,
+        &tracking::WEIGHT,
+        &tracking::FILE_WEIGHT,
+        &tracking::SCRIPT,
+        &tracking::FILE,
+        &tracking::PROCESS,
+        &server::SERVICE,
+        &server::SHARED,
+        &server::REAL,
+        &check::options::CHECKS,
+    ];
+    here.into_iter().chain(check::options::tables()).collect()
+}
+
+fn phase(node: &Node<'_>) -> u8 {
+    match node.words.first().map_or("", |word| word.text) {
+        "global_defs" => 0,
+        "vrrp_script" | "track_file" | "vrrp_track_file" | "vrrp_track_process" | "virtual_server_group" => 1,
+        _ => 2,
+    }
+}
+
+pub fn build((source, mut findings): Expansion) -> Loaded {
+    // After a failed expansion the text stops anywhere, so its braces would only add noise.
+    let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
+    let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
+    nodes.sort_by_key(phase);
+    let config = Config { global: global::defaults(), ..Config::default() };
+    let mut context = Context { source: &source, findings, config };
+    let mut top = Top::default();
+    walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top)]);
+    top.routers.finish(&mut context);
+    let Context { mut findings, config, .. } = context;
+    if config.is_empty() && !findings.has_errors() {
+        findings.add(Position(0), warning("there is nothing to run; add a vrrp_instance or a virtual_server"));
+    }
+    drop(nodes);
+    Loaded { config, diagnostics: findings.into_diagnostics(&source), cut_short, expanded: source.text }
+}
+
+fn tls(args: &mut Args<'_, '_>) -> Parsed {
+    let mut files = std::mem::take(&mut args.context.config.tls);
+    args.secret_block(&mut TLS.on(&mut files));
+    args.context.config.tls = files;
+    Ok(())
+}
+
+fn with_statics(
+    args: &mut Args<'_, '_>,
+    read: fn(&mut super::model::Resources, &mut Args<'_, '_>) -> Parsed,
+) -> Parsed {
+    let mut statics = std::mem::take(&mut args.context.config.statics);
+    let outcome = read(&mut statics, args);
+    args.context.config.statics = statics;
+    outcome
+}
+
+fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
+    let name = block_name(args)?;
+    if top.services.groups.contains_key(&name) {
+        return Err(warning(format!(
+            "group '{name}' is already defined, so this block is skipped; did you mean 'virtual_server group {name}'?"
+        )));
+    }
+    if top.services.groups.values().map(Vec::len).sum::<usize>() > 1_000_000 {
+        return Err(error("the groups pass the limit of a million addresses; use fwmarks instead"));
+    }
+    virtual_group::read(args).map(|selectors| _ = top.services.groups.insert(name, selectors))
+}
+
+fn vrrp_instance(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
+    let name = block_name(args).map_err(|problem| problem.fatal())?;
+    let routers = &mut top.routers;
+    if routers.by_name.contains_key(&name) {
+        return Err(warning(format!(
+            "instance {name} is already defined, so this block is skipped; rename or remove it"
+        )));
+    }
+    if let Some(declared) = instance::read(name.clone(), args)? {
+        routers.by_name.insert(name, routers.instances.len());
+        routers.instances.push(declared);
+    }
+    Ok(())
+}

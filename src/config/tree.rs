@@ -1,0 +1,144 @@
+//! Splits lines into words with the pest grammar, and nests them into blocks.
+
+use pest::Parser;
+use pest_derive::Parser;
+
+use super::diagnostic::{Findings, Position, error, warning};
+use super::expand::Source;
+
+const MOST_NESTING: usize = 32;
+
+#[derive(Parser)]
+#[grammar = "../grammar.pest"]
+struct Grammar;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Word<'a> {
+    /// Without its double quotes.
+    pub text: &'a str,
+    pub quoted: bool,
+    /// A comment starts straight after it, with no space.
+    pub cut: bool,
+}
+
+/// A statement, and its block if it has one.
+#[derive(Debug, Default)]
+pub struct Node<'a> {
+    pub words: Vec<Word<'a>>,
+    pub block: Option<Vec<Node<'a>>>,
+    pub at: Position,
+    /// It shares a line with a brace of the block around it, so it may be several statements.
+    pub inline: bool,
+}
+
+pub fn without_comment(line: &str) -> &str {
+    if !line.contains(['#', '!']) {
+        return line.trim_end();
+    }
+    Grammar::parse(Rule::code, line).map_or(line, |code| code.as_str()).trim_end()
+}
+
+pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
+    let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings };
+    for (index, line) in (0..).zip(source.text.lines()) {
+        if !builder.line(line, Position(index)) {
+            return Vec::new();
+        }
+    }
+    while let Some(unclosed) = builder.open.last() {
+        builder.findings.add(unclosed.0.at, error("this block is never closed; add the missing '}'"));
+        builder.close();
+    }
+    builder.siblings
+}
+
+struct Builder<'a, 'f> {
+    /// The unclosed blocks, each with the statements before it.
+    open: Vec<(Node<'a>, Vec<Node<'a>>)>,
+    siblings: Vec<Node<'a>>,
+    current: Node<'a>,
+    findings: &'f mut Findings,
+}
+
+impl<'a> Builder<'a, '_> {
+    /// Returns false if nothing more should be read.
+    fn line(&mut self, line: &'a str, at: Position) -> bool {
+        let depth_before = self.open.len();
+        self.current.at = at;
+        // Every line matches, because the rule may match nothing.
+        for token in Grammar::parse(Rule::line, line).into_iter().flatten() {
+            let (text, rest) = (token.as_str(), &line[token.as_span().end()..]);
+            let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']) };
+            match token.as_rule() {
+                Rule::open if self.open.len() == MOST_NESTING => {
+                    self.findings.add(at, error("blocks nest past the limit of 32; look for a missing '}'"));
+                    return false;
+                }
+                Rule::open => self.begin(),
+                Rule::close => self.close(),
+                Rule::quoted => self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false }),
+                Rule::unterminated => {
+                    self.findings.add(
+                        at,
+                        warning("this quote is never closed, so it runs to the end of the line; add the missing '\"'"),
+                    );
+                    self.push(Word { text: &text[1..], quoted: true, cut: false });
+                }
+                Rule::verbatim_value => {
+                    // Its last braces close blocks only if this line leaves them open otherwise.
+                    let unclosed = (self.open.len() + rest.matches('{').count())
+                        .saturating_sub(depth_before + rest.matches('}').count());
+                    let closing = (text.len() - text.trim_end_matches('}').len()).min(unclosed);
+                    if closing < text.len() {
+                        self.push(Word { text: &text[..text.len() - closing], ..word });
+                    }
+                    (0..closing).for_each(|_| self.close());
+                }
+                _ => self.push(word),
+            }
+        }
+        self.end_statement();
+        self.current.inline = false;
+        true
+    }
+
+    fn push(&mut self, word: Word<'a>) {
+        self.current.words.push(word);
+    }
+
+    fn take_current(&mut self) -> Node<'a> {
+        let next = Node { at: self.current.at, inline: self.current.inline, ..Node::default() };
+        std::mem::replace(&mut self.current, next)
+    }
+
+    fn end_statement(&mut self) {
+        if !self.current.words.is_empty() {
+            let node = self.take_current();
+            self.siblings.push(node);
+        }
+    }
+
+    fn begin(&mut self) {
+        let on_its_own = self.current.words.is_empty();
+        let header = self
+            .siblings
+            .pop_if(|previous| on_its_own && previous.block.is_none())
+            .unwrap_or_else(|| self.take_current());
+        self.open.push((header, std::mem::take(&mut self.siblings)));
+        self.current.inline = true;
+    }
+
+    fn close(&mut self) {
+        self.current.inline = true;
+        self.end_statement();
+        match self.open.pop() {
+            Some((mut header, before)) => {
+                header.block = Some(std::mem::replace(&mut self.siblings, before));
+                self.siblings.push(header);
+            }
+            None => {
+                self.findings.add(self.current.at, error("this '}' closes nothing; remove it, or add the missing '{'"))
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The command line of `keepalived`.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use lexopt::prelude::*;
+use syslog::Facility;
+
+use super::logger::Destinations;
+use crate::config::Loaded;
+use crate::config::args::look_up;
+use crate::sys::{hostname, signals};
+
+pub const VERSION: &str = concat!("keepalived-rs ", env!("CARGO_PKG_VERSION"));
+pub const PID_FILE: &str = "/run/keepalived.pid";
+pub const RUN_DIRECTORY: &str = "/run/keepalived";
+
+pub const USAGE: &str = "\
+usage: keepalived [options]
+  -f, --use-file FILE       the configuration (/etc/keepalived/keepalived.conf)
+  -t, --config-test[=FILE]  check it and exit: 0 fine, 5 warnings, 2 errors
+      --json                with -t, print the resolved configuration
+  -i, --config-id ID        what @ID lines are compared with (the short host name)
+  -n, --dont-fork           stay in the foreground
+  -R, --dont-respawn        exit after a crash, instead of starting again
+  -P, --vrrp                run only VRRP
+  -C, --check               run only health checks and load balancing
+  -V, --dont-release-vrrp   leave addresses and routes at a stop
+  -I, --dont-release-ipvs   leave the load-balancing table at a stop
+  -l, --log-console         log to standard error too
+  -g, --log-file FILE       log to this file too
+  -G, --no-syslog           do not log to syslog
+  -S, --log-facility NAME   0 to 7, local0 to local7, user or daemon
+  -D, --log-detail          log more
+  -d, --dump-conf           log the resolved configuration
+  -p, --pid FILE            the pid file (/run/keepalived.pid)
+  -r, --vrrp_pid FILE       write the worker's pid here
+  -c, --checkers_pid FILE   the same
+  -u, --umask MASK          the umask, in octal
+      --socket FILE         the socket for keepalivedctl
+      --signum NAME         print the signal for STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON
+  -T, --genhash             act as genhash
+  -v, --version             print the version
+  -h, --help                print this text";
+
+const SIGNALS: &[(&str, i32)] = &[
+    ("STOP", libc::SIGTERM),
+    ("RELOAD", libc::SIGHUP),
+    ("DATA", libc::SIGUSR1),
+    ("STATS", libc::SIGUSR2),
+    ("STATS_CLEAR", signals::STATS_CLEAR),
+    ("JSON", signals::JSON),
+];
+
+#[derive(Default)]
+pub enum Mode {
+    #[default]
+    Run,
+    /// With the file for the report, if there is one.
+    Test(Option<PathBuf>),
+    Signal(i32),
+    Version,
+    Help,
+}
+
+/// Paths are absolute, because the daemon leaves the directory that it was started in.
+#[derive(Default)]
+pub struct Options {
+    pub mode: Mode,
+    pub arguments: Vec<OsString>,
+    pub directory: PathBuf,
+    pub config: PathBuf,
+    pub config_as_given: PathBuf,
+    pub id: String,
+    pub json: bool,
+    pub foreground: bool,
+    pub no_respawn: bool,
+    pub keep_vrrp: bool,
+    pub keep_lvs: bool,
+    pub dump: bool,
+    pub log: Destinations,
+    pub pid_file: PathBuf,
+    pub worker_pid_files: Vec<PathBuf>,
+    pub socket: Option<PathBuf>,
+    pub umask: Option<u32>,
+    /// keepalived's flags for features that this program lacks.
+    pub ignored: Vec<&'static str>,
+    only_vrrp: bool,
+    only_checks: bool,
+}
+
+impl Options {
+    pub fn parse(arguments: Vec<OsString>, directory: PathBuf) -> Result<Options, lexopt::Error> {
+        let mut parser = lexopt::Parser::from_args(&arguments);
+        let id = hostname().split('.').next().unwrap_or_default().to_owned();
+        let mut o = Options {
+            config_as_given: "/etc/keepalived/keepalived.conf".into(),
+            pid_file: PID_FILE.into(),
+            id,
+            ..Options::default()
+        };
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Short('f') | Long("use-file") => o.config_as_given = parser.value()?.into(),
+                Short('t') => o.mode = Mode::Test(None),
+                Long("config-test") => o.mode = Mode::Test(parser.optional_value().map(Into::into)),
+                Long("json") => o.json = true,
+                Short('i') | Long("config-id") => o.id = parser.value()?.string()?,
+                Short('n') | Long("dont-fork") => o.foreground = true,
+                Short('R') | Long("dont-respawn") => o.no_respawn = true,
+                Short('P') | Long("vrrp") => o.only_vrrp = true,
+                Short('C') | Long("check") => o.only_checks = true,
+                Short('V') | Long("dont-release-vrrp") => o.keep_vrrp = true,
+                Short('I') | Long("dont-release-ipvs") => o.keep_lvs = true,
+                Short('l') | Long("log-console") => o.log.console = true,
+                Short('g') | Long("log-file") => o.log.file = Some(directory.join(log_file(&mut parser)?)),
+                Short('G') | Long("no-syslog") => o.log.no_syslog = true,
+                Short('S') | Long("log-facility") => o.log.facility = Some(parser.value()?.parse_with(facility)?),
+                Short('D') | Long("log-detail") => o.log.detail = true,
+                Short('d') | Long("dump-conf") => o.dump = true,
+                Short('p') | Long("pid") => o.pid_file = directory.join(parser.value()?),
+                Short('r' | 'c') | Long("vrrp_pid" | "checkers_pid") => {
+                    o.worker_pid_files.push(directory.join(parser.value()?))
+                }
+                Short('u') | Long("umask") => {
+                    o.umask = Some(parser.value()?.parse_with(|text| u32::from_str_radix(text, 8))?)
+                }
+                Long("socket") => o.socket = Some(directory.join(parser.value()?)),
+                Long("signum") => {
+                    o.mode = Mode::Signal(parser.value()?.parse_with(|name| {
+                        look_up(SIGNALS, name).ok_or("it is STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON")
+                    })?);
+                }
+                Short('v') | Long("version") => o.mode = Mode::Version,
+                Short('h') | Long("help") => o.mode = Mode::Help,
+                // These ask for what this program does anyway.
+                Short('B' | 'X') | Long("no_bfd" | "all" | "release-vips" | "flush-log-file") => {}
+                Short('x') | Long("snmp") => o.ignored.push("--snmp"),
+                Short('a') | Long("address-monitoring") => o.ignored.push("--address-monitoring"),
+                Short('m') | Long("core-dump") => o.ignored.push("--core-dump"),
+                Short('A') | Long("snmp-agent-socket") => {
+                    parser.value().map(|_| o.ignored.push("--snmp-agent-socket"))?
+                }
+                Short('b') | Long("bfd_pid") => parser.value().map(|_| o.ignored.push("--bfd_pid"))?,
+                Short('s') | Long("namespace") => {
+                    return Err("--namespace is not supported; run it with 'ip netns exec'".into());
+                }
+                _ => return Err(argument.unexpected()),
+            }
+        }
+        if o.json && matches!(o.mode, Mode::Run | Mode::Test(Some(_))) {
+            return Err("--json works only with -t".into());
+        }
+        Ok(Options { config: directory.join(&o.config_as_given), arguments, directory, ..o })
+    }
+
+    /// Applies -P and -C.
+    pub fn select(&self, mut loaded: Loaded) -> Loaded {
+        let config = &mut loaded.config;
+        if self.only_vrrp && !self.only_checks {
+            config.servers.clear();
+            config.global.balancer = Default::default();
+        }
+        if self.only_checks && !self.only_vrrp {
+            (config.instances, config.groups, config.statics) = Default::default();
+            config.global.sync_daemon.take_if(|daemon| daemon.instance.is_some());
+        }
+        loaded
+    }
+
+    /// A file below /run. Daemons with different pid files get different ones.
+    pub fn run_file(&self, name: &str) -> PathBuf {
+        let own = format!("{:x}", md5::compute(self.pid_file.as_os_str().as_encoded_bytes()));
+        let prefix = if self.pid_file.as_os_str() == PID_FILE { String::new() } else { format!("{}.", &own[..8]) };
+        format!("{RUN_DIRECTORY}/{prefix}{name}").into()
+    }
+}
+
+/// keepalived lets the name be left out.
+fn log_file(parser: &mut lexopt::Parser) -> Result<OsString, lexopt::Error> {
+    let given = parser
+        .optional_value()
+        .or_else(|| parser.try_raw_args()?.next_if(|next| !next.as_encoded_bytes().starts_with(b"-")));
+    Ok(given.unwrap_or_else(|| "/tmp/keepalived.log".into()))
+}
+
+fn facility(text: &str) -> Result<Facility, &'static str> {
+    let name = if text.len() == 1 { format!("local{text}") } else { text.to_owned() };
+    name.parse().map_err(|()| "it is 0 to 7, local0 to local7, user or daemon")
+}
+
+/// Prints a line. Unlike `println!`, it does not panic if the reader has gone.
+pub fn say(text: &str) -> ExitCode {
+    if writeln!(std::io::stdout(), "{text}").is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+pub fn usage_error(program: &str, error: &dyn Display) -> ExitCode {
+    eprintln!("{program}: {error}\nTry '{program} --help'.");
+    super::EXIT_INVALID.into()
+}

@@ -1,0 +1,34 @@
+//! VRRP failover and health-checked load balancing for Linux, configured by `keepalived.conf`.
+//!
+//! The interface is the three programs and their manual pages. This library offers only their entry
+//! points; each takes the arguments that follow the program's name.
+
+mod check;
+mod config;
+mod control;
+mod daemon;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
+mod lvs;
+mod notify;
+mod sys;
+mod vrrp;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+/// Runs keepalived(8). It forks, so call it before starting any thread or opening any file.
+pub fn keepalived(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    daemon::main(arguments.into_iter().collect())
+}
+
+/// Runs genhash(1).
+pub fn genhash(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    check::genhash::main(arguments.into_iter().collect())
+}
+
+/// Runs keepalivedctl(8).
+pub fn keepalivedctl(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    control::client::main(arguments.into_iter().collect())
+}

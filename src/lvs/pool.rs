@@ -1,0 +1,149 @@
+//! Decides which servers a pool holds, and at what weight.
+
+use std::sync::Arc;
+
+use crate::config::model::{RealServer, VirtualServer};
+use crate::sys::ipvs::{Destination, Forwarding, ServiceKey};
+
+/// What an operator has asked for a server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Order {
+    #[default]
+    Enabled,
+    Drained,
+    Disabled,
+}
+
+impl Order {
+    pub const NAMES: &[(&str, Order)] =
+        &[("enabled", Order::Enabled), ("drained", Order::Drained), ("disabled", Order::Disabled)];
+
+    pub fn name(self) -> &'static str {
+        Order::NAMES[self as usize].0
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Standing {
+    pub up: bool,
+    /// Added to the configured weight by dynamic checks.
+    pub adjustment: i64,
+    pub order: Order,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Member {
+    pub destination: Destination,
+    /// False for a failed server that is kept at weight 0: its clients should move.
+    pub alive: bool,
+}
+
+pub struct Pool {
+    pub spec: Arc<VirtualServer>,
+    pub members: Vec<Member>,
+}
+
+impl Member {
+    /// Only NAT can change the port. A server with none gets the service's.
+    pub fn towards(&self, key: ServiceKey) -> Destination {
+        let mut destination = self.destination;
+        if let ServiceKey::Address(_, service) = key
+            && (destination.forwarding != Forwarding::Nat || destination.address.port() == 0)
+        {
+            destination.address.set_port(service.port());
+        }
+        destination
+    }
+}
+
+fn weight(server: &RealServer, standing: Standing) -> u32 {
+    let serving = standing.up && standing.order == Order::Enabled;
+    let adjusted = i64::from(server.destination.weight).saturating_add(standing.adjustment);
+    if serving { adjusted.clamp(0, i32::MAX.into()) as u32 } else { 0 }
+}
+
+pub fn has_quorum(spec: &VirtualServer, standings: &[Standing], had_it: bool) -> bool {
+    let total: i64 =
+        spec.servers.iter().zip(standings).map(|(server, standing)| i64::from(weight(server, *standing))).sum();
+    total >= i64::from(spec.quorum) + i64::from(spec.hysteresis) * if had_it { -1 } else { 1 }
+}
+
+/// `serving` is false while the sorry server stands in for the whole pool.
+pub fn member(server: &RealServer, standing: Standing, serving: bool) -> Option<Member> {
+    let kept = match standing.order {
+        Order::Disabled => false,
+        Order::Drained => standing.up || server.inhibit,
+        Order::Enabled => (standing.up && (serving || weight(server, standing) == 0)) || server.inhibit,
+    };
+    let weight = if serving { weight(server, standing) } else { 0 };
+    kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: standing.up })
+}
+
+pub fn members(spec: &VirtualServer, standings: &[Standing], quorum: bool) -> Vec<Member> {
+    let serving = quorum || spec.sorry.is_none();
+    let mut members: Vec<Member> = spec
+        .servers
+        .iter()
+        .zip(standings)
+        .filter_map(|(server, standing)| member(server, *standing, serving))
+        .collect();
+    if let Some(sorry) = spec.sorry.filter(|_| !quorum || spec.sorry_inhibit) {
+        // The sorry server may also be one of the real ones.
+        members.retain(|member| quorum || member.destination.address != sorry.address);
+        if members.iter().all(|member| member.destination.address != sorry.address) {
+            members.push(Member { destination: Destination { weight: (!quorum).into(), ..sorry }, alive: !quorum });
+        }
+    }
+    members
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::load_bytes;
+
+    /// `states` has a letter for each server: up, failed, drained or out. The result lists each
+    /// member's last octet and weight.
+    fn plan(options: &str, states: &str, had_quorum: bool) -> String {
+        let text = format!(
+            "virtual_server 192.0.2.1 80 {{\n{options}\nreal_server 192.0.2.11 80 {{ weight 3 }}\nreal_server 192.0.2.12 80 {{ weight 2 }}\n}}"
+        );
+        let spec = load_bytes("test.conf".as_ref(), text.as_bytes(), "").config.servers.remove(0);
+        let order = |letter| {
+            ["uf", "d", "o"]
+                .iter()
+                .position(|letters| letters.contains(letter))
+                .map(|index| Order::NAMES[index].1)
+                .unwrap()
+        };
+        let standings: Vec<_> =
+            states.chars().map(|letter| Standing { up: letter != 'f', adjustment: 0, order: order(letter) }).collect();
+        let members = members(&spec, &standings, has_quorum(&spec, &standings, had_quorum));
+        members
+            .iter()
+            .map(|m| format!("{}={}", &m.destination.address.ip().to_string()[8..], m.destination.weight))
+            .collect::<Vec<_>>()
+            .join(" ")
+    }
+
+    #[test]
+    fn the_sorry_server_is_in_exactly_while_nothing_else_serves() {
+        let sorry = "sorry_server 192.0.2.99 80";
+        assert_eq!(plan(sorry, "uu", true), "11=3 12=2");
+        assert_eq!(plan(sorry, "fu", true), "12=2");
+        assert_eq!(plan(sorry, "ff", true), "99=1");
+        assert_eq!(plan(sorry, "do", true), "11=0 99=1");
+        assert_eq!(plan(&format!("{sorry}\nsorry_server_inhibit\ninhibit_on_failure"), "fu", true), "11=0 12=2 99=0");
+        assert_eq!(plan("sorry_server 192.0.2.11 80\ninhibit_on_failure", "ff", true), "12=0 11=1");
+    }
+
+    #[test]
+    fn quorum_has_hysteresis_both_ways() {
+        let options = "sorry_server 192.0.2.99 80\nquorum 4\nhysteresis 1";
+        assert_eq!(plan(options, "uf", true), "11=3");
+        assert_eq!(plan(options, "fu", true), "99=1");
+        assert_eq!(plan(options, "uf", false), "99=1");
+        assert_eq!(plan(options, "uu", false), "11=3 12=2");
+        assert_eq!(plan("quorum 4", "fu", true), "12=2");
+    }
+}

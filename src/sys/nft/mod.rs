@@ -1,0 +1,264 @@
+//! An nftables table that this program owns, kept equal to what its caller wants.
+//!
+//! Every rule carries a hash of itself as its comment. Reading the comments back shows which chains
+//! differ, with no need to decode expressions. Those chains are rewritten in one transaction.
+
+mod rule;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+
+pub use rule::Rule;
+
+use super::ip::Family;
+use super::is_errno;
+use super::netlink::{APPEND, Attributes, CREATE, Message, Netlink};
+
+const NEW_TABLE: u16 = 0;
+const GET_TABLE: u16 = 1;
+const DEL_TABLE: u16 = 2;
+const NEW_CHAIN: u16 = 3;
+const GET_CHAIN: u16 = 4;
+const DEL_CHAIN: u16 = 5;
+const NEW_RULE: u16 = 6;
+const GET_RULE: u16 = 7;
+const DEL_RULE: u16 = 8;
+const NEW_SET: u16 = 9;
+const GET_SET: u16 = 10;
+const DEL_SET: u16 = 11;
+const GET_GENERATION: u16 = 16;
+const SUBSYSTEM: u16 = 10;
+const INET: u8 = 1;
+const TIMEOUT_AND_DYNAMIC: u32 = 0x10 | 0x20;
+/// The most clients that one set remembers.
+const SET_SIZE: u32 = 1 << 18;
+
+/// Where the kernel enters a base chain.
+#[derive(Clone, Copy)]
+pub struct Hook {
+    pub kind: &'static str,
+    pub number: i32,
+    pub priority: i32,
+}
+
+pub struct Chain {
+    pub name: String,
+    pub hook: Option<Hook>,
+    pub rules: Vec<Rule>,
+}
+
+/// All the chains and address sets whose names start with `prefix`.
+#[derive(Default)]
+pub struct Section {
+    pub prefix: String,
+    pub chains: Vec<Chain>,
+    pub sets: Vec<(String, Family)>,
+}
+
+/// What the kernel holds: each chain's rule tags, and the sets.
+#[derive(Default)]
+struct Contents {
+    chains: BTreeMap<String, Vec<u32>>,
+    sets: BTreeSet<String>,
+}
+
+/// One transaction, in the order in which references allow it to run.
+#[derive(Default)]
+struct Changes {
+    flush: Vec<Message>,
+    create: Vec<Message>,
+    fill: Vec<Message>,
+    delete: Vec<Message>,
+}
+
+pub struct Table {
+    netlink: Netlink,
+    name: String,
+    contents: Contents,
+    /// The ruleset's generation when `contents` was last known to be right.
+    generation: Option<u32>,
+}
+
+fn tag(rule: &Rule) -> u32 {
+    let mut hasher = DefaultHasher::new();
+    rule.hash(&mut hasher);
+    hasher.finish() as u32
+}
+
+/// The chain of a dumped rule, and the tag in its comment (0 for a stranger's rule).
+pub fn parse_rule(body: &[u8]) -> Option<(String, u32)> {
+    let attributes = Attributes::after(body, 4);
+    let comment = attributes.get(7).and_then(|data| str::from_utf8(data.get(2..10)?).ok());
+    Some((attributes.text(2)?, comment.and_then(|hex| u32::from_str_radix(hex, 16).ok()).unwrap_or(0)))
+}
+
+impl Table {
+    /// Fails if the kernel has no nftables, or this process may not use them.
+    pub fn open(name: &str) -> io::Result<Table> {
+        let mut table = Table {
+            netlink: Netlink::netfilter()?,
+            name: name.to_owned(),
+            contents: Contents::default(),
+            generation: None,
+        };
+        table.refresh()?;
+        Ok(table)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// A message about this table. Every kind of object names its table in attribute 1.
+    fn message(&self, command: u16, flags: u16) -> Message {
+        let mut message = Message::new(SUBSYSTEM << 8 | command, flags, &[INET, 0, 0, 0]);
+        message.text(1, &self.name);
+        message
+    }
+
+    fn about(&self, command: u16, flags: u16, attribute: u16, name: &str) -> Message {
+        let mut message = self.message(command, flags);
+        message.text(attribute, name);
+        message
+    }
+
+    fn current_generation(&mut self) -> io::Result<Option<u32>> {
+        let answer = self.netlink.get(&Message::new(SUBSYSTEM << 8 | GET_GENERATION, 0, &[0; 4]))?;
+        Ok(Attributes::after(&answer, 4).be32(1))
+    }
+
+    fn names(&mut self, command: u16, attribute: u16) -> io::Result<Vec<String>> {
+        self.netlink.dump(&self.message(command, 0), |body| {
+            let attributes = Attributes::after(body, 4);
+            attributes.text(attribute).filter(|_| attributes.text(1).as_ref() == Some(&self.name))
+        })
+    }
+
+    /// Reads the table again if anyone else has changed any table. Returns whether it did.
+    pub fn refresh(&mut self) -> io::Result<bool> {
+        let generation = self.current_generation()?;
+        if generation == self.generation {
+            return Ok(false);
+        }
+        self.contents = Contents::default();
+        match self.netlink.get(&self.message(GET_TABLE, 0)) {
+            Ok(body) => self.read(Attributes::after(&body, 4).be32(2) != Some(0))?,
+            Err(error) if is_errno(&error, &[libc::ENOENT]) => {}
+            Err(error) => return Err(error),
+        }
+        self.generation = generation;
+        Ok(true)
+    }
+
+    fn read(&mut self, dormant: bool) -> io::Result<()> {
+        if dormant {
+            return self.delete();
+        }
+        self.contents.chains = self.names(GET_CHAIN, 3)?.into_iter().map(|name| (name, Vec::new())).collect();
+        self.contents.sets = self.names(GET_SET, 2)?.into_iter().collect();
+        for (chain, tag) in self.netlink.dump(&self.message(GET_RULE, 0), parse_rule)? {
+            self.contents.chains.entry(chain).or_default().push(tag);
+        }
+        Ok(())
+    }
+
+    /// Makes the kernel match `sections`, atomically. Returns whether anything had to change.
+    pub fn apply(&mut self, sections: &[Section]) -> io::Result<bool> {
+        let mut changes = Changes::default();
+        for section in sections {
+            self.plan_chains(section, &mut changes);
+            self.plan_sets(section, &mut changes);
+        }
+        let messages: Vec<Message> =
+            [changes.flush, changes.create, changes.fill, changes.delete].into_iter().flatten().collect();
+        if messages.is_empty() {
+            return Ok(false);
+        }
+        self.commit(messages).map(|()| true)
+    }
+
+    /// Like `apply` for the whole table. If a stranger's objects are in the way, it starts afresh.
+    pub fn replace(&mut self, whole: Section) -> io::Result<bool> {
+        let sections = [whole];
+        self.apply(&sections).or_else(|_| self.delete().and_then(|()| self.apply(&sections)))
+    }
+
+    fn plan_chains(&mut self, section: &Section, changes: &mut Changes) {
+        let wanted: BTreeSet<&String> = section.chains.iter().map(|chain| &chain.name).collect();
+        let present = self.contents.chains.range(section.prefix.clone()..).map(|entry| entry.0);
+        let stale: Vec<String> = present
+            .take_while(|name| name.starts_with(&section.prefix))
+            .filter(|name| !wanted.contains(name))
+            .cloned()
+            .collect();
+        for name in stale {
+            changes.flush.push(self.about(DEL_RULE, 0, 2, &name));
+            changes.delete.push(self.about(DEL_CHAIN, 0, 3, &name));
+            self.contents.chains.remove(&name);
+        }
+        for chain in &section.chains {
+            let tags: Vec<u32> = chain.rules.iter().map(tag).collect();
+            match self.contents.chains.get(&chain.name) {
+                Some(present) if *present == tags => continue,
+                Some(_) => changes.flush.push(self.about(DEL_RULE, 0, 2, &chain.name)),
+                None => changes.create.push(self.new_chain(chain)),
+            }
+            for (rule, tag) in chain.rules.iter().zip(&tags) {
+                let mut message = self.about(NEW_RULE, CREATE | APPEND, 2, &chain.name);
+                // User data is a list of type, length and value; type 0 is the comment.
+                message.nest(4, |list| list.body.extend(&rule.0.body)).put(7, format!("\0\x09{tag:08x}\0").as_bytes());
+                changes.fill.push(message);
+            }
+            self.contents.chains.insert(chain.name.clone(), tags);
+        }
+    }
+
+    fn new_chain(&self, chain: &Chain) -> Message {
+        let mut message = self.about(NEW_CHAIN, CREATE, 3, &chain.name);
+        if let Some(hook) = chain.hook {
+            message
+                .nest(4, |nest| _ = nest.be32(1, hook.number as u32).be32(2, hook.priority as u32))
+                .text(7, hook.kind);
+        }
+        message
+    }
+
+    fn plan_sets(&mut self, section: &Section, changes: &mut Changes) {
+        let wanted: BTreeSet<&String> = section.sets.iter().map(|set| &set.0).collect();
+        let present =
+            self.contents.sets.range(section.prefix.clone()..).take_while(|name| name.starts_with(&section.prefix));
+        for name in present.filter(|name| !wanted.contains(name)).cloned().collect::<Vec<_>>() {
+            changes.delete.push(self.about(DEL_SET, 0, 2, &name));
+            self.contents.sets.remove(&name);
+        }
+        for (name, family) in &section.sets {
+            if self.contents.sets.insert(name.clone()) {
+                let mut message = self.about(NEW_SET, CREATE, 2, name);
+                // The key types 7 and 8 mean nothing to the kernel; they let nft(8) print addresses.
+                message.be32(3, TIMEOUT_AND_DYNAMIC).be32(4, family.pick(7, 8)).be32(5, family.bytes() as u32);
+                message.be32(10, changes.create.len() as u32 + 1).nest(9, |limits| _ = limits.be32(1, SET_SIZE));
+                changes.create.push(message);
+            }
+        }
+    }
+
+    /// Removes the table, if it exists.
+    pub fn delete(&mut self) -> io::Result<()> {
+        self.contents = Contents::default();
+        self.commit(vec![self.message(DEL_TABLE, 0)])
+    }
+
+    fn commit(&mut self, mut messages: Vec<Message>) -> io::Result<()> {
+        let [high, low] = SUBSYSTEM.to_be_bytes();
+        let frame = |kind: i32| Message::new(kind as u16, 0, &[0, 0, high, low]);
+        messages.splice(0..0, [frame(libc::NFNL_MSG_BATCH_BEGIN), self.message(NEW_TABLE, CREATE)]);
+        messages.push(frame(libc::NFNL_MSG_BATCH_END));
+        let before = self.generation.take();
+        if let Some((_, error)) = self.netlink.execute_all(&messages)?.into_iter().next() {
+            return Err(error);
+        }
+        self.generation = before.map(|generation| generation.wrapping_add(1));
+        Ok(())
+    }
+}

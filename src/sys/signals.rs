@@ -1,0 +1,60 @@
+//! Signals, read from a descriptor instead of handled.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+
+use nix::sys::signal::SigSet;
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+/// The numbers that keepalived uses on glibc, fixed so that users' scripts work on any C library.
+pub const JSON: i32 = 36;
+pub const STATS_CLEAR: i32 = 63;
+/// The signals that operators send.
+pub const COMMANDS: [i32; 7] =
+    [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1, libc::SIGUSR2, JSON, STATS_CLEAR];
+
+fn set_of(signals: &[i32]) -> SigSet {
+    let mut set = *SigSet::empty().as_ref();
+    // SAFETY: `set` is an initialised signal set, and stays one. nix has no real-time signals.
+    unsafe {
+        signals.iter().for_each(|&signal| _ = libc::sigaddset(&mut set, signal));
+        SigSet::from_sigset_t_unchecked(set)
+    }
+}
+
+/// Blocks `signals` in this thread and those it starts, undoing any inherited "ignore".
+pub fn block(signals: &[i32]) -> io::Result<()> {
+    set_of(signals).thread_block()?;
+    // SAFETY: the default action involves no handler code.
+    signals.iter().for_each(|&signal| _ = unsafe { libc::signal(signal, libc::SIG_DFL) });
+    Ok(())
+}
+
+/// Sends `signal` to a process, or to a process group if `pid` is negative.
+pub fn send(pid: i32, signal: i32) {
+    // SAFETY: the call takes no pointers. It fails only if the target has already gone.
+    unsafe { libc::kill(pid, signal) };
+}
+
+pub struct Signals(SignalFd);
+
+impl Signals {
+    /// `signals` must be blocked in every thread.
+    pub fn new(signals: &[i32]) -> io::Result<Signals> {
+        Ok(Signals(SignalFd::with_flags(&set_of(signals), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?))
+    }
+
+    pub fn take(&self) -> Option<i32> {
+        self.0.read_signal().ok().flatten().map(|info| info.ssi_signo as i32)
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

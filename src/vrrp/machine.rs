@@ -1,0 +1,320 @@
+//! One virtual router's state machine (RFC 9568, section 6.4). It touches no socket and no clock.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::group::{Order, Standing};
+use crate::config::model::{Instance, Priority, Version};
+use crate::sys::clock::Moment;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    #[default]
+    Init,
+    Backup,
+    Master,
+    Fault,
+}
+
+impl State {
+    pub const ALL: [State; 4] = [State::Init, State::Backup, State::Master, State::Fault];
+
+    pub fn name(self) -> &'static str {
+        ["INIT", "BACKUP", "MASTER", "FAULT"][self as usize]
+    }
+}
+
+/// Why the state last changed.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Cause {
+    #[error("starting")]
+    Start,
+    #[error("the fault has cleared")]
+    Recovered,
+    #[error("{0}")]
+    Fault(String),
+    #[error("no master was heard")]
+    Silence,
+    #[error("master {0} resigned")]
+    Resigned(IpAddr),
+    #[error("preempted {} at priority {}", .0.source, .0.priority)]
+    Preempted(Heard),
+    #[error("outranked by {} at priority {}", .0.source, .0.priority)]
+    Outranked(Heard),
+    #[error("it is the address owner")]
+    Owner,
+    #[error("it carries on a role already held")]
+    Assumed,
+    #[error("another member of its group is not master")]
+    Group,
+    #[error("yielded by the operator")]
+    Yielded,
+    #[error("stopping")]
+    Stopped,
+}
+
+/// A valid advert. Priority 0 is a resignation.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Heard {
+    pub source: IpAddr,
+    pub priority: u8,
+    pub interval: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Rules {
+    pub version: Version,
+    pub interval: Duration,
+    pub down_adverts: u8,
+    pub preempt: bool,
+    pub preempt_delay: Duration,
+    pub answer_lower: bool,
+    pub last_advert: bool,
+}
+
+impl From<&Instance> for Rules {
+    fn from(spec: &Instance) -> Rules {
+        Rules {
+            version: spec.options.version,
+            interval: spec.interval,
+            down_adverts: spec.options.down_adverts,
+            preempt: spec.preempt,
+            preempt_delay: spec.preempt_delay,
+            answer_lower: !spec.options.lower_prio_no_advert,
+            last_advert: spec.options.higher_prio_send_advert,
+        }
+    }
+}
+
+/// Everything that is decided outside the machine.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Condition {
+    /// With tracking applied.
+    pub priority: Priority,
+    pub source: IpAddr,
+    pub fault: Option<String>,
+    /// It is too early to take part: a first script result, or the start-up delay, is awaited.
+    pub waiting: bool,
+    pub yielded: bool,
+    pub order: Order,
+}
+
+/// What the caller must do, besides following any change of state.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[must_use]
+pub struct Actions {
+    /// Send an advert with this priority.
+    pub advert: Option<u8>,
+    /// A second master was heard and outranked, so neighbours may have learnt its MAC.
+    pub rival: bool,
+}
+
+#[derive(Debug)]
+pub struct Machine {
+    rules: Rules,
+    condition: Condition,
+    state: State,
+    cause: Cause,
+    /// A master's next advert, or a backup's master-down time.
+    deadline: Moment,
+    /// Why a backup would be master by now, if its group allowed.
+    claim: Option<Cause>,
+    master: Option<Heard>,
+    master_interval: Duration,
+    preempt_at: Option<Moment>,
+    /// No unscheduled advert goes out before this.
+    quiet_until: Moment,
+    /// The master-down time has already been put off once for a pause.
+    excused: bool,
+}
+
+impl Machine {
+    /// It stays in `Init` until the first `update`.
+    pub fn new(rules: Rules, condition: Condition) -> Machine {
+        Machine {
+            rules,
+            condition,
+            state: State::Init,
+            cause: Cause::Start,
+            deadline: Moment::NEVER,
+            claim: None,
+            master: None,
+            master_interval: rules.interval,
+            preempt_at: None,
+            quiet_until: Moment(0),
+            excused: false,
+        }
+    }
+
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    pub fn cause(&self) -> &Cause {
+        &self.cause
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.deadline
+    }
+
+    /// The other router that this backup last heard.
+    pub fn master(&self) -> Option<Heard> {
+        self.master.filter(|heard| heard.priority > 0 && self.state == State::Backup)
+    }
+
+    /// A yielded router that had to take over stays at the bottom, so that any peer wins it back.
+    pub fn priority(&self) -> Priority {
+        if self.condition.yielded { Priority::LOWEST } else { self.condition.priority }
+    }
+
+    pub fn standing(&self) -> Standing {
+        match &self.condition.fault {
+            Some(cause) => Standing::Fault(cause.clone()),
+            None if self.state == State::Master || self.claim.is_some() => Standing::Willing,
+            None => Standing::Following,
+        }
+    }
+
+    /// With `assume`, it takes the master's role with no election: it held it before a restart, or
+    /// joins a group that holds it.
+    pub fn update(&mut self, rules: Rules, condition: Condition, assume: bool, now: Moment) -> Actions {
+        let yields = condition.yielded && !self.condition.yielded;
+        if rules.interval != self.rules.interval {
+            self.master_interval = rules.interval;
+            self.deadline = if self.state == State::Master { now } else { self.deadline };
+        }
+        (self.rules, self.condition) = (rules, condition);
+        let group_fault = if let Order::Fault(cause) = &self.condition.order { Some(cause) } else { None };
+        if let Some(cause) = self.condition.fault.as_ref().or(group_fault) {
+            return self.leave(State::Fault, Cause::Fault(cause.clone()), now);
+        }
+        if matches!(self.state, State::Init | State::Fault) {
+            if self.condition.waiting && !assume {
+                return Actions::default();
+            }
+            let cause = if self.state == State::Init { Cause::Start } else { Cause::Recovered };
+            _ = self.leave(State::Backup, cause, now);
+            self.claim = (self.priority() == Priority::OWNER).then_some(Cause::Owner);
+        }
+        match self.state {
+            State::Master if yields => return self.leave(State::Backup, Cause::Yielded, now),
+            State::Master if self.condition.order == Order::Hold => {
+                return self.leave(State::Backup, Cause::Group, now);
+            }
+            State::Backup if assume => self.claim = Some(Cause::Assumed),
+            State::Backup if yields => (self.claim, self.deadline) = (None, now + self.master_down()),
+            _ => {}
+        }
+        self.promote(now)
+    }
+
+    pub fn stop(&mut self, now: Moment) -> Actions {
+        self.leave(State::Init, Cause::Stopped, now)
+    }
+
+    pub fn on_timer(&mut self, now: Moment) -> Actions {
+        match self.state {
+            _ if now < self.deadline => Actions::default(),
+            State::Master => self.advertise(now),
+            // The timer is so late that this machine must have paused, and may have been deaf too.
+            State::Backup if now - self.deadline > self.master_interval / 2 && !self.excused => {
+                (self.deadline, self.excused) = (now + self.master_interval * 5 / 4, true);
+                Actions::default()
+            }
+            _ => {
+                self.deadline = Moment::NEVER;
+                self.claim = Some(match self.master.take() {
+                    Some(heard) if heard.priority == 0 => Cause::Resigned(heard.source),
+                    Some(heard) if self.would_preempt(heard) => Cause::Preempted(heard),
+                    _ => Cause::Silence,
+                });
+                self.promote(now)
+            }
+        }
+    }
+
+    pub fn on_advert(&mut self, heard: Heard, now: Moment) -> Actions {
+        match self.state {
+            State::Master => self.contest(heard, now),
+            State::Backup => {
+                self.listen(heard, now);
+                Actions::default()
+            }
+            State::Init | State::Fault => Actions::default(),
+        }
+    }
+
+    fn would_preempt(&self, heard: Heard) -> bool {
+        self.rules.preempt && heard.priority < self.priority().get()
+    }
+
+    fn listen(&mut self, heard: Heard, now: Moment) {
+        self.master = Some(heard);
+        if heard.priority == 0 {
+            self.deadline = self.deadline.min(now + self.skew());
+        } else if !self.would_preempt(heard) {
+            self.preempt_at = None;
+            self.follow(heard, now);
+        } else if now < *self.preempt_at.get_or_insert(now + self.rules.preempt_delay) {
+            self.follow(heard, now);
+        }
+    }
+
+    fn follow(&mut self, heard: Heard, now: Moment) {
+        (self.master, self.master_interval, self.claim, self.excused) = (Some(heard), heard.interval, None, false);
+        self.deadline = now + self.master_down();
+    }
+
+    fn contest(&mut self, heard: Heard, now: Moment) -> Actions {
+        let own = self.priority().get();
+        if (heard.priority, heard.source) > (own, self.condition.source) {
+            _ = self.leave(State::Backup, Cause::Outranked(heard), now);
+            self.follow(heard, now);
+            // This tells the winner that there were two masters, so that it announces itself again.
+            return Actions { advert: self.rules.last_advert.then_some(own), rival: false };
+        }
+        let rival = heard.priority > 0;
+        if rival && !self.rules.answer_lower {
+            return Actions { advert: None, rival };
+        }
+        // Two routers that each think the other lower must not answer each other at wire speed.
+        if now < self.quiet_until {
+            self.deadline = self.deadline.min(self.quiet_until);
+            return Actions { advert: None, rival };
+        }
+        self.quiet_until = now + self.rules.interval / 8;
+        Actions { rival, ..self.advertise(now) }
+    }
+
+    fn promote(&mut self, now: Moment) -> Actions {
+        let Some(cause) = self.claim.take_if(|_| self.condition.order == Order::Lead) else {
+            return Actions::default();
+        };
+        (self.state, self.cause) = (State::Master, cause);
+        self.advertise(now)
+    }
+
+    /// Adverts fall on a grid, so that instances with one interval send together and never drift.
+    fn advertise(&mut self, now: Moment) -> Actions {
+        self.deadline = now.next_on_grid(Moment(0), self.rules.interval);
+        Actions { advert: Some(self.priority().get()), rival: false }
+    }
+
+    fn leave(&mut self, state: State, cause: Cause, now: Moment) -> Actions {
+        let was_master = std::mem::replace(&mut self.state, state) == State::Master;
+        (self.cause, self.claim, self.master, self.preempt_at, self.excused) = (cause, None, None, None, false);
+        self.master_interval = self.rules.interval;
+        self.deadline = if state == State::Backup { now + self.master_down() } else { Moment::NEVER };
+        Actions { advert: was_master.then_some(0), rival: false }
+    }
+
+    fn skew(&self) -> Duration {
+        let unit = if self.rules.version == Version::V2 { Duration::from_secs(1) } else { self.master_interval };
+        unit * (256 - u32::from(self.priority().get())) / 256
+    }
+
+    fn master_down(&self) -> Duration {
+        self.master_interval * self.rules.down_adverts.into() + self.skew()
+    }
+}

@@ -1,0 +1,16 @@
+//! The Virtual Router Redundancy Protocol: RFC 2338 and 3768 (version 2), 5798 and 9568 (version 3).
+
+mod announce;
+mod auth;
+pub mod group;
+pub mod holdings;
+pub mod machine;
+pub mod packet;
+pub mod router;
+pub mod screen;
+#[cfg(test)]
+mod simulation;
+#[cfg(test)]
+mod tests;
+pub mod thread;
+mod wire;

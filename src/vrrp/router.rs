@@ -1,0 +1,421 @@
+//! One instance as its thread runs it: the state machine, joined to packets and holdings.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use log::{error, warn};
+
+use super::announce::{Announcer, Schedule};
+use super::auth::Sequences;
+use super::group::Standing;
+use super::holdings::{Holding, Holdings, Item, Operation, Task};
+use super::machine::{Actions, Cause, Condition, Heard, Machine, Rules, State};
+use super::packet::{self, Envelope};
+use super::screen::{Reject, screen};
+use super::wire::Outgoing;
+use crate::config::model::{Auth, Instance};
+use crate::daemon::logger::Throttle;
+use crate::sys::clock::Moment;
+use crate::sys::link::LinkIndex;
+
+/// Removals come in bursts, and a burst counts as one.
+const REPAIR_DELAY: Duration = Duration::from_millis(50);
+/// More repairs than this within `FIGHT_WINDOW` are a fight, which the peer may not have.
+const MOST_REPAIRS: usize = 5;
+const FIGHT_WINDOW: Duration = Duration::from_secs(10);
+const FIGHT_PAUSE: Duration = Duration::from_secs(30);
+/// How soon the kernel is asked again for something that it refused.
+const REFUSAL_PAUSE: Duration = Duration::from_secs(2);
+
+/// Never reused, so a late message cannot reach the wrong instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouterId(pub u64);
+
+/// All that the coordinator decides for an instance. A new one replaces the old.
+#[derive(Clone)]
+pub struct Assignment {
+    pub id: RouterId,
+    pub spec: Arc<Instance>,
+    pub holdings: Arc<[Holding]>,
+    pub condition: Condition,
+    /// Raised to make the instance assume the master's role.
+    pub epoch: u32,
+    /// An AH sequence number to count on from.
+    pub sequence: u32,
+}
+
+/// All that the coordinator needs to know. A new one replaces the old.
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub id: RouterId,
+    pub epoch: u32,
+    pub state: State,
+    pub cause: Cause,
+    pub standing: Standing,
+    /// The kernel has caught up with `state`, so scripts may run.
+    pub settled: bool,
+    /// A master of lower priority has been heard since the last report.
+    pub rival: bool,
+    pub sequence: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+    pub rejected: [u64; Reject::NAMES.len()],
+    pub takeovers: u64,
+    pub repairs: u64,
+    /// The last advert dropped: when, from whom and why.
+    pub mismatch: Option<(Moment, IpAddr, Reject)>,
+    pub master: Option<Heard>,
+}
+
+/// What an interface's instances share.
+pub struct Shared {
+    pub holdings: Holdings,
+    pub announcer: Announcer,
+    /// No instance's deadline is earlier than this.
+    pub next_timer: Moment,
+    /// Some instance has a report or an advert waiting.
+    pub reports_waiting: bool,
+    pub adverts_waiting: bool,
+    pub link: LinkIndex,
+}
+
+pub struct Router {
+    pub job: Assignment,
+    machine: Machine,
+    sequences: Sequences,
+    /// The packets last built, and their priority.
+    packets: Vec<Outgoing>,
+    built_for: Option<u8>,
+    pub advert_waiting: bool,
+    pub report_waiting: bool,
+    rival: bool,
+    /// What this instance has made `Holdings` want.
+    held: Option<Arc<[Holding]>>,
+    /// Acquisitions and releases under way.
+    unsettled: u32,
+    announce_when_settled: bool,
+    renewing: bool,
+    renewed_at: Moment,
+    /// Leases may have run out around this time, so removals then are nobody's doing.
+    lapsed_at: Option<Moment>,
+    renew_at: Moment,
+    repair_at: Moment,
+    repairs: Vec<Moment>,
+    schedule: Schedule,
+    /// A fault found by this thread, and when to try again.
+    trouble: Option<(String, Moment)>,
+    complaints: Throttle,
+    traffic: Traffic,
+}
+
+impl Router {
+    /// Whatever an earlier run left of its holdings is swept, unless it starts as master.
+    pub fn new(job: Assignment, deaf: Option<String>, shared: &mut Shared, now: Moment) -> Router {
+        let mut router = Router {
+            machine: Machine::new(Rules::from(&*job.spec), job.condition.clone()),
+            sequences: Sequences::default(),
+            packets: Vec::new(),
+            built_for: None,
+            advert_waiting: false,
+            report_waiting: true,
+            rival: false,
+            held: None,
+            unsettled: 0,
+            announce_when_settled: false,
+            renewing: false,
+            renewed_at: now,
+            lapsed_at: None,
+            renew_at: Moment::NEVER,
+            repair_at: Moment::NEVER,
+            repairs: Vec::new(),
+            schedule: Schedule::default(),
+            trouble: None,
+            complaints: Throttle::default(),
+            traffic: Traffic::default(),
+            job: Assignment { epoch: 0, holdings: Arc::new([]), ..job.clone() },
+        };
+        router.sequences.highest = job.sequence;
+        router.assign(job, deaf, shared, now);
+        router
+    }
+
+    /// `deaf` says why its sockets could not be opened.
+    pub fn assign(&mut self, job: Assignment, deaf: Option<String>, shared: &mut Shared, now: Moment) {
+        let old = std::mem::replace(&mut self.job, job);
+        self.built_for = None;
+        if self.held.is_some() && (old.holdings != self.job.holdings || old.spec.lease() != self.job.spec.lease()) {
+            self.hold(old.spec.lease() == self.job.spec.lease(), shared, now);
+        }
+        if self.held.is_some() && old.spec.options.garp != self.job.spec.options.garp {
+            self.schedule.plan_refresh(&self.job.spec.options.garp, now);
+        }
+        self.trouble = deaf.map(|cause| (cause, now + REFUSAL_PAUSE)).or(self.trouble.take());
+        self.reconsider(old.epoch != self.job.epoch, shared, now);
+        if self.held.is_none() && old.holdings != self.job.holdings {
+            self.start(Operation::Release, self.job.holdings.clone(), shared);
+        }
+        self.report_waiting |= old.epoch != self.job.epoch;
+        shared.reports_waiting |= self.report_waiting;
+    }
+
+    fn reconsider(&mut self, assume: bool, shared: &mut Shared, now: Moment) {
+        let mut condition = self.job.condition.clone();
+        condition.fault = condition.fault.or_else(|| Some(self.trouble.as_ref()?.0.clone()));
+        let (rules, cause) = (Rules::from(&*self.job.spec), self.machine.cause().clone());
+        self.drive(shared, now, |machine| machine.update(rules, condition, assume, now));
+        self.report_waiting |= cause != *self.machine.cause();
+        shared.reports_waiting |= self.report_waiting;
+    }
+
+    /// Gives the machine an event, and follows whatever it decides.
+    fn drive(&mut self, shared: &mut Shared, now: Moment, event: impl FnOnce(&mut Machine) -> Actions) {
+        let before = (self.machine.state(), self.machine.standing());
+        let actions = event(&mut self.machine);
+        if let Some(priority) = actions.advert {
+            self.build(priority, shared);
+        }
+        match (self.machine.state() == State::Master, self.held.is_some()) {
+            (true, false) => {
+                self.traffic.takeovers += 1;
+                self.hold(false, shared, now);
+            }
+            (false, true) => self.let_go(shared),
+            _ => {}
+        }
+        if actions.rival {
+            self.schedule.after_rival(&self.job.spec.options.garp, now);
+        }
+        if before != (self.machine.state(), self.machine.standing()) {
+            (self.report_waiting, shared.reports_waiting) = (true, true);
+        }
+        self.rival |= actions.rival;
+        shared.next_timer = shared.next_timer.min(self.deadline());
+    }
+
+    /// A packet is built once for each priority, except that AH signs each afresh.
+    fn build(&mut self, priority: u8, shared: &mut Shared) {
+        (self.advert_waiting, shared.adverts_waiting) = (true, true);
+        self.traffic.sent += 1;
+        let (spec, source) = (&*self.job.spec, self.job.condition.source);
+        let signed = matches!(spec.auth, Auth::Ah(_));
+        if self.built_for.replace(priority) == Some(priority) && !signed {
+            return;
+        }
+        let sequence = if signed { self.sequences.next() } else { 0 };
+        let destinations =
+            spec.peers.iter().map(|peer| peer.address).chain(spec.peers.is_empty().then_some(spec.multicast));
+        let outgoing = |destination: IpAddr| {
+            let packet = packet::build(spec, priority, source, destination, sequence);
+            // A frame on the base link works whether or not the VMAC is up yet.
+            match spec.vmac.as_ref().filter(|vmac| !vmac.transmit_on_base) {
+                Some(vmac) => Outgoing::multicast_frame(shared.link, vmac.mac, destination, &packet),
+                None => Outgoing::packet(destination, shared.link, packet),
+            }
+        };
+        self.packets = destinations.filter(|destination| *destination != source).map(outgoing).collect();
+    }
+
+    pub fn waiting_packets(&self) -> &[Outgoing] {
+        if self.advert_waiting { &self.packets } else { &[] }
+    }
+
+    fn start(&mut self, operation: Operation, holdings: Arc<[Holding]>, shared: &mut Shared) {
+        self.unsettled += u32::from(matches!(operation, Operation::Acquire | Operation::Release));
+        shared.holdings.push(Task::new(self.job.id, operation, holdings, self.job.spec.lease()));
+    }
+
+    /// Takes up the assigned holdings in place of any others. With `only_new`, those that it has
+    /// already are not touched.
+    fn hold(&mut self, only_new: bool, shared: &mut Shared, now: Moment) {
+        let wanted = self.job.holdings.clone();
+        shared.holdings.want(&wanted);
+        let old = self.held.replace(wanted.clone());
+        let had: HashSet<&Holding> = old.iter().flat_map(|old| old.iter()).filter(|_| only_new).collect();
+        let new: Arc<[Holding]> = wanted.iter().filter(|holding| !had.contains(holding)).cloned().collect();
+        if let Some(old) = &old {
+            shared.holdings.unwant(old);
+            shared.announcer.cancel(self.job.id);
+            self.start(Operation::Release, old.clone(), shared);
+        }
+        self.announce_when_settled |= new.iter().any(|holding| holding.announce.is_some());
+        self.start(Operation::Acquire, if had.is_empty() { wanted } else { new }, shared);
+        if !only_new {
+            self.plan_renewal(now);
+        }
+    }
+
+    fn let_go(&mut self, shared: &mut Shared) {
+        shared.holdings.unwant(&self.held.take().unwrap_or_default());
+        shared.announcer.cancel(self.job.id);
+        (self.schedule, self.announce_when_settled) = (Schedule::default(), false);
+        (self.renew_at, self.repair_at) = (Moment::NEVER, Moment::NEVER);
+        self.start(Operation::Release, self.job.holdings.clone(), shared);
+    }
+
+    /// Renewals share the adverts' grid where they can, and so their wake-ups.
+    fn plan_renewal(&mut self, now: Moment) {
+        let interval = self.job.spec.interval;
+        let period = |lease: u32| {
+            let third = Duration::from_secs(lease.into()) / 3;
+            if third < interval { third } else { interval * (third.as_micros() / interval.as_micros()) as u32 }
+        };
+        self.renewed_at = now;
+        self.renew_at = self.job.spec.lease().map_or(Moment::NEVER, |lease| now.next_on_grid(Moment(0), period(lease)));
+    }
+
+    fn has_lapsed(&self, now: Moment) -> bool {
+        self.job.spec.lease().is_some_and(|lease| now - self.renewed_at > Duration::from_millis(u64::from(lease) * 900))
+    }
+
+    pub fn deadline(&self) -> Moment {
+        let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.1);
+        self.machine.deadline().min(self.renew_at).min(self.repair_at).min(self.schedule.deadline()).min(retry)
+    }
+
+    /// Whether its trouble has had its time, so that it should be assigned again.
+    pub fn take_retry(&mut self, now: Moment) -> bool {
+        self.trouble.take_if(|trouble| trouble.1 <= now).is_some()
+    }
+
+    /// While `backlog` is set, adverts are still queued, so silence cannot be believed yet.
+    pub fn on_timer(&mut self, backlog: bool, shared: &mut Shared, now: Moment) {
+        if now >= self.machine.deadline() && (!backlog || self.held.is_some()) {
+            self.drive(shared, now, |machine| machine.on_timer(now));
+        }
+        let Some(held) = self.held.clone() else { return };
+        if now >= self.renew_at && self.has_lapsed(now) {
+            self.lapsed_at = Some(now);
+            self.hold(false, shared, now);
+        } else if now >= self.renew_at {
+            self.plan_renewal(now);
+            if !std::mem::replace(&mut self.renewing, true) {
+                self.start(Operation::Renew, held.clone(), shared);
+            }
+        }
+        if now >= self.repair_at {
+            self.repair_at = Moment::NEVER;
+            self.start(Operation::Repair, held.clone(), shared);
+        }
+        let garp = &self.job.spec.options.garp;
+        if let Some(repeats) = self.schedule.take_due(garp, now) {
+            shared.announcer.start(self.job.id, &held, repeats, garp.gaps);
+            // Reporting rivals at the pace of announcements bounds how often their script runs.
+            self.report_waiting |= self.rival;
+            shared.reports_waiting |= self.rival;
+        }
+    }
+
+    pub fn receive(&mut self, envelope: &Envelope<'_>, shared: &mut Shared, now: Moment) -> Result<(), Reject> {
+        let master = self.machine.master().map(|heard| heard.source);
+        let heard = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
+            .inspect_err(|&reject| {
+                self.traffic.rejected[reject.index()] += 1;
+                self.traffic.mismatch = Some((now, envelope.source, reject));
+            })?;
+        self.traffic.received += 1;
+        self.traffic.mismatch.take_if(|mismatch| mismatch.1 == heard.source);
+        self.drive(shared, now, |machine| machine.on_advert(heard, now));
+        Ok(())
+    }
+
+    /// The kernel has changed in a way that may have cost this instance something, such as `lost`.
+    pub fn disturbed(&mut self, lost: Option<(LinkIndex, IpAddr)>, shared: &mut Shared, now: Moment) {
+        let Some(held) = self.held.clone() else { return };
+        let is_lost = |holding: &Holding| matches!(&holding.item, Item::Address(link, address) if Some((*link, address.prefix.ip)) == lost);
+        let own_doing = self.unsettled > 0
+            || self.has_lapsed(now)
+            || self.lapsed_at.is_some_and(|at| now - at < Duration::from_secs(1));
+        match held.iter().find(|holding| is_lost(holding)) {
+            // Leaving it out of `held` stops the next renewal from putting it back.
+            Some(holding) if !holding.tracked && !own_doing => {
+                shared.holdings.unwant(std::slice::from_ref(holding));
+                self.held = Some(held.iter().filter(|holding| !is_lost(holding)).cloned().collect());
+            }
+            Some(_) => self.announce_when_settled = true,
+            None => {}
+        }
+        self.repair_at = self.repair_at.min(now + REPAIR_DELAY);
+        shared.next_timer = shared.next_timer.min(self.repair_at);
+    }
+
+    pub fn finished(&mut self, task: Task, shared: &mut Shared, now: Moment) {
+        let name = &self.job.spec.name;
+        match task.operation {
+            Operation::Renew => self.renewing = false,
+            Operation::Repair => {}
+            Operation::Acquire | Operation::Release => {
+                self.unsettled -= 1;
+                (self.report_waiting, shared.reports_waiting) = (true, true);
+            }
+        }
+        if let Some(what) = task.restored {
+            warn!("{name}: {what} was removed by something else, and has been restored");
+            self.traffic.repairs += 1;
+            self.repairs.retain(|at| now - *at < FIGHT_WINDOW);
+            self.repairs.push(now);
+            if self.repairs.len() > MOST_REPAIRS {
+                self.trouble = Some((format!("something keeps removing {what}"), now + FIGHT_PAUSE));
+            }
+        }
+        match task.failure {
+            Some((cause, true)) => self.trouble = Some((cause, now + REFUSAL_PAUSE)),
+            Some((cause, false)) => {
+                self.complaints.admit(now).into_iter().for_each(|more| error!("{name}: {cause}{more}"))
+            }
+            None => {}
+        }
+        if self.trouble.is_some() {
+            self.reconsider(false, shared, now);
+        }
+        if self.unsettled == 0 && task.operation != Operation::Renew && std::mem::take(&mut self.announce_when_settled)
+        {
+            self.schedule.after_takeover(&self.job.spec.options.garp, now);
+            self.on_timer(true, shared, now);
+            shared.next_timer = shared.next_timer.min(self.deadline());
+        }
+    }
+
+    /// Resigns. With `keep`, a master's holdings stay, and its addresses become permanent.
+    pub fn stop(&mut self, keep: bool, shared: &mut Shared, now: Moment) {
+        if let Some(held) = self.held.take_if(|_| keep) {
+            shared.holdings.push(Task::new(self.job.id, Operation::Acquire, held, None));
+        }
+        self.drive(shared, now, |machine| machine.stop(now));
+    }
+
+    /// Buys a master as much time as it can, for the next process to start in.
+    pub fn hand_over(&mut self, shared: &mut Shared) {
+        if let Some(held) = self.held.clone() {
+            self.build(self.machine.priority().get(), shared);
+            self.start(Operation::Renew, held, shared);
+        }
+    }
+
+    pub fn take_report(&mut self) -> Report {
+        self.report_waiting = false;
+        Report {
+            id: self.job.id,
+            epoch: self.job.epoch,
+            state: self.machine.state(),
+            cause: self.machine.cause().clone(),
+            standing: self.machine.standing(),
+            settled: self.unsettled == 0,
+            rival: std::mem::take(&mut self.rival),
+            sequence: self.sequences.highest,
+        }
+    }
+
+    pub fn traffic(&mut self, clear: bool) -> Traffic {
+        let traffic = Traffic { master: self.machine.master(), ..self.traffic };
+        if clear {
+            self.traffic = Traffic::default();
+        }
+        traffic
+    }
+}

@@ -1,0 +1,148 @@
+//! The checks on a received advert (RFC 3768 and 9568, section 7.1).
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::auth::{self, Sequences};
+use super::machine::Heard;
+use super::packet::{Advert, Envelope, auth_type};
+use crate::config::model::{Auth, Instance, Priority, Version};
+use crate::sys::ip::octets;
+
+/// Why an advert was dropped. The text completes "it has ...".
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Reject {
+    #[error("a truncated packet")]
+    Length,
+    #[error("a bad checksum")]
+    Checksum,
+    #[error("an unknown packet type")]
+    Type,
+    #[error("another VRRP version ({0})")]
+    Version(u8),
+    #[error("a TTL of {0}")]
+    Ttl(u8),
+    #[error("another destination ({0}); compare unicast_peer and the multicast group")]
+    Destination(IpAddr),
+    #[error("a source that is not a unicast_peer, or is this router's own address")]
+    Source,
+    #[error("another authentication type ({})", ["none", "PASS", "AH"].get(usize::from(*.0)).unwrap_or(&"unknown"))]
+    AuthType(u8),
+    #[error("another password")]
+    Password,
+    #[error("an old AH sequence number, as a replay or a router that has just restarted does")]
+    Replay,
+    #[error("another advert interval ({} s)", .0.as_secs_f64())]
+    Interval(Duration),
+    #[error("another address list ({0} addresses)")]
+    Addresses(usize),
+}
+
+impl Reject {
+    /// The labels of the counters.
+    pub const NAMES: [&str; 12] = [
+        "length",
+        "checksum",
+        "type",
+        "version",
+        "ttl",
+        "destination",
+        "source",
+        "auth_type",
+        "password",
+        "replay",
+        "interval",
+        "addresses",
+    ];
+
+    pub fn index(self) -> usize {
+        match self {
+            Reject::Length => 0,
+            Reject::Checksum => 1,
+            Reject::Type => 2,
+            Reject::Version(_) => 3,
+            Reject::Ttl(_) => 4,
+            Reject::Destination(_) => 5,
+            Reject::Source => 6,
+            Reject::AuthType(_) => 7,
+            Reject::Password => 8,
+            Reject::Replay => 9,
+            Reject::Interval(_) => 10,
+            Reject::Addresses(_) => 11,
+        }
+    }
+}
+
+/// Whether, of several instances with one VRID, the packet is for this one.
+pub fn is_meant_for(spec: &Instance, envelope: &Envelope<'_>) -> bool {
+    envelope.destination == spec.multicast && spec.peers.is_empty()
+        || spec.peers.iter().any(|peer| peer.address == envelope.source)
+}
+
+/// `own` is this router's source address, and `master` the router that it now follows.
+pub fn screen(
+    spec: &Instance,
+    envelope: &Envelope<'_>,
+    own: IpAddr,
+    master: Option<IpAddr>,
+    sequences: &mut Sequences,
+) -> Result<Heard, Reject> {
+    let advert = envelope.advert()?;
+    check_path(spec, envelope, own)?;
+    if advert.version != spec.options.version {
+        return Err(Reject::Version(advert.version as u8));
+    }
+    authenticate(spec, envelope, &advert, sequences)?;
+    if advert.interval.is_zero() || (advert.version == Version::V2 && advert.interval != spec.interval) {
+        return Err(Reject::Interval(advert.interval));
+    }
+    // RFC 3768 has the address owner believed whatever it lists.
+    let trusted = advert.priority == Priority::OWNER.get()
+        || (spec.options.skip_address_check && master == Some(envelope.source));
+    if !trusted && !same_addresses(spec, advert.addresses) {
+        return Err(Reject::Addresses(advert.addresses.len() / spec.family.bytes()));
+    }
+    Ok(Heard { source: envelope.source, priority: advert.priority, interval: advert.interval })
+}
+
+fn check_path(spec: &Instance, envelope: &Envelope<'_>, own: IpAddr) -> Result<(), Reject> {
+    let multicast = spec.peers.is_empty();
+    if if multicast { envelope.destination != spec.multicast } else { envelope.destination.is_multicast() } {
+        return Err(Reject::Destination(envelope.destination));
+    }
+    let (least, most) = match spec.peers.iter().find(|peer| peer.address == envelope.source) {
+        _ if envelope.source == own => return Err(Reject::Source),
+        Some(peer) => peer.ttl,
+        None if multicast => (255, 255),
+        None if spec.options.check_source => return Err(Reject::Source),
+        None => (0, 255),
+    };
+    if (least..=most).contains(&envelope.ttl) { Ok(()) } else { Err(Reject::Ttl(envelope.ttl)) }
+}
+
+fn authenticate(
+    spec: &Instance,
+    envelope: &Envelope<'_>,
+    advert: &Advert<'_>,
+    sequences: &mut Sequences,
+) -> Result<(), Reject> {
+    match (&spec.auth, envelope.signed) {
+        _ if advert.auth_type != auth_type(&spec.auth) => Err(Reject::AuthType(advert.auth_type)),
+        (Auth::None, None) => Ok(()),
+        (Auth::Pass(password), None) if password.0 == advert.password => Ok(()),
+        (Auth::Ah(key), Some((packet, start))) => {
+            let number = auth::verify(&key.0, packet, start).ok_or(Reject::Password)?;
+            if sequences.accept(envelope.source, number) { Ok(()) } else { Err(Reject::Replay) }
+        }
+        _ => Err(Reject::Password),
+    }
+}
+
+/// The order does not matter, but is nearly always the same.
+fn same_addresses(spec: &Instance, listed: &[u8]) -> bool {
+    let listed = listed.chunks_exact(spec.family.bytes());
+    let in_order = || spec.advertised.iter().zip(listed.clone()).all(|(own, theirs)| *octets(*own) == *theirs);
+    let in_any_order =
+        || spec.advertised.iter().map(|own| octets(*own)).all(|own| listed.clone().any(|theirs| *own == *theirs));
+    listed.len() == spec.advertised.len() && (in_order() || in_any_order())
+}

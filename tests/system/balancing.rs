@@ -1,0 +1,263 @@
+//! One set of tests for both back ends, with real traffic through a director.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use crate::prelude::*;
+
+/// A client, a director that has the VIPs, and three servers behind it.
+pub struct Farm {
+    _lab: Lab,
+    pub client: Host,
+    pub director: Host,
+    pub hosts: [Host; 3],
+    dataplane: &'static str,
+}
+
+impl Farm {
+    pub fn new(dataplane: &'static str) -> Farm {
+        let lab = Lab::new();
+        let client = lab.host("client", &["192.0.2.9/24 2001:db8::9/64"]);
+        let director =
+            lab.host("director", &["192.0.2.1/24 192.0.2.100/32 2001:db8::100/64", "198.51.100.1/24 2001:db8:1::1/64"]);
+        director.sh("sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
+        let hosts = [("one", 11), ("two", 12), ("sorry", 19)]
+            .map(|(name, n)| lab.host(name, &["", &format!("198.51.100.{n}/24 2001:db8:1::{n}/64")]));
+        hosts.iter().for_each(|host| {
+            _ = host.sh("ip route add default via 198.51.100.1; ip route add default via 2001:db8:1::1")
+        });
+        Farm { _lab: lab, client, director, hosts, dataplane }
+    }
+
+    /// Servers of weight 2 and 1 on port 8080, each with a TCP check.
+    pub fn config(&self, options: &str) -> String {
+        let real = |n: u8, weight: u8| {
+            format!("real_server 198.51.100.{n} 8080 {{\nweight {weight}\nTCP_CHECK {{ retry 0 }}\n}}\n")
+        };
+        format!(
+            "global_defs {{ lvs_dataplane {} }}\nvirtual_server {VIP} 80 {{\ndelay_loop 0.3\nlb_algo wrr\n{options}\n{}{}}}\n",
+            self.dataplane,
+            real(11, 2),
+            real(12, 1)
+        )
+    }
+
+    pub fn web(&self) -> [Server; 3] {
+        self.hosts.each_ref().map(|host| host.web(8080))
+    }
+
+    #[track_caller]
+    pub fn shares_become(&self, expected: &str) {
+        eventually(expected, || self.client.shares(VIP, 6) == expected);
+    }
+
+    /// The kernel's whole table.
+    pub fn table(&self) -> String {
+        self.director.sh(if self.dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" })
+    }
+
+    /// Makes the client's next connections come from another address.
+    fn client_at(&self, host: u8) {
+        self.client.sh(&format!(
+            "ip address replace 192.0.2.{host}/32 dev eth0; ip route replace {VIP} dev eth0 src 192.0.2.{host}"
+        ));
+    }
+}
+
+fn servers_leave_and_return_and_the_sorry_server_fills_in(farm: Farm) {
+    let [one, two, _sorry] = farm.web();
+    let daemon = farm.director.start(&farm.config("sorry_server 198.51.100.19 8080"));
+    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
+    assert_eq!(farm.director.status()["dataplane"], farm.dataplane);
+    drop(one);
+    farm.shares_become("two=6");
+    drop(two);
+    farm.shares_become("sorry=6");
+    daemon.reload(&farm.config(""));
+    assert_eq!(farm.client.fetch(VIP), "ConnectionRefused");
+    daemon.reload(&farm.config("sorry_server 198.51.100.19 8080\nlb_algo rr"));
+    let _back = (farm.hosts[0].web(8080), farm.hosts[1].web(8080));
+    farm.shares_become("one=3 two=3");
+    daemon.reload(&farm.config(""));
+    farm.shares_become("one=4 two=2");
+    daemon.stop();
+    assert_eq!(farm.table(), "");
+}
+
+fn ipv6_is_balanced(farm: Farm) {
+    let [one, _two, _] = farm.web();
+    let config = farm.config("").replace(VIP, VIP6).replace("198.51.100.", "2001:db8:1::");
+    let daemon = farm.director.start(&config);
+    eventually("weights", || farm.client.shares(VIP6, 6) == "one=4 two=2");
+    daemon.reload(&config.replace("wrr", "sh\npersistence_timeout 60\npersistence_granularity 64"));
+    assert!(["one=6", "two=6"].contains(&&*farm.client.shares(VIP6, 6)));
+    drop(one);
+    eventually("the survivor", || farm.client.shares(VIP6, 6) == "two=6");
+}
+
+fn a_udp_flow_leaves_a_dead_server(farm: Farm) {
+    let mut servers = [0, 1].map(|index| Some(farm.hosts[index].udp(8080)));
+    let _daemon =
+        farm.director.start(&farm.config("protocol UDP\nconnect_timeout 1").replace("TCP_CHECK {", "UDP_CHECK {"));
+    let socket = farm.client.within(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+    socket.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+    let ask = || {
+        let mut buffer = [0; 16];
+        let count = socket.send_to(b"?", endpoint(VIP, 80)).and_then(|_| socket.recv(&mut buffer)).unwrap_or(0);
+        ["one", "two"].iter().position(|name| name.as_bytes() == &buffer[..count])
+    };
+    let mut first = None;
+    eventually("an answer", || (first = ask(), first.is_some()).1);
+    servers[first.unwrap()] = None;
+    eventually("the same socket reaches the other", || ask() == first.map(|first| 1 - first));
+}
+
+fn clients_stay_with_their_server_by_hash_or_persistence(farm: Farm) {
+    let mut servers = farm.web().map(Some);
+    let daemon = farm.director.start(&farm.config("lb_algo sh"));
+    let spread = |hosts: std::ops::Range<u8>| {
+        let mut seen: Vec<String> = hosts.map(|host| (farm.client_at(host), farm.client.shares(VIP, 3)).1).collect();
+        seen.sort();
+        seen.dedup();
+        seen.join(" ")
+    };
+    assert_eq!(spread(20..32), "one=3 two=3");
+    daemon.reload(&farm.config("lb_algo sh\nsh-port"));
+    assert!(farm.client.shares(VIP, 40).contains(' '));
+    daemon.reload(&farm.config("lb_algo rr\npersistence_timeout 60"));
+    assert_eq!(spread(40..44), "one=3 two=3");
+    daemon.reload(&farm.config("lb_algo rr\npersistence_timeout 60\npersistence_granularity 255.255.255.192"));
+    let chosen = spread(130..134);
+    let index = ["one=3", "two=3"].iter().position(|one| *one == chosen).expect("a whole subnet stays together");
+    farm.director.ctl("restart");
+    assert_eq!(spread(134..136), chosen);
+    servers[index] = None;
+    farm.shares_become(["two=6", "one=6"][index]);
+}
+
+fn draining_lets_connections_finish(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let daemon = director.start(&farm.config(""));
+    director.ctl("disable 198.51.100.12:8080");
+    let mut line = farm.client.open_line(VIP);
+    assert_eq!((line.ask(), &director.server(1)["in_pool"]), ("one".into(), &false.into()));
+    director.ctl("enable 198.51.100.12");
+    let mut waiter = director.launch("sh -c 'keepalivedctl drain --wait 198.51.100.11:8080 >/run/progress'");
+    director.file_becomes("/run/progress", "198.51.100.11:8080 in 192.0.2.100:80/tcp: drained\n1 connection left\n");
+    assert_eq!(farm.client.shares(VIP, 6), "two=6");
+    daemon.reload(&farm.config("lb_algo rr"));
+    assert_eq!((line.ask(), farm.client.shares(VIP, 6)), ("one".into(), "two=6".into()));
+    drop(line);
+    assert_eq!(waiter.exit_status(), Some(0));
+    director.ctl("enable 198.51.100.11:8080");
+    assert_eq!(farm.client.shares(VIP, 6), "one=3 two=3");
+}
+
+fn a_flushed_or_edited_table_is_repaired_and_strangers_are_left_alone(farm: Farm) {
+    let (stranger, upsets) = match farm.dataplane {
+        "ipvs" => (
+            "ipvsadm -A -t 192.0.2.77:80",
+            [
+                "ipvsadm -e -t 192.0.2.100:80 -r 198.51.100.11:8080 -m -w 0; ipvsadm -E -t 192.0.2.100:80 -s sh",
+                "ipvsadm -C",
+            ],
+        ),
+        _ => {
+            ("nft add table ip stranger", ["nft insert rule inet keepalived_lvs services accept", "nft flush ruleset"])
+        }
+    };
+    let (_servers, daemon) = (farm.web(), farm.director.start(&farm.config("")));
+    for upset in upsets {
+        let whole = farm.table();
+        farm.director.sh(upset);
+        wait(upset, 10.0, || farm.table() == whole);
+    }
+    farm.shares_become("one=4 two=2");
+    farm.director.sh(stranger);
+    daemon.kill();
+    let daemon = farm.director.start(&farm.config("").replace(" 80 {", " 81 {"));
+    assert_eq!(farm.client.fetch(VIP), "ConnectionRefused", "the old service is swept");
+    daemon.stop();
+    assert!(["-A -t 192.0.2.77:80 -s wlc\n", "table ip stranger {\n}\n"].contains(&&*farm.table()), "{}", farm.table());
+}
+
+fn groups_and_marks_select_traffic(farm: Farm) {
+    let _servers = farm.web();
+    farm.director.sh("ip address add 192.0.2.101/32 dev eth0; ip address add 192.0.2.102/32 dev eth0");
+    let group = "virtual_server_group G {\n192.0.2.100-101 80\nfwmark 7\n}\n";
+    let _daemon = farm.director.start(&(farm.config("").replace("192.0.2.100 80", "group G") + group));
+    assert_eq!([VIP, "192.0.2.101"].map(|vip| farm.client.shares(vip, 3)), ["one=2 two=1"; 2]);
+    assert_eq!(farm.client.fetch("192.0.2.102"), "ConnectionRefused");
+    farm.director.sh(match farm.dataplane {
+        "ipvs" => "sysctl -w net.ipv4.fwmark_reflect=0; tc qdisc add dev eth0 ingress; tc filter add dev eth0 ingress protocol ip u32 match ip dst 192.0.2.102 action skbedit mark 7",
+        _ => "nft 'table ip marks { chain c { type filter hook prerouting priority mangle; ip daddr 192.0.2.102 mark set 7; }; }'",
+    });
+    assert_eq!(farm.client.shares("192.0.2.102", 3), "one=2 two=1");
+}
+
+fn quorum_alpha_omega_and_inhibit(farm: Farm) {
+    let director = &farm.director;
+    notebook(director);
+    let options = "alpha\nomega\ninhibit_on_failure\nquorum 2\nsorry_server 198.51.100.19 8080\nquorum_up \"/run/note up\"\nquorum_down \"/run/note down\"";
+    director.script("/run/server", "echo $1 >>/run/server-notes");
+    let config = farm
+        .config(options)
+        .replace("weight 1", "weight 1\nnotify_up \"/run/server up\"\nnotify_down \"/run/server down\"");
+    let (_sorry, daemon) = (farm.hosts[2].web(8080), director.start(&config));
+    assert_eq!(farm.client.shares(VIP, 3), "sorry=3");
+    let _two = farm.hosts[1].web(8080);
+    director.file_becomes("/run/server-notes", "up\n");
+    assert_eq!(farm.client.shares(VIP, 3), "sorry=3", "a weight of 1 is below the quorum");
+    assert_eq!((&director.server(0)["in_pool"], &director.server(0)["weight"]), (&true.into(), &0.into()));
+    let _one = farm.hosts[0].web(8080);
+    farm.shares_become("one=4 two=2");
+    daemon.stop();
+    assert_eq!([director.read("/run/notes"), director.read("/run/server-notes")], ["up\ndown\n"; 2]);
+}
+
+fn the_case_study(farm: Farm) {
+    crate::lab::case_study::play(farm.dataplane, &|_| ());
+}
+
+macro_rules! on_both_back_ends {
+    ($($name:ident,)*) => {
+        on_both_back_ends!(nftables: $($name)*);
+        on_both_back_ends!(ipvs: $($name)*);
+    };
+    ($dataplane:ident: $($name:ident)*) => {
+        mod $dataplane {$(
+            #[test]
+            fn $name() {
+                super::$name(super::Farm::new(stringify!($dataplane)));
+            }
+        )*}
+    };
+}
+
+on_both_back_ends! {
+    servers_leave_and_return_and_the_sorry_server_fills_in,
+    ipv6_is_balanced,
+    a_udp_flow_leaves_a_dead_server,
+    clients_stay_with_their_server_by_hash_or_persistence,
+    draining_lets_connections_finish,
+    a_flushed_or_edited_table_is_repaired_and_strangers_are_left_alone,
+    groups_and_marks_select_traffic,
+    quorum_alpha_omega_and_inhibit,
+    the_case_study,
+}
+
+#[test]
+fn nftables_says_what_it_cannot_do_and_runs_the_rest() {
+    let farm = Farm::new("nftables");
+    let direct = "virtual_server 192.0.2.100 81 { lb_kind DR real_server 198.51.100.11 81 }";
+    let (_servers, daemon) = (farm.web(), farm.director.start(&(farm.config("lb_algo lc") + direct)));
+    daemon.logs("uses wrr, because nftables has no scheduler 'lc'");
+    assert_has(
+        &farm.director.ctl("status"),
+        "ERROR: virtual server 192.0.2.100:81/tcp does not run, because DR needs IPVS",
+    );
+    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
+    assert!(["one", "two"].contains(&&*farm.director.fetch(VIP)), "the director can use its own service");
+    farm.director.write("/run/saved", farm.table());
+    farm.director.sh("nft -c -f /run/saved");
+}

@@ -1,0 +1,139 @@
+//! Who is master, and what goes on the wire.
+
+use crate::prelude::*;
+
+#[test]
+fn a_dead_master_is_replaced_after_the_master_down_interval() {
+    let pair = Pair::new();
+    let (master, _backup) = settled(&pair, &router(150, ""), &router(128, ""));
+    let wire = pair.client.capture();
+    eventually("an advert", || !wire.adverts().is_empty());
+    master.kill();
+    eventually("five announcements", || {
+        wire.announcements(VIP).iter().filter(|frame| frame.mac() == pair.b.mac("eth0")).count() >= 5
+    });
+    let last = |priority| wire.adverts().iter().rfind(|advert| advert.priority == priority).unwrap().time;
+    let first = wire.adverts().iter().find(|advert| advert.priority == 128).unwrap().time;
+    assert!((3.49..4.0).contains(&(first - last(150))), "{}", first - last(150));
+}
+
+#[test]
+fn an_address_owner_starts_at_once_and_never_loses_its_address() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&router(255, "advert_int 100\nvirtual_ipaddress {\n192.0.2.1/24\n192.0.2.100\n}"));
+    a.gains(VIP);
+    assert!(!a.sh("ip address show eth0 to 192.0.2.1").contains("dynamic"));
+    assert_has(&a.fails(1, "keepalivedctl yield A"), "this host's own");
+    daemon.kill();
+    a.start(&router(255, "virtual_ipaddress {\n192.0.2.1/24\n192.0.2.100\n}")).stop();
+    assert!(a.has("192.0.2.1") && !a.has(VIP));
+}
+
+#[test]
+fn nopreempt_leaves_a_lower_master_alone_and_preempt_delay_waits() {
+    let pair = Pair::new();
+    let (_low, high) = settled(&pair, &quick(100, ""), &quick(150, "nopreempt"));
+    stays("nopreempt", 2.0, || !pair.b.has(VIP));
+    high.reload(&quick(150, "preempt_delay 3"));
+    stays("the delay", 2.5, || !pair.b.has(VIP));
+    pair.b.gains(VIP);
+    pair.a.loses(VIP);
+}
+
+#[test]
+fn a_lost_link_is_a_fault_unless_it_is_not_tracked() {
+    let (lab, a) = lone();
+    let _daemon = a.start(
+        &(quick(100, "") + &renamed(&quick(100, "dont_track_primary\nvirtual_ipaddress { 192.0.2.101 }"), "B", 52)),
+    );
+    ["A", "B"].iter().for_each(|name| a.reaches(name, "MASTER"));
+    lab.cable(&a, 0, false);
+    a.reaches("A", "FAULT");
+    a.loses(VIP);
+    assert_eq!(
+        (&a.instance("A")["cause"], &a.instance("B")["state"]),
+        (&"interface eth0 is down".into(), &"MASTER".into())
+    );
+    lab.cable(&a, 0, true);
+    a.gains(VIP);
+}
+
+#[test]
+fn a_group_takes_over_only_when_every_member_can() {
+    let pair = Pair::new();
+    [(&pair.a, 1), (&pair.b, 2)].iter().for_each(|(host, n)| pair.lab.plug(host, 1, &format!("198.51.100.{n}/24")));
+    let config = |priority| {
+        quick(priority, "sync_instance B")
+            + &renamed(&quick(priority, "interface eth1\nvirtual_ipaddress { 198.51.100.100 }"), "B", 52)
+    };
+    let (master, _backup) = settled(&pair, &config(150), &config(100));
+    pair.lab.partition(&[&pair.a, &pair.b], true);
+    stays("the member that still hears its master holds the other back", 2.5, || !pair.b.has(VIP));
+    master.stop();
+    [VIP, "198.51.100.100"].iter().for_each(|address| pair.b.gains(address));
+}
+
+#[test]
+fn source_group_and_excluded_addresses_show_on_the_wire() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let wire = client.capture();
+    let extra = "mcast_src_ip 192.0.2.77\nvirtual_ipaddress_excluded {\n192.0.2.101\n2001:db8::100/64\n}";
+    let _daemon = a.start(&(quick(100, extra) + "global_defs { vrrp_mcast_group4 224.0.0.99 }"));
+    [VIP, "192.0.2.101", VIP6]
+        .iter()
+        .for_each(|address| eventually(address, || wire.announcements(address).len() == 5));
+    let advert = wire.adverts().remove(0);
+    assert_eq!(
+        (advert.source.to_string(), advert.destination.to_string(), advert.count),
+        ("192.0.2.77".into(), "224.0.0.99".into(), 1)
+    );
+}
+
+#[test]
+fn announcements_follow_the_garp_options() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let wire = client.capture();
+    let options = "garp_master_repeat 3\ngarp_master_delay 1\ngarp_master_refresh 2\ngarp_master_refresh_repeat 2";
+    let _daemon = a.start(&(quick(100, options) + "global_defs { vrrp_garp_interval 0.05 }"));
+    eventually("three rounds", || wire.announcements(VIP).len() >= 8);
+    let times: Vec<f64> = wire.announcements(VIP).iter().map(|frame| frame.time).collect();
+    let rounds: Vec<&[f64]> = times[..8].chunk_by(|a, b| b - a < 0.5).collect();
+    assert_eq!(rounds.iter().map(|round| round.len()).collect::<Vec<_>>(), [3, 3, 2]);
+    assert!(times[2] - times[0] > 0.08 && times[3] - times[0] > 0.9 && times[6] - times[3] > 1.9, "{times:?}");
+}
+
+#[test]
+fn the_startup_delay_holds_back_even_an_owner() {
+    let (_lab, a) = lone();
+    let _daemon = a.start(&(quick(255, "") + "global_defs { vrrp_startup_delay 4 }"));
+    stays("waiting", 1.5, || a.instance("A")["state"] == "INIT");
+    a.gains(VIP);
+}
+
+#[test]
+fn unicast_needs_no_interface_and_the_source_can_be_tracked() {
+    let pair = Pair::new();
+    let config = |priority, extra: &str| quick(priority, extra).replace("interface eth0\n", "");
+    pair.a.sh("ip address add 192.0.2.7/32 dev lo");
+    let _daemons = settled(
+        &pair,
+        &config(150, "unicast_peer { 192.0.2.2 }\nunicast_src_ip 192.0.2.7\ntrack_src_ip"),
+        &config(100, "unicast_peer { 192.0.2.7 }"),
+    );
+    pair.a.sh("ip address del 192.0.2.7/32 dev lo");
+    pair.a.reaches("A", "FAULT");
+    pair.b.gains(VIP);
+}
+
+#[test]
+fn scheduling_options_reach_the_threads() {
+    let (_lab, a) = lone();
+    let globals = "global_defs {\nvrrp_rt_priority 7\nvrrp_priority -5\nchecker_priority 3\nvrrp_no_swap\n}\n";
+    let daemon = a.start(&(quick(100, "") + globals + "virtual_server 192.0.2.100 80 { real_server 127.0.0.1 80 }"));
+    let worker = daemon.worker();
+    let fields = |thread: &str| {
+        a.sh(&format!("grep -h '({thread}' /proc/{worker}/task/*/stat | sed 's/.*) //' | cut -d ' ' -f 17,38"))
+    };
+    assert_eq!([fields("vrrp eth0"), fields("check ")], ["-5 7\n", "3 0\n"]);
+    assert!(!a.sh(&format!("grep VmLck /proc/{worker}/status")).contains(" 0 kB"));
+}

@@ -1,0 +1,128 @@
+//! Addresses, routes, rules, VMACs and the no_accept filter.
+
+use crate::prelude::*;
+
+const EVERYTHING: &str = "ip -o address | sed 's/\\\\.*//'; ip route show table all; ip rule; ip -6 rule; ip -br link; nft list ruleset; sysctl -a -r 'ipv4.conf' 2>/dev/null";
+
+#[test]
+fn everything_is_made_as_written_and_a_stop_leaves_the_host_as_it_was() {
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "198.51.100.1/24");
+    a.sh("ip address add 203.0.113.77/32 dev lo; ip route add 203.0.113.224/28 dev eth1");
+    let before = a.sh(EVERYTHING);
+    let extra = "virtual_ipaddress {
+            192.0.2.100/24 brd + label eth0:web
+            198.51.100.100/25 dev eth1 scope link
+        }
+        virtual_routes {
+            src 192.0.2.100 to 203.0.113.0/28 via 192.0.2.254 metric 7 mtu 1400
+            203.0.113.16/28 via 192.0.2.253 or 192.0.2.254
+            203.0.113.32/28 table 9 nexthop via 198.51.100.254 dev eth1 weight 3 nexthop via 203.0.113.250 dev eth0 onlink
+            blackhole 203.0.113.48/28
+            default gw 192.0.2.254 table 9 proto static
+            2001:db8:1::/64 via 2001:db8::ff dev eth0
+        }
+        virtual_rules {
+            from 192.0.2.100/32 table 9
+            not to 2001:db8:1::/64 iif eth0 fwmark 0x10/0xff ipproto tcp dport 80-81 priority 99 prohibit
+        }";
+    let statics = "static_ipaddress {\n203.0.113.77/32 dev lo\n203.0.113.78\n}\nstatic_routes {\n203.0.113.64/28 dev eth1\n}\nstatic_rules {\nto 203.0.113.64/28 pref 50 lookup main\n}";
+    let other = renamed(&quick(100, "use_vmac\nno_accept\nvirtual_ipaddress { 192.0.2.101 }"), "B", 52);
+    let daemon = a.start(&(quick(100, extra) + &other + statics));
+    [VIP, "192.0.2.101"].iter().for_each(|address| a.gains(address));
+    eventually("the last rule", || a.sh("ip -6 rule").contains("prohibit"));
+    let now = a.sh(EVERYTHING).split_whitespace().collect::<Vec<_>>().join(" ").replace("proto 18", "proto keepalived");
+    for line in [
+        "inet 192.0.2.100/24 brd 192.0.2.255 scope global secondary dynamic eth0:web",
+        "inet 198.51.100.100/25 scope link dynamic eth1",
+        "inet 203.0.113.78/32 scope global eth0",
+        "203.0.113.0/28 via 192.0.2.254 dev eth0 proto keepalived src 192.0.2.100 metric 7 mtu 1400",
+        "203.0.113.16/28 proto keepalived nexthop via 192.0.2.253 dev eth0 weight 1 nexthop via 192.0.2.254",
+        "table 9 proto keepalived nexthop via 198.51.100.254 dev eth1 weight 3 nexthop via 203.0.113.250 dev eth0 weight 1 onlink",
+        "blackhole 203.0.113.48/28",
+        "default via 192.0.2.254 dev eth0 table 9 proto static",
+        "2001:db8:1::/64 via 2001:db8::ff dev eth0",
+        "203.0.113.64/28 dev eth1 proto keepalived scope link",
+        "50: from all to 203.0.113.64/28 lookup main",
+        "16384: from 192.0.2.100 lookup 9",
+        "99: not from all to 2001:db8:1::/64 fwmark 0x10/0xff iif eth0 ipproto tcp dport 80-81 prohibit",
+        "eth0.promote_secondaries = 1",
+        "eth0.arp_ignore = 1",
+    ] {
+        assert_has(&now, line);
+    }
+    a.sh("ip route del 203.0.113.64/28; ip address del 203.0.113.78/32 dev eth0");
+    eventually("static entries return", || a.has("203.0.113.78") && a.sh("ip route").contains("203.0.113.64/28"));
+    daemon.stop();
+    assert_eq!(a.sh(EVERYTHING), before);
+}
+
+#[test]
+fn a_vmac_answers_for_the_vip_alone_and_a_backup_never_uses_it() {
+    const VMAC: &str = "00:00:5e:00:01:33";
+    let pair = Pair::new();
+    [&pair.a, &pair.b].iter().for_each(|host| _ = host.sh("sysctl -w net.ipv4.conf.all.rp_filter=1"));
+    let (_servers, wire) = ((pair.a.web(80), pair.b.web(80)), pair.client.capture());
+    let (master, _backup) = settled(&pair, &quick(150, "use_vmac"), &quick(100, "use_vmac\nvmac_xmit_base"));
+    assert_eq!([VIP, "192.0.2.1"].map(|address| pair.client.fetch(address)), ["a", "a"]);
+    assert_has(&pair.client.sh("ip neighbour show 192.0.2.100"), VMAC);
+    assert_has(&pair.client.sh("ip neighbour show 192.0.2.1"), &pair.a.mac("eth0"));
+    assert!(wire.adverts().iter().all(|advert| advert.mac == VMAC));
+    assert_has(&pair.b.sh("ip -br link show vrrp.51"), "DOWN");
+    master.stop();
+    eventually("the other takes the MAC", || pair.client.fetch(VIP) == "b");
+    assert_eq!(wire.adverts().pop().unwrap().mac, pair.b.mac("eth0"));
+    pair.b.sh("ip link del vrrp.51");
+    eventually("it is made again", || pair.client.fetch(VIP) == "b");
+    assert_eq!(pair.b.instance("A")["takeovers"], 1);
+}
+
+#[test]
+fn no_accept_and_strict_drop_packets_for_the_vip_but_still_answer_for_it() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let (_server, both) = (a.web(80), "virtual_ipaddress_excluded { 2001:db8::100 }");
+    let daemon = a.start(&quick(100, &format!("no_accept\n{both}")));
+    a.gains(VIP6);
+    assert_eq!([VIP, VIP6, "192.0.2.1"].map(|address| client.fetch(address)), ["TimedOut", "TimedOut", "a"]);
+    assert_has(&client.sh("ip neighbour show 2001:db8::100"), &a.mac("eth0"));
+    a.sh("nft flush ruleset");
+    eventually("the filter returns", || a.sh("nft list ruleset").contains("ip daddr 192.0.2.100 drop"));
+    daemon.reload(&(quick(100, "accept") + "global_defs { vrrp_strict }"));
+    assert_eq!((client.fetch(VIP), a.sh("nft list ruleset")), ("a".into(), String::new()));
+    daemon.reload(&(quick(100, "") + "global_defs {\nvrrp_strict\nnftables mine\nnftables_priority 5\n}"));
+    assert_eq!(client.fetch(VIP), "TimedOut");
+    assert_has(&a.sh("nft list table inet mine"), "priority filter + 5");
+}
+
+#[test]
+fn thousands_of_addresses_do_not_delay_an_advert() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let wire = client.capture();
+    let daemon =
+        a.start(&quick(100, "garp_master_repeat 1\nvirtual_ipaddress_excluded {\n~SEQx(N,1,3000) 2001:db8:5::${N}\n}"));
+    eventually("the last is announced", || !wire.announcements("2001:db8:5::bb8").is_empty());
+    stays("they outlive a lease", 6.0, || a.has("2001:db8:5::1") && a.has("2001:db8:5::bb8"));
+    assert!(wire.longest_gap("192.0.2.1", 51) < 0.9, "a backup would have taken over");
+    assert_eq!(a.instance("A")["repairs"], 0);
+    daemon.stop();
+    assert!(a.addresses().len() < 10);
+}
+
+#[test]
+fn leases_can_be_set_or_turned_off_and_dash_v_leaves_permanent_addresses() {
+    let (_lab, a) = lone();
+    let lifetime = || {
+        a.sh("ip address show to 192.0.2.100")
+            .split("valid_lft ")
+            .nth(1)
+            .map_or(0, |rest| rest.split("sec").next().unwrap().parse().unwrap_or(u32::MAX))
+    };
+    let daemon = a.start_with(&quick(100, "vip_lease 600"), "-V");
+    eventually("600 s", || (400..=600).contains(&lifetime()));
+    daemon.reload(&quick(100, "vip_lease off"));
+    assert_eq!(lifetime(), u32::MAX);
+    daemon.reload(&quick(100, ""));
+    assert!((1..=5).contains(&lifetime()));
+    daemon.stop();
+    assert_eq!(lifetime(), u32::MAX);
+}

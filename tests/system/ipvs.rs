@@ -1,0 +1,132 @@
+//! What only IPVS can do.
+
+use crate::balancing::Farm;
+use crate::prelude::*;
+
+/// The servers hold the VIP on loopback, and answer the client directly.
+fn direct_replies(method: &str, prepare: &str) {
+    let Pair { lab, a: director, b: one, client } = Pair::new();
+    let two = lab.host("c", &["192.0.2.3/24"]);
+    let mut servers = vec![one.web(80), two.web(80)];
+    for host in [&one, &two] {
+        host.sh(&format!("sysctl -w net.ipv4.conf.all.arp_ignore=1 net.ipv4.conf.all.arp_announce=2; {prepare}"));
+    }
+    let real = |n: u8| format!("real_server 192.0.2.{n} 80 {{ TCP_CHECK {{ retry 0 }} }}\n");
+    let _daemon = director.start(
+        &(router(255, "")
+            + &format!(
+                "virtual_server {VIP} 80 {{\ndelay_loop 0.3\nlb_algo rr\nlb_kind {method}\n{}{}}}",
+                real(2),
+                real(3)
+            )),
+    );
+    director.gains(VIP);
+    eventually("both serve", || client.shares(VIP, 4) == "b=2 c=2");
+    assert_eq!(director.status()["dataplane"], "ipvs");
+    servers.pop();
+    eventually("one serves", || client.shares(VIP, 4) == "b=4");
+}
+
+#[test]
+fn direct_routing_carries_traffic() {
+    direct_replies("DR", "ip address add 192.0.2.100/32 dev lo");
+}
+
+#[test]
+fn tunnelling_carries_traffic() {
+    direct_replies(
+        "TUN",
+        "ip link add name probe type ipip remote 192.0.2.250; ip link set tunl0 up; ip address add 192.0.2.100/32 dev tunl0",
+    );
+}
+
+#[test]
+fn every_option_reaches_the_kernel_and_needs_no_repair() {
+    let (_lab, a) = lone();
+    let schedulers = ["rr", "wrr", "lc", "wlc", "lblc", "lblcr", "sh", "mh", "dh", "fo", "ovf", "sed", "nq"];
+    let mut cases: Vec<_> = schedulers
+        .iter()
+        .zip(100..)
+        .map(|(name, port)| {
+            (format!("{VIP} {port}"), format!("lb_algo {name}"), format!("-t {VIP}:{port} -s {name}\n"))
+        })
+        .collect();
+    cases.extend(
+        [
+            ("192.0.2.100 1", "lvs_sched sh\nsh-port\nsh-fallback", "-s sh -b sh-fallback,sh-port"),
+            ("192.0.2.100 2", "lvs_sched mh\nmh-port\nflag-3", "-s mh -b mh-port,flag-3"),
+            ("192.0.2.100 3", "protocol UDP\nops", "-u 192.0.2.100:3 -s wlc -o"),
+            ("192.0.2.100 4", "protocol SCTP", "--sctp-service 192.0.2.100:4"),
+            (
+                "192.0.2.100 5",
+                "persistence_timeout 50\npersistence_granularity 255.255.255.0",
+                "-p 50 -M 255.255.255.0",
+            ),
+            (
+                "192.0.2.100 6",
+                "lvs_method TUN type gue port 6080 csum",
+                "-r 192.0.2.2:6 -i -w 1 --tun-type gue --tun-port 6080 --tun-csum",
+            ),
+            (
+                "192.0.2.100 7",
+                "real_server 192.0.2.3 7 { lvs_method DR uthreshold 9 lthreshold 4 }",
+                "-r 192.0.2.3:7 -g -w 1",
+            ),
+            (
+                "192.0.2.100 8",
+                "sorry_server 192.0.2.4\nsorry_server_inhibit\nsorry_server_lvs_method DR",
+                "-r 192.0.2.4:8 -g -w 0",
+            ),
+            ("192.0.2.100 9", "protocol UDP\npersistence_timeout\npersistence_engine sip", "-p 360 --pe sip"),
+            ("192.0.2.100 0", "", "-t 192.0.2.100:0 -s wlc -p 360"),
+            ("fwmark 9", "ip_family inet6\nlvs_method TUN", "-f 9 -6"),
+        ]
+        .map(|(service, options, line)| (service.into(), options.into(), line.into())),
+    );
+    let services: String = cases
+        .iter()
+        .map(|(service, options, _)| format!("virtual_server {service} {{\n{options}\nreal_server 192.0.2.2 80\n}}\n"))
+        .collect();
+    let daemon = a.start(&(services + "global_defs { lvs_timeouts tcp 77 tcpfin 66 udp 55 }"));
+    let table = a.sh("ipvsadm -Sn");
+    cases.iter().for_each(|case| assert_has(&table, &case.2));
+    assert_has(&a.sh("ipvsadm -L --timeout"), "77 66 55");
+    assert_has(&a.sh("ipvsadm -Ln --thresholds | tr -s ' '"), "192.0.2.3:7 9 4");
+    stays("an audit finds nothing", 6.0, || !daemon.log().contains("repaired"));
+}
+
+#[test]
+fn flushing_happens_only_when_asked_and_dash_i_keeps_the_table() {
+    let farm = Farm::new("ipvs");
+    farm.director.sh("ipvsadm -A -t 192.0.2.77:80");
+    farm.director.start_with(&(farm.config("") + "global_defs { lvs_flush }"), "-I").stop();
+    assert!(farm.table().contains("192.0.2.100:80") && !farm.table().contains("192.0.2.77"));
+    farm.director.sh("ipvsadm -A -t 192.0.2.77:80");
+    farm.director.start(&(farm.config("") + "global_defs { lvs_flush_on_stop }")).stop();
+    assert_eq!(farm.table(), "");
+}
+
+#[test]
+fn connection_synchronisation_follows_the_instance() {
+    let pair = Pair::new();
+    let service = "virtual_server 192.0.2.100 80 { real_server 192.0.2.9 80 }\n";
+    let first = router(150, "lvs_sync_daemon_interface eth0") + service;
+    let (master, backup) = settled(
+        &pair,
+        &first,
+        &(router(100, "")
+            + service
+            + "global_defs { lvs_sync_daemon eth0 inst A id 7 port 9999 ttl 3 group 224.0.0.82 maxlen 1000 }"),
+    );
+    let runs = |host: &Host, words: &str| {
+        eventually(words, || {
+            host.sh("ipvsadm -L --daemon").trim().lines().map(|line| line.starts_with(words)).eq([true])
+        })
+    };
+    runs(&pair.a, "master sync daemon (mcast=eth0, syncid=51");
+    runs(&pair.b, "backup sync daemon (mcast=eth0, syncid=7, maxlen=1000, group=224.0.0.82, port=9999, ttl=3)");
+    master.stop();
+    runs(&pair.b, "master sync daemon (mcast=eth0, syncid=7");
+    backup.reload(&(router(100, "") + service));
+    assert_eq!([&pair.a, &pair.b].map(|host| host.sh("ipvsadm -L --daemon")), ["", ""]);
+}
