@@ -72,7 +72,9 @@ impl Run {
         let [first, second] = &self.site.directors;
         let mastered = || first.instance("VI_1")["state"] == "MASTER" && second.instance("VI_3")["state"] == "MASTER";
         eventually("each director has its own group", || mastered() && !second.has(VIP) && !first.has(SECOND_VIP));
-        eventually("both services work", || self.site.client.shares(VIP, 3) == "web1=2 web2=1" && self.site.client.fetch(SECOND_VIP) == "web3");
+        eventually("both services work", || {
+            self.site.client.shares(VIP, 3) == "web1=2 web2=1" && self.site.client.fetch(SECOND_VIP) == "web3"
+        });
     }
 }
 
@@ -92,7 +94,8 @@ fn under_traffic(client: &lab::Host, work: impl FnOnce() + Send) -> (f64, u32) {
 }
 
 fn main() {
-    let setting = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
+    let setting =
+        |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
     let (seconds, seed) = (setting("SOAK_SECONDS", 300), setting("SOAK_SEED", 1));
     let site = Site::new();
     let servers = site.servers.each_ref().map(|host| Some(host.web(80)));

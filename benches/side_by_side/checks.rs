@@ -13,7 +13,8 @@ use crate::lab::{Host, Lab, peer_program};
 use crate::meter::*;
 
 /// Kinds as keepalived and HAProxy write them, with the port that serves each.
-const KINDS: [(&str, &str, u16); 3] = [("TCP_CHECK", "", 80), ("HTTP_GET", "option httpchk GET /", 80), ("SSL_GET", "option httpchk GET /", 443)];
+const KINDS: [(&str, &str, u16); 3] =
+    [("TCP_CHECK", "", 80), ("HTTP_GET", "option httpchk GET /", 80), ("SSL_GET", "option httpchk GET /", 443)];
 
 fn answer(mut stream: impl Read + Write) {
     if stream.read(&mut [0; 1024]).is_ok_and(|count| count > 0) {
@@ -50,13 +51,15 @@ pub fn director_and_backend(lab: &Lab) -> (Host, Host) {
 
 fn keepalived_config(kind: &str, port: u16, period: u8) -> String {
     let url = if kind == "TCP_CHECK" { "" } else { "url {\npath /\nstatus_code 200\n}\n" };
-    let servers: String = (1..=25).map(|n| format!("real_server 198.51.100.{n} {port} {{\n{kind} {{\n{url}}}\n}}\n")).collect();
+    let servers: String =
+        (1..=25).map(|n| format!("real_server 198.51.100.{n} {port} {{\n{kind} {{\n{url}}}\n}}\n")).collect();
     (1..=20).map(|n| format!("virtual_server 192.0.2.100 {n} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n")).collect()
 }
 
 fn haproxy_config(option: &str, port: u16) -> String {
     let tls = if port == 443 { "check-ssl verify none" } else { "" };
-    let servers: String = (1..=25).map(|n| format!(" server s{n} 198.51.100.{n}:{port} check inter 1s {tls}\n")).collect();
+    let servers: String =
+        (1..=25).map(|n| format!(" server s{n} 198.51.100.{n}:{port} check inter 1s {tls}\n")).collect();
     let services: String = (1..=20).map(|n| format!("listen l{n}\n bind :{n}\n {option}\n{servers}")).collect();
     format!("global\n maxconn 100\ndefaults\n timeout connect 5s\n timeout client 5s\n timeout server 5s\n{services}")
 }
@@ -70,9 +73,14 @@ fn run(peer: &str, tls_period: u8) {
         compare(kind, &[OURS, peer], ["us of CPU a check", "checks/s", "resets a check"], |who| {
             director.write("/run/haproxy.cfg", haproxy_config(option, port));
             let haproxy = || director.launch(&format!("{} -f /run/haproxy.cfg", peer_program("usr/sbin/haproxy")));
-            let daemon = if who == "HAProxy" { haproxy() } else { start(&director, who, &keepalived_config(kind, port, period)) };
+            let daemon = if who == "HAProxy" {
+                haproxy()
+            } else {
+                start(&director, who, &keepalived_config(kind, port, period))
+            };
             sleep(2.0 + f64::from(period));
-            let read = || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens"), counter(&director, "Tcp:", "OutRsts")];
+            let read =
+                || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens"), counter(&director, "Tcp:", "OutRsts")];
             let [used, checks, resets] = rates(5.0, read);
             assert!(!daemon.log().contains("DOWN") && !daemon.log().contains("Removing"), "{}", daemon.log());
             daemon.kill();

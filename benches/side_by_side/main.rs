@@ -30,7 +30,10 @@ const BENCHMARKS: &[Benchmark] = &[
 fn main() {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let (place, names) = words.split_first().expect("run this with `make bench`");
-    for (_, name, run) in BENCHMARKS.iter().filter(|row| row.0 == place && (names.is_empty() || names.iter().any(|word| row.1.contains(word)))) {
+    for (_, name, run) in BENCHMARKS
+        .iter()
+        .filter(|row| row.0 == place && (names.is_empty() || names.iter().any(|word| row.1.contains(word))))
+    {
         println!("\n== {name}");
         run();
     }

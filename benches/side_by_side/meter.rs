@@ -23,7 +23,8 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
 
 /// The CPU seconds used so far by all of a host's processes.
 pub fn cpu(host: &Host) -> f64 {
-    let used = |pid| Some(Duration::from(nix::time::clock_getcpuclockid(Pid::from_raw(pid)).ok()?.now().ok()?).as_secs_f64());
+    let used =
+        |pid| Some(Duration::from(nix::time::clock_getcpuclockid(Pid::from_raw(pid)).ok()?.now().ok()?).as_secs_f64());
     host.processes().into_iter().filter_map(used).sum()
 }
 
@@ -35,7 +36,8 @@ pub fn memory(host: &Host) -> f64 {
 /// One of the kernel's counters on a host, from `snmp` or `netstat`.
 pub fn counter(host: &Host, protocol: &str, name: &str) -> f64 {
     let table = host.read("/proc/thread-self/net/snmp");
-    let rows: Vec<_> = table.lines().filter_map(|line| line.strip_prefix(protocol)).map(str::split_whitespace).collect();
+    let rows: Vec<_> =
+        table.lines().filter_map(|line| line.strip_prefix(protocol)).map(str::split_whitespace).collect();
     rows[0].clone().zip(rows[1].clone()).find(|cell| cell.0 == name).unwrap().1.parse().unwrap()
 }
 
@@ -57,14 +59,26 @@ pub fn start(host: &Host, who: &str, config: &str) -> Daemon {
 
 /// Measures each contender in turn, several times over. Prints the medians, and the ratio of the
 /// first contender's first figure to each other's.
-pub fn compare<const N: usize>(title: &str, contenders: &[&str], columns: [&str; N], measure: impl Fn(&str) -> [f64; N]) {
+pub fn compare<const N: usize>(
+    title: &str,
+    contenders: &[&str],
+    columns: [&str; N],
+    measure: impl Fn(&str) -> [f64; N],
+) {
     let rounds: Vec<Vec<[f64; N]>> = (0..ROUNDS).map(|_| contenders.iter().map(|who| measure(who)).collect()).collect();
     let column = |who: usize, figure: usize| rounds.iter().map(|round| round[who][figure]).collect::<Vec<f64>>();
     println!("{title}");
     for (who, name) in contenders.iter().enumerate() {
-        let figures: Vec<String> = (0..N).map(|figure| format!("{:.2} {}", median(column(who, figure)), columns[figure])).collect();
-        let (least, most) = column(who, 0).into_iter().fold((f64::MAX, 0.0), |(least, most), value| (value.min(least), value.max(most)));
-        let ratio = if who == 0 { String::new() } else { format!("; ratio {:.2}", median(column(0, 0)) / median(column(who, 0))) };
+        let figures: Vec<String> =
+            (0..N).map(|figure| format!("{:.2} {}", median(column(who, figure)), columns[figure])).collect();
+        let (least, most) = column(who, 0)
+            .into_iter()
+            .fold((f64::MAX, 0.0), |(least, most), value| (value.min(least), value.max(most)));
+        let ratio = if who == 0 {
+            String::new()
+        } else {
+            format!("; ratio {:.2}", median(column(0, 0)) / median(column(who, 0)))
+        };
         println!("  {name:14} {} [first figure {least:.2} to {most:.2}]{ratio}", figures.join(", "));
     }
 }

@@ -10,17 +10,29 @@ use crate::meter::*;
 
 /// Each service has 20 servers. The first is on port 81 and checked every second, the rest every `period`.
 fn pools(services: usize, dataplane: &str, period: u32) -> String {
-    let server = |n| format!("real_server 198.51.100.{n} {} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{}}}\n}}\n", 80 + u8::from(n == 1), if n == 1 { "delay_loop 1\n" } else { "" });
+    let server = |n| {
+        format!(
+            "real_server 198.51.100.{n} {} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{}}}\n}}\n",
+            80 + u8::from(n == 1),
+            if n == 1 { "delay_loop 1\n" } else { "" }
+        )
+    };
     let servers: String = (1..=20).map(server).collect();
-    let service = |port| format!("virtual_server 192.0.2.100 {port} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n");
-    (1..=services).map(service).collect::<String>() + &if dataplane.is_empty() { String::new() } else { format!("global_defs {{ lvs_dataplane {dataplane} }}\n") }
+    let service = |port| {
+        format!(
+            "virtual_server 192.0.2.100 {port} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n"
+        )
+    };
+    (1..=services).map(service).collect::<String>()
+        + &if dataplane.is_empty() { String::new() } else { format!("global_defs {{ lvs_dataplane {dataplane} }}\n") }
 }
 
 /// `count` instances at 100 ms, over eth0 to eth7.
 fn routers(count: usize, priority: u8) -> String {
     let instance = |n: usize| {
         let (lan, vrid) = (n % 8, n / 8 + 1);
-        let extra = format!("interface eth{lan}\nversion 3\nadvert_int 0.1\nvirtual_ipaddress {{\n203.0.113.{vrid}\n}}");
+        let extra =
+            format!("interface eth{lan}\nversion 3\nadvert_int 0.1\nvirtual_ipaddress {{\n203.0.113.{vrid}\n}}");
         renamed(&router(priority, &extra), &format!("I{n}"), vrid as u8)
     };
     (0..count).map(instance).collect()
@@ -44,7 +56,10 @@ pub fn parsing() {
 pub fn services(dataplane: &str) {
     let lab = Lab::new();
     let (director, backend) = director_and_backend(&lab);
-    let doomed = format!("{} | grep -c 198.51.100.1:81 || true", if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" });
+    let doomed = format!(
+        "{} | grep -c 198.51.100.1:81 || true",
+        if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
+    );
     for count in [100, 1000] {
         let listener = backend.listen(81);
         let victim = Server::tcp(listener, drop);
@@ -58,7 +73,12 @@ pub fn services(dataplane: &str) {
         assert_eq!(director.sh(&doomed).trim(), count.to_string());
         drop(victim);
         // `enable` returns when the writer has caught up with everything before it.
-        let (removal, _) = timed(|| (wait("all are down", 120.0, || daemon.log().matches(":81 is DOWN").count() == count), director.ctl("enable 198.51.100.2 192.0.2.100:1")));
+        let (removal, _) = timed(|| {
+            (
+                wait("all are down", 120.0, || daemon.log().matches(":81 is DOWN").count() == count),
+                director.ctl("enable 198.51.100.2 192.0.2.100:1"),
+            )
+        });
         assert_eq!(director.sh(&doomed).trim(), "0");
         let (stop, ()) = timed(|| daemon.stop());
         director.write("/run/log", "");
@@ -105,7 +125,11 @@ pub fn steadiness() {
     let ((a, backend), b) = (director_and_backend(&lab), lab.host("b", &["192.0.2.3/24"]));
     b.sh("ip route add 198.51.100.0/24 via 192.0.2.2");
     serve(backend.listen(81), None);
-    let config = |priority| routers(2000, priority) + &pools(1000, "nftables", 20) + "global_defs {\nvrrp_rt_priority 50\nvrrp_priority -10\nvrrp_no_swap\n}\n";
+    let config = |priority| {
+        routers(2000, priority)
+            + &pools(1000, "nftables", 20)
+            + "global_defs {\nvrrp_rt_priority 50\nvrrp_priority -10\nvrrp_no_swap\n}\n"
+    };
     let daemons = [(&a, 1, 150), (&b, 3, 100)].map(|(host, n, priority)| {
         add_lans(&lab, host, n);
         let daemon = host.start(&config(priority));
@@ -116,12 +140,20 @@ pub fn steadiness() {
     let [adverts, checks] = std::thread::scope(|scope| {
         let cores = std::thread::available_parallelism().unwrap().get();
         (0..cores).for_each(|_| _ = scope.spawn(|| while !done.load(Ordering::Relaxed) {}));
-        let sent = || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
+        let sent = || {
+            a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum()
+        };
         let measured = rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]);
         done.store(true, Ordering::Relaxed);
         measured
     });
-    let (takeovers, repairs) = (daemons[1].log().matches("-> MASTER").count(), daemons[0].log().matches("has been restored").count());
-    println!("  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):");
-    println!("    {takeovers} false failovers, {repairs} lapsed leases, {} false server failures", daemons[0].log().matches("is DOWN").count());
+    let (takeovers, repairs) =
+        (daemons[1].log().matches("-> MASTER").count(), daemons[0].log().matches("has been restored").count());
+    println!(
+        "  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):"
+    );
+    println!(
+        "    {takeovers} false failovers, {repairs} lapsed leases, {} false server failures",
+        daemons[0].log().matches("is DOWN").count()
+    );
 }

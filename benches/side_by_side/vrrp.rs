@@ -14,7 +14,13 @@ fn pair() -> (Lab, [crate::lab::Host; 2]) {
 
 pub fn cost() {
     let (_lab, [a, b]) = pair();
-    let instance = |priority, vrid: u8| renamed(&router(priority, &format!("version 3\nadvert_int 0.03\nvirtual_ipaddress {{\n203.0.113.{vrid}\n}}")), &format!("I{vrid}"), vrid);
+    let instance = |priority, vrid: u8| {
+        renamed(
+            &router(priority, &format!("version 3\nadvert_int 0.03\nvirtual_ipaddress {{\n203.0.113.{vrid}\n}}")),
+            &format!("I{vrid}"),
+            vrid,
+        )
+    };
     let config = |priority| (1..=255).map(|vrid| instance(priority, vrid)).collect::<String>();
     let columns = ["% CPU in all", "% master", "% backup", "adverts/s received by the backup"];
     compare("255 VRRPv3 instances at 30 ms", &[OURS, "keepalived"], columns, |who| {
@@ -33,21 +39,26 @@ pub fn takeover() {
     let (_lab, [a, b]) = pair();
     let config = |priority| router(priority, "version 3\nadvert_int 0.1\ngarp_master_delay 0");
     let (_master, wire, mac) = (a.start(&config(150)), b.capture(), b.mac("eth0"));
-    compare("From the master-down deadline to the first gratuitous ARP", &[OURS, "keepalived"], ["ms", "ms at worst"], |who| {
-        let backup = start(&b, who, &config(128));
-        let delay = |_| {
-            sleep(0.8);
-            wire.clear();
-            sleep(0.2);
-            a.signal_all(Signal::SIGSTOP);
-            sleep(0.6);
-            let deadline = wire.adverts().iter().rfind(|advert| advert.priority == 150).unwrap().time + 0.35;
-            let announced = wire.announcements(VIP).iter().find(|frame| frame.mac() == mac).unwrap().time;
-            a.signal_all(Signal::SIGCONT);
-            (announced - deadline) * 1000.0
-        };
-        let delays: Vec<f64> = (0..5).map(delay).collect();
-        backup.stop();
-        [median(delays.clone()), delays.into_iter().fold(0.0, f64::max)]
-    });
+    compare(
+        "From the master-down deadline to the first gratuitous ARP",
+        &[OURS, "keepalived"],
+        ["ms", "ms at worst"],
+        |who| {
+            let backup = start(&b, who, &config(128));
+            let delay = |_| {
+                sleep(0.8);
+                wire.clear();
+                sleep(0.2);
+                a.signal_all(Signal::SIGSTOP);
+                sleep(0.6);
+                let deadline = wire.adverts().iter().rfind(|advert| advert.priority == 150).unwrap().time + 0.35;
+                let announced = wire.announcements(VIP).iter().find(|frame| frame.mac() == mac).unwrap().time;
+                a.signal_all(Signal::SIGCONT);
+                (announced - deadline) * 1000.0
+            };
+            let delays: Vec<f64> = (0..5).map(delay).collect();
+            backup.stop();
+            [median(delays.clone()), delays.into_iter().fold(0.0, f64::max)]
+        },
+    );
 }

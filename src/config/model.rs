@@ -216,6 +216,7 @@ impl Auth {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Lease {
+    /// Replaced by a number once all instances are known.
     #[default]
     Automatic,
     Seconds(u32),
@@ -301,16 +302,9 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// The lifetime of its addresses in seconds. The automatic one is renewed after a third of it,
-    /// so it outlasts any stall that a backup would not notice, and little more.
+    /// The lifetime of its addresses, in seconds.
     pub fn lease(&self) -> Option<u32> {
-        match self.options.lease {
-            Lease::Automatic => {
-                Some((((self.interval * self.options.down_adverts.into()).as_secs_f64() * 1.6).ceil() as u32).max(5))
-            }
-            Lease::Seconds(seconds) => Some(seconds),
-            Lease::Off => None,
-        }
+        if let Lease::Seconds(seconds) = self.options.lease { Some(seconds) } else { None }
     }
 }
 

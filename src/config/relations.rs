@@ -74,7 +74,9 @@ impl Routers {
         // A rule with no priority would get one from the kernel that depends on the order of events.
         let mut priorities = (1..=16384).rev();
         complete(&mut context.config.statics, &default_interface, &mut priorities);
+        let shortest_lease = self.shortest_lease();
         for Declared { mut instance, at, .. } in self.instances {
+            settle_lease(&mut instance, shortest_lease, at, context);
             let home = instance
                 .vmac
                 .as_ref()
@@ -93,6 +95,21 @@ impl Routers {
             point_out_weights(&instance, at, context);
             context.config.instances.push(Arc::new(instance));
         }
+    }
+
+    /// The kernel takes time in proportion to the number of addresses to renew each one: those of
+    /// the interface for IPv4, and all of them, 25 times slower, for IPv6. This lease keeps renewal
+    /// near a twentieth of the time. It is a power of two so that few reloads change it.
+    fn shortest_lease(&self) -> u32 {
+        let (mut v4, mut v6) = (HashMap::new(), 0u64);
+        for Declared { instance, .. } in &self.instances {
+            for vip in instance.resources.addresses.iter().map(|vip| &vip.item) {
+                let device = (&instance.interface, instance.vmac.as_ref().map(|vmac| &vmac.name), &vip.dev);
+                *vip.address.prefix.family().pick(v4.entry(device).or_default(), &mut v6) += 1;
+            }
+        }
+        let seconds = (v4.values().map(|count| count * count).sum::<u64>() + 25 * v6 * v6) / 1_100_000;
+        if seconds <= 5 { 0 } else { seconds.next_power_of_two().min(1 << 16) as u32 }
     }
 
     /// Turns `sync_instance` lines into groups, named after their first two members.
@@ -237,6 +254,21 @@ fn complete(resources: &mut Resources, interface: &str, priorities: &mut dyn Ite
     resources.addresses.retain(|vip| seen.insert((vip.item.address.prefix, vip.item.dev.clone())));
     for rule in resources.rules.iter_mut().filter(|rule| rule.item.priority.is_none()) {
         rule.item.priority = priorities.next().or(Some(1));
+    }
+}
+
+/// A lease is renewed after a third of it, so the automatic one outlasts any stall that a backup
+/// would not notice, and little more.
+fn settle_lease(instance: &mut Instance, shortest: u32, at: Position, context: &mut Context<'_>) {
+    let silence = instance.interval * instance.options.down_adverts.into();
+    match instance.options.lease {
+        Lease::Automatic => {
+            instance.options.lease = Lease::Seconds(((silence.as_secs_f64() * 1.6).ceil() as u32).max(5).max(shortest))
+        }
+        Lease::Seconds(seconds) if seconds < shortest => {
+            context.findings.add(at, warning(format!("so many addresses may not be renewed within vip_lease {seconds}; raise it to {shortest}, or set it off")));
+        }
+        _ => {}
     }
 }
 

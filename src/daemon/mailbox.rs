@@ -55,6 +55,8 @@ impl<T> Mailbox<T> {
 pub struct Reactor<T> {
     receiver: Receiver<T>,
     poll: Poll,
+    /// Closing it would withdraw a wake-up, as when the last sender says goodbye and goes.
+    _waker: Arc<Waker>,
     pub pulse: Arc<Pulse>,
 }
 
@@ -62,7 +64,7 @@ pub fn channel<T>(name: &str) -> io::Result<(Mailbox<T>, Reactor<T>)> {
     let (sender, receiver) = crossbeam_channel::unbounded();
     let poll = Poll::new()?;
     let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-    Ok((Mailbox { sender, waker }, Reactor { receiver, poll, pulse: Pulse::new(name) }))
+    Ok((Mailbox { sender, waker: waker.clone() }, Reactor { receiver, poll, _waker: waker, pulse: Pulse::new(name) }))
 }
 
 impl<T> Reactor<T> {
@@ -148,6 +150,16 @@ mod tests {
         assert_eq!((0..2 * CAPACITY).filter(|&n| mailbox.offer(|| n)).count(), CAPACITY);
         assert_eq!(reactor.take(), Some(0));
         assert!(mailbox.offer(|| 0));
+    }
+
+    #[test]
+    fn the_last_message_of_a_sender_that_has_gone_still_wakes_the_reader() {
+        let (mailbox, mut reactor) = channel("test").unwrap();
+        mailbox.send(());
+        drop(mailbox);
+        let mut events = Events::with_capacity(1);
+        reactor.wait(&mut events, Moment::NEVER);
+        assert_eq!(events.iter().next().map(|event| event.token()), Some(WAKER));
     }
 
     #[test]

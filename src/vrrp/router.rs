@@ -97,6 +97,8 @@ pub struct Router {
     rival: bool,
     /// What this instance has made `Holdings` want.
     held: Option<Arc<[Holding]>>,
+    /// `no_track` addresses that someone has removed. They stay away until the next takeover.
+    abandoned: Vec<Item>,
     /// Acquisitions and releases under way.
     unsettled: u32,
     announce_when_settled: bool,
@@ -126,6 +128,7 @@ impl Router {
             report_waiting: true,
             rival: false,
             held: None,
+            abandoned: Vec::new(),
             unsettled: 0,
             announce_when_settled: false,
             renewing: false,
@@ -233,7 +236,10 @@ impl Router {
     /// Takes up the assigned holdings in place of any others. With `only_new`, those that it has
     /// already are not touched.
     fn hold(&mut self, only_new: bool, shared: &mut Shared, now: Moment) {
-        let wanted = self.job.holdings.clone();
+        let mut wanted = self.job.holdings.clone();
+        if !self.abandoned.is_empty() {
+            wanted = wanted.iter().filter(|holding| !self.abandoned.contains(&holding.item)).cloned().collect();
+        }
         shared.holdings.want(&wanted);
         let old = self.held.replace(wanted.clone());
         let had: HashSet<&Holding> = old.iter().flat_map(|old| old.iter()).filter(|_| only_new).collect();
@@ -252,6 +258,7 @@ impl Router {
 
     fn let_go(&mut self, shared: &mut Shared) {
         shared.holdings.unwant(&self.held.take().unwrap_or_default());
+        self.abandoned.clear();
         shared.announcer.cancel(self.job.id);
         (self.schedule, self.announce_when_settled) = (Schedule::default(), false);
         (self.renew_at, self.repair_at) = (Moment::NEVER, Moment::NEVER);
@@ -332,10 +339,9 @@ impl Router {
             || self.has_lapsed(now)
             || self.lapsed_at.is_some_and(|at| now - at < Duration::from_secs(1));
         match held.iter().find(|holding| is_lost(holding)) {
-            // Leaving it out of `held` stops the next renewal from putting it back.
             Some(holding) if !holding.tracked && !own_doing => {
-                shared.holdings.unwant(std::slice::from_ref(holding));
-                self.held = Some(held.iter().filter(|holding| !is_lost(holding)).cloned().collect());
+                self.abandoned.push(holding.item.clone());
+                self.hold(true, shared, now);
             }
             Some(_) => self.announce_when_settled = true,
             None => {}

@@ -89,7 +89,7 @@ impl Host {
 
     /// A real server of the first service.
     pub fn server(&self, index: usize) -> Value {
-        self.status()["services"][0]["real_servers"][index].take()
+        self.status()["services"][0]["real_servers"][index].clone()
     }
 
     #[track_caller]

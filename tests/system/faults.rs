@@ -211,7 +211,8 @@ fn a_flood_of_bad_adverts_is_counted_logged_little_and_delays_nothing() {
     let wire = pair.client.capture();
     let (master, _backup) = settled(&pair, &router(150, ""), &router(100, ""));
     let mut forged = wire.frames().into_iter().find(|frame| frame.advert().is_some()).unwrap().bytes;
-    (forged[11], forged[36]) = (!forged[11], 254);
+    // Another MAC, source address and priority. The change of TOS keeps the IP checksum right.
+    (forged[11], forged[15], forged[29], forged[36]) = (!forged[11], forged[15] - 8, forged[29] + 8, 254);
     let began = std::time::Instant::now();
     while began.elapsed().as_secs() < 5 {
         (0..200).for_each(|_| wire.inject(&forged));

@@ -99,9 +99,9 @@ fn thousands_of_addresses_do_not_delay_an_advert() {
     let Pair { lab: _lab, a, client, .. } = Pair::new();
     let wire = client.capture();
     let daemon =
-        a.start(&quick(100, "garp_master_repeat 1\nvirtual_ipaddress_excluded {\n~SEQx(N,1,3000) 2001:db8:5::${N}\n}"));
-    eventually("the last is announced", || !wire.announcements("2001:db8:5::bb8").is_empty());
-    stays("they outlive a lease", 6.0, || a.has("2001:db8:5::1") && a.has("2001:db8:5::bb8"));
+        a.start(&quick(100, "garp_master_repeat 1\nvirtual_ipaddress_excluded {\n~SEQ(N,1,250) ~SEQ(M,25,32) 203.0.113.${N}/${M}\n~SEQx(N,1,300) 2001:db8:5::${N}\n}"));
+    eventually("the last is announced", || !wire.announcements("2001:db8:5::12c").is_empty());
+    stays("they outlive a lease", 6.0, || a.addresses().len() > 2300);
     assert!(wire.longest_gap("192.0.2.1", 51) < 0.9, "a backup would have taken over");
     assert_eq!(a.instance("A")["repairs"], 0);
     daemon.stop();

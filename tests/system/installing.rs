@@ -48,7 +48,9 @@ fn the_debian_package_installs_fails_over_upgrades_in_place_and_goes() {
         overlay(host, "/etc /usr /var");
         host.sh(&format!("rm -rf /usr/sbin/policy-rc.d /etc/default/keepalived; dpkg --purge keepalived; {install}"));
         host.write(CONFIG, router(priority, ""));
-        host.sh(&format!("cp {CONFIG} /etc/keepalived; echo DAEMON_ARGS=-G >/etc/default/keepalived; /etc/init.d/keepalived start"));
+        host.sh(&format!(
+            "cp {CONFIG} /etc/keepalived; echo DAEMON_ARGS=-G >/etc/default/keepalived; /etc/init.d/keepalived start"
+        ));
     }
     eventually("a leads", || pair.a.has(VIP) && !pair.b.has(VIP));
     assert_has(&pair.a.sh(&install), "restarted");
@@ -68,9 +70,15 @@ fn install_and_uninstall_honour_their_paths_and_keep_the_configuration() {
         assert_has(&files, &format!("{file}\n"));
     }
     assert_has(&host.read("/run/root/etc/init.d/keepalived"), "DAEMON=/opt/ka/sbin/keepalived\n");
-    assert_has(&host.read("/run/root/opt/ka/lib/systemd/system/keepalived.service"), "ExecReload=/opt/ka/sbin/keepalivedctl reload");
+    assert_has(
+        &host.read("/run/root/opt/ka/lib/systemd/system/keepalived.service"),
+        "ExecReload=/opt/ka/sbin/keepalivedctl reload",
+    );
     let complete = "COMP_LINE='keepalivedctl re'; COMP_POINT=16; COMP_WORDS=(keepalivedctl re); COMP_CWORD=1; _keepalived_rs keepalivedctl; echo ${COMPREPLY[*]}";
-    host.write("/run/complete", format!(". /run/root/opt/ka/share/bash-completion/completions/keepalivedctl; {complete}"));
+    host.write(
+        "/run/complete",
+        format!(". /run/root/opt/ka/share/bash-completion/completions/keepalivedctl; {complete}"),
+    );
     assert_eq!(host.sh("bash /run/complete"), "resume reload restart\n");
     make("uninstall");
     assert_eq!(host.sh("find /run/root ! -type d -exec cat {} +"), "mine\n");
@@ -82,8 +90,15 @@ fn the_init_script_gives_lsb_statuses_under_dash_and_busybox() {
         let (_lab, a) = lone();
         overlay(&a, "/etc");
         a.sh("mkdir /run/applets; for applet in sh cat grep sleep kill; do ln -s $(command -v busybox) /run/applets/$applet; done");
-        a.sh(&format!("printf '%s\\n' DAEMON={}/keepalived CONFIG={CONFIG} DAEMON_ARGS=-G >/etc/default/keepalived", programs().display()));
-        let expect = |steps: &[(&str, i32)]| steps.iter().for_each(|(action, status)| _ = a.fails(*status, &format!("{shell} {TOP}/etc/init/keepalived {action}")));
+        a.sh(&format!(
+            "printf '%s\\n' DAEMON={}/keepalived CONFIG={CONFIG} DAEMON_ARGS=-G >/etc/default/keepalived",
+            programs().display()
+        ));
+        let expect = |steps: &[(&str, i32)]| {
+            steps.iter().for_each(|(action, status)| {
+                _ = a.fails(*status, &format!("{shell} {TOP}/etc/init/keepalived {action}"))
+            })
+        };
         expect(&[("status", 3), ("start", 6), ("stop", 0), ("reload", 7), ("try-restart", 0), ("dance", 2)]);
         a.write(CONFIG, quick(100, "typo"));
         expect(&[("start", 0), ("start", 0), ("status", 0), ("reload", 0), ("restart", 0), ("upgrade", 0)]);
@@ -98,7 +113,9 @@ fn the_init_script_gives_lsb_statuses_under_dash_and_busybox() {
 
 #[test]
 fn every_example_runs() {
-    let examples = std::fs::read_dir(format!("{TOP}/etc/examples")).unwrap().map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap());
+    let examples = std::fs::read_dir(format!("{TOP}/etc/examples"))
+        .unwrap()
+        .map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap());
     let start = |text: String| {
         let (lab, a) = lone();
         lab.plug(&a, 1, "198.51.100.1/24");

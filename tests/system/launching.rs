@@ -41,13 +41,16 @@ fn the_launcher_says_why_it_did_not_start() {
 #[test]
 fn it_runs_unprivileged_with_two_capabilities_on_a_read_only_root() {
     let Pair { lab: _lab, a, client, .. } = Pair::new();
-    a.sh(&format!("cp {}/keepalived /run; chown nobody /run; mount -o remount,bind,ro /", programs().display()));
+    a.sh(&format!(
+        "mkdir /run/bin; cp {}/keepalived /run/bin; chown nobody /run; mount -o remount,bind,ro /",
+        programs().display()
+    ));
     let capabilities =
         "--inh-caps +net_admin,+net_raw --ambient-caps +net_admin,+net_raw --bounding-set -all,+net_admin,+net_raw";
     let service = "virtual_server 192.0.2.100 80 { real_server 192.0.2.1 81 { PING_CHECK { warmup 0 } MISC_CHECK { misc_path /bin/true warmup 0 } } }";
     let _server = a.web(81);
     let daemon = a.start_as(
-        &format!("setpriv --reuid nobody --regid nogroup --clear-groups {capabilities} /run/keepalived"),
+        &format!("setpriv --reuid nobody --regid nogroup --clear-groups {capabilities} /run/bin/keepalived"),
         &(quick(100, "use_vmac") + service),
         "",
     );
