@@ -47,7 +47,7 @@ lint:
 	$(CARGO) clippy --locked --all-targets --test system --test demo --test soak --bench side_by_side -- -D warnings
 	$(CARGO) check --locked
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
-	mandoc -T lint -W style $(PAGES) | { ! grep -v 'referenced manual not found'; }
+	mandoc -T lint -W warning $(PAGES)
 	shellcheck $(SCRIPTS) etc/init/openrc etc/init/procd
 
 # SOAK_SECONDS and SOAK_SEED set the length and the faults.

@@ -54,7 +54,8 @@ fn every_option_reaches_the_kernel_and_needs_no_repair() {
     cases.extend(
         [
             ("192.0.2.100 1", "lvs_sched sh\nsh-port\nsh-fallback", "-s sh -b sh-fallback,sh-port"),
-            ("192.0.2.100 2", "lvs_sched mh\nmh-port\nflag-3", "-s mh -b mh-port,flag-3"),
+            ("192.0.2.100 2", "lvs_sched mh\nmh-port\nmh-fallback", "-s mh -b mh-fallback,mh-port"),
+("192.0.2.100 10", "lvs_sched rr\nflag-1\nflag-3", "-s rr -b flag-1,flag-3"),
             ("192.0.2.100 3", "protocol UDP\nops", "-u 192.0.2.100:3 -s wlc -o"),
             ("192.0.2.100 4", "protocol SCTP", "--sctp-service 192.0.2.100:4"),
             (
@@ -116,7 +117,7 @@ fn connection_synchronisation_follows_the_instance() {
         &first,
         &(router(100, "")
             + service
-            + "global_defs { lvs_sync_daemon eth0 inst A id 7 port 9999 ttl 3 group 224.0.0.82 maxlen 1000 }"),
+            + "global_defs { lvs_sync_daemon eth0 inst A id 7 port 9999 ttl 3 group 224.0.0.82 maxlen 1100 }"),
     );
     let runs = |host: &Host, words: &str| {
         eventually(words, || {
@@ -124,7 +125,7 @@ fn connection_synchronisation_follows_the_instance() {
         })
     };
     runs(&pair.a, "master sync daemon (mcast=eth0, syncid=51");
-    runs(&pair.b, "backup sync daemon (mcast=eth0, syncid=7, maxlen=1000, group=224.0.0.82, port=9999, ttl=3)");
+    runs(&pair.b, "backup sync daemon (mcast=eth0, syncid=7, maxlen=1100, group=224.0.0.82, port=9999, ttl=3)");
     master.stop();
     runs(&pair.b, "master sync daemon (mcast=eth0, syncid=7");
     backup.reload(&(router(100, "") + service));
