@@ -48,7 +48,7 @@ pub fn vrrp(bytes: &[u8]) {
         for spec in INSTANCES.iter() {
             let heard =
                 crate::vrrp::screen::screen(spec, &envelope, spec.family.unspecified(), None, &mut Default::default());
-            assert!(heard.is_err() || heard.is_ok_and(|heard| !heard.interval.is_zero()));
+            assert!(heard.is_err() || heard.is_ok_and(|(heard, _)| !heard.interval.is_zero()));
         }
     }
 }
@@ -78,7 +78,7 @@ pub fn netlink(bytes: &[u8]) {
         .map(|reply| (reply.kind, reply.body))
         .chain([(libc::RTM_NEWLINK, bytes), (libc::RTM_NEWADDR, bytes)])
     {
-        picture.take_event(kind, body, &mut changes);
+        picture.take_event(kind, 0, body, &mut changes);
         _ = (crate::sys::ipvs::parse_service(body), crate::sys::ipvs::parse_destination(body));
         _ = (crate::sys::conntrack::Flow::parse(body), crate::sys::nft::parse_rule(body));
     }

@@ -22,7 +22,7 @@ pub struct Http {
     pub(super) version: HttpVersion,
     /// Whole lines. They often hold a token.
     pub(super) headers: Secret,
-    pub(super) urls: Arc<[Url]>,
+    pub(super) urls: Arc<Vec<Url>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -51,10 +51,16 @@ impl Configured for Http {
         unsupported: "tls_compliant",
         needless: &[("fast_recovery", "every attempt fetches all the URLs")],
         ..Table::of(&[
-            ("url", |h, a| url(a).map(|url| h.urls = h.urls.iter().cloned().chain([url]).collect())),
+            ("url", |h, a| {
+                url(a).map(|url| {
+                    let urls = Arc::make_mut(&mut h.urls);
+                    urls.reserve_exact(urls.is_empty().into());
+                    urls.push(url)
+                })
+            }),
             ("http_protocol", |h, a| a.choice(HttpVersion::NAMES).map(|v| h.version = v)),
             ("enable_sni", |h, a| a.flag().map(|v| h.sni = v)),
-            ("tls_verify", |h, a| a.flag().map(|v| h.verify = v).map_err(|problem| problem.fatal())),
+            ("tls_verify", |h, a| a.flag().map(|v| h.verify = v)),
             ("header", |h, a| header(&mut h.headers, a)),
         ])
     };
@@ -119,14 +125,16 @@ fn header(lines: &mut Secret, args: &mut Args<'_, '_>) -> Parsed {
 
 fn regex_options(draft: &mut UrlDraft, args: &mut Args<'_, '_>) -> Parsed {
     while args.peek().is_some() {
-        let flag = args.choice(&[
+        match args.choice(&[
             ("caseless", 'i'),
             ("dotall", 's'),
             ("multiline", 'm'),
             ("extended", 'x'),
             ("ungreedy", 'U'),
-        ])?;
-        draft.flags.extend(Some(flag).filter(|flag| !draft.flags.contains(*flag)));
+        ]) {
+            Ok(flag) => draft.flags.extend(Some(flag).filter(|flag| !draft.flags.contains(*flag))),
+            Err(problem) => args.report(problem),
+        }
     }
     Ok(())
 }
@@ -144,7 +152,7 @@ fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
     {
         Ok(pattern) => url.pattern = pattern,
         Err(cause) => args.report(warning(format!(
-            "the regex is ignored ({cause}); rewrite it without look-around or back-references"
+            "the regex is ignored ({cause}); correct it, using no look-around or back-references"
         ))),
     }
     Ok(url)

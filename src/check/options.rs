@@ -107,7 +107,7 @@ static CONNECTION: Table<Connection> = Table::of(&[
 ]);
 
 pub struct CheckDraft {
-    kind: &'static str,
+    pub kind: &'static str,
     at: Position,
     method: Box<dyn Method>,
     connection: Connection,

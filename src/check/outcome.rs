@@ -74,9 +74,10 @@ impl From<io::Error> for Failure {
         match error.raw_os_error() {
             Some(libc::ECONNREFUSED) => Failure::Refused,
             Some(libc::ECONNRESET | libc::EPIPE) => Failure::Reset,
-            Some(libc::EADDRNOTAVAIL | libc::EADDRINUSE) => {
-                Failure::Local(format!("no local address or port is free ({})", describe(&error)))
-            }
+            Some(libc::EADDRNOTAVAIL | libc::EADDRINUSE) => Failure::Local(format!(
+                "no local address or port is free, or bindto is not on this host ({})",
+                describe(&error)
+            )),
             _ if is_errno(&error, EXHAUSTED) => Failure::local(error),
             _ => Failure::Network(describe(&error)),
         }

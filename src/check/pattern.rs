@@ -24,6 +24,7 @@ impl PartialEq for Pattern {
 impl Pattern {
     /// `flags` are inline flags, such as `is`.
     pub fn new(text: &str, flags: &str, starts: (u64, u64)) -> Result<Pattern, String> {
+        let text = &*with_literal_braces(text);
         // In PCRE, a final `$` also matches before a last newline.
         let anchored = text.strip_suffix('$').filter(|head| !head.ends_with('\\') && !flags.contains('m'));
         let text = anchored.map_or(text.to_owned(), |head| format!("{head}\\n?$"));
@@ -35,6 +36,20 @@ impl Pattern {
     pub fn text(&self) -> &str {
         self.regex.as_str()
     }
+}
+
+/// In PCRE, a `{` that starts no repetition stands for itself, as it often does in JSON.
+fn with_literal_braces(pattern: &str) -> String {
+    let (mut out, mut escaped) = (String::new(), false);
+    for (index, c) in pattern.char_indices() {
+        let counts = || pattern[index + 1..].trim_start_matches(|c: char| c.is_ascii_digit() || c == ',');
+        let repeats = || pattern[index + 1..].starts_with(|c: char| c.is_ascii_digit()) && counts().starts_with('}');
+        out.extend(
+            (c == '{' && !escaped && !out.ends_with("\\x") && !repeats()).then_some('\\').into_iter().chain([c]),
+        );
+        escaped = c == '\\' && !escaped;
+    }
+    out
 }
 
 pub struct Search {

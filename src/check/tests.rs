@@ -16,8 +16,9 @@ use crate::sys::clock::Moment;
 const ABC: &str = "900150983cd24fb0d6963f7d28e17f72";
 
 fn probe(port: u16, check: &str) -> Outcome {
-    let text =
-        format!("virtual_server 192.0.2.1 80 {{\nconnect_timeout 20\nreal_server 127.0.0.1 {port} {{\n{check}\n}}\n}}");
+    let text = format!(
+        "virtual_server 192.0.2.1 80 {{\nprotocol TCP\nconnect_timeout 20\nreal_server 127.0.0.1 {port} {{\n{check}\n}}\n}}"
+    );
     let loaded = crate::config::load_bytes("".as_ref(), text.as_bytes(), "");
     assert!(loaded.diagnostics.is_empty(), "{:?}", loaded.diagnostics);
     let check = &loaded.config.servers[0].servers[0].checks[0];
@@ -105,6 +106,7 @@ fn every_url_is_judged_by_its_own_options() {
     assert_eq!(run("url { path /204 }\nurl { path /404 status_code 200 400-499 }"), "passed");
     assert_eq!(run("url { path /200 }\nurl { path /503?token=x }"), "wrong status 503 for /503?..., expected 200-299");
     assert_eq!(run("url { path /200 regex \"^hello.*d$\" regex_options caseless }"), "passed");
+    assert_eq!(run("url { path /200 regex \"{\\\"a|l{2}o\" }"), "passed");
     assert_eq!(run("url { path /200 regex l{3} }"), "regex does not match the body of /200");
     assert_eq!(run("url { path /200 regex World regex_no_match }"), "regex matches the body of /200");
     assert_eq!(run("url { path /200 regex Hello regex_min_offset 1 }"), "regex does not match the body of /200");

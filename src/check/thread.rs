@@ -173,7 +173,14 @@ impl Checker {
                 self.index_of(address).into_iter().for_each(|index| self.servers[index].order = order);
                 self.unsent.get_or_insert_default().push(receipt);
             }
-            Command::Suspend(suspended) => self.suspended = suspended,
+            Command::Suspend(suspended) => {
+                self.suspended = suspended;
+                // Traffic is arriving now, and the verdicts are old.
+                let idle: Vec<usize> = (0..self.slots.len())
+                    .filter(|&id| !suspended && self.slot(id).is_some_and(|slot| slot.started.is_none()))
+                    .collect();
+                idle.into_iter().for_each(|id| self.reschedule(id, now));
+            }
             Command::ProbeNow(address, receipt) => self.probe_now(address, &receipt, now),
             Command::Survey(receipt) => receipt.add(self.survey()),
             Command::ScriptEnded(id, serial, exit) => {
@@ -242,8 +249,13 @@ impl Checker {
                 };
                 match before.as_ref().and_then(same) {
                     Some(id) => {
-                        self.slots[id] =
-                            leftover[id].take().map(|slot| Slot { server: index, check: position, ..slot });
+                        let lighter = before.as_ref().map_or(0, |before| {
+                            i64::from(before.0.destination.weight) - i64::from(real.destination.weight)
+                        });
+                        self.slots[id] = leftover[id].take().map(|mut slot| {
+                            slot.verdict.adjustment += lighter * i64::from(slot.verdict.absolute);
+                            Slot { server: index, check: position, ..slot }
+                        });
                         server.slots.push(id);
                     }
                     None => fresh.push((
@@ -263,7 +275,7 @@ impl Checker {
     fn belief(&self, server: usize) -> Verdict {
         let mut belief =
             self.verdicts(server).min_by_key(|verdict| verdict.up).cloned().unwrap_or(Verdict::presumed(true));
-        belief.adjustment = 0;
+        (belief.adjustment, belief.absolute) = (0, false);
         belief
     }
 

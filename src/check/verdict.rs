@@ -14,6 +14,8 @@ pub struct Verdict {
     pub adjustment: i64,
     pub last_failure: Option<String>,
     pub latency: Option<Duration>,
+    /// `adjustment` stands for a weight that a script has set outright.
+    pub absolute: bool,
     failures_in_a_row: u32,
 }
 
@@ -34,6 +36,7 @@ impl Verdict {
         match outcome {
             Ok(pass) => {
                 (self.up, self.known, self.failures_in_a_row, self.latency) = (true, true, 0, Some(latency));
+                self.absolute = matches!(pass.weight, WeightChange::To(_));
                 self.adjustment = match pass.weight {
                     WeightChange::By(change) => change,
                     WeightChange::To(wanted) => i64::from(wanted) - i64::from(weight),

@@ -1,14 +1,16 @@
 //! A cursor over one statement's words, with a reader for each type of value.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::decode::{original_bytes, unescape};
 use super::diagnostic::{Findings, Position, Problem, note, shortened, warning};
 use super::expand::Source;
-use super::model::{Config, Secret};
+use super::model::{Config, Secret, TrackKind, Tracker};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
 use crate::sys::ip::Prefix;
@@ -24,6 +26,8 @@ pub struct Context<'s> {
     pub source: &'s Source,
     pub findings: Findings,
     pub config: Config,
+    /// The same trackers as in `config`, by kind and name.
+    pub trackers: HashMap<(TrackKind, String), Arc<Tracker>>,
 }
 
 pub struct Args<'a, 's> {
@@ -177,7 +181,7 @@ impl<'a, 's> Args<'a, 's> {
 
     /// A time in seconds, which may be fractional or zero.
     pub fn seconds(&mut self) -> Parsed<Duration> {
-        self.value("a number of seconds", |text| parse_seconds(text))
+        self.value("a number of seconds", parse_seconds)
     }
 
     /// Like `seconds`, but at least a millisecond.
@@ -185,7 +189,7 @@ impl<'a, 's> Args<'a, 's> {
         self.value("a number of seconds above 0", |text| parse_seconds(text).filter(|span| span.as_millis() > 0))
     }
 
-    /// A switch, which is on if no value is given.
+    /// A switch, which is on unless a word turns it off. Any other word is left over.
     pub fn flag(&mut self) -> Parsed<bool> {
         const WORDS: &[(&str, bool)] = &[
             ("on", true),
@@ -197,7 +201,7 @@ impl<'a, 's> Args<'a, 's> {
             ("1", true),
             ("0", false),
         ];
-        Ok(self.optional(|args| args.choice(WORDS))?.unwrap_or(true))
+        Ok(self.take_if(|word| look_up(WORDS, word)).unwrap_or(true))
     }
 
     pub fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> Parsed<T> {

@@ -28,14 +28,12 @@ pub struct Command {
 
 impl RunAs {
     pub fn read(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
-        let name = |args: &mut Args<'_, '_>| {
-            let plausible =
-                |name: &str| name.starts_with(|c: char| c.is_alphanumeric() || c == '_') && !name.contains(['/', ' ']);
-            args.value("a user or group name here (quote a command that has arguments)", |name| {
-                plausible(name).then(|| name.to_owned())
-            })
+        let name = |text: &str| {
+            (text.starts_with(|c: char| c.is_alphanumeric() || c == '_') && !text.contains(['/', ' ']))
+                .then(|| text.to_owned())
         };
-        let run_as = RunAs { user: name(args)?, group: args.optional(name)? };
+        let user = args.value("a user's name here (quote a command that has arguments)", name)?;
+        let run_as = RunAs { user, group: args.take_if(name) };
         if let Err(cause) = run_as.account() {
             args.report(note(format!(
                 "{cause} on this machine, so the script cannot run; create it, or quote a command that has arguments"

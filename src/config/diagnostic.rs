@@ -150,6 +150,10 @@ fn redacted(line: &str, secret_block: bool) -> String {
         if introduces_secret(word.trim_end_matches([' ', '{', '='])) {
             return format!("{shown}{stem} (hidden)");
         }
+        // So may a quoted command's arguments be, and a URL's query.
+        if word.contains('?') || (word.starts_with(['"', '\'']) && word.matches(['"', '\'']).count() == 1) {
+            return format!("{shown}{} ...", word.split('?').next().unwrap_or_default().trim_end());
+        }
         shown.push_str(word);
     }
     shown

@@ -32,7 +32,9 @@ struct Origin {
 pub struct Source {
     pub text: String,
     lines: Vec<(u32, Origin)>,
-    files: Vec<PathBuf>,
+    pub files: Vec<PathBuf>,
+    /// See `Shape::hollow`.
+    pub hollow: Vec<PathBuf>,
     /// The last file read has no final newline.
     pub unterminated: bool,
     /// Expansion stopped at an error.
@@ -332,6 +334,7 @@ impl Expander<'_> {
         let folder = self.source.files[origin.file as usize].parent().unwrap_or(Path::new("")).to_owned();
         let paths: Vec<PathBuf> = alternatives(&pattern).iter().flat_map(|choice| matches(&folder, choice)).collect();
         if paths.is_empty() {
+            self.source.hollow.extend((!wildcard).then(|| folder.join(&*pattern)));
             let problem = match keyword {
                 "includew" | "includea" => error,
                 _ if wildcard => note,
@@ -342,7 +345,11 @@ impl Expander<'_> {
             self.report(line, origin, problem(format!("no file matches '{pattern}'; create one, or remove this line")));
         }
         for path in paths {
-            match read(&path) {
+            let content = read(&path);
+            if !content.as_ref().is_ok_and(|bytes| !bytes.trim_ascii().is_empty()) {
+                self.source.hollow.push(path.clone());
+            }
+            match content {
                 Ok(bytes) => self.included_file(path, &bytes, (line, origin), depth)?,
                 Err(cause) => {
                     let problem = if strict || cause.kind() == io::ErrorKind::FileTooLarge { error } else { warning };

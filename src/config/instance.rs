@@ -44,7 +44,8 @@ pub struct Draft {
     accept: Option<bool>,
     ignore_link: bool,
     promote_secondaries: bool,
-    ipv6: bool,
+    /// That of the first address in the block.
+    family: Option<Family>,
     resources: Resources,
     excluded: Vec<Kept<Vip>>,
     strict: Option<bool>,
@@ -75,7 +76,11 @@ pub static INSTANCE: Table<Draft> = Table {
             d.vrid = Some(0);
             a.number(1..=255).map(|v| d.vrid = Some(v)).map_err(Problem::fatal)
         }),
-        ("priority", |d, a| a.number(1..=255).map(|v| d.priority = Some(v))),
+        ("priority", |d, a| {
+            // A bad value gives the usual default, never the 255 that a MASTER with none gets.
+            d.priority = Some(Priority::DEFAULT.get());
+            a.number(1..=255).map(|v| d.priority = Some(v))
+        }),
         ("advert_int", |d, a| a.period().map(|v| d.interval = Some(v))),
         ("nopreempt", |d, a| a.flag().map(|v| d.no_preempt = v)),
         ("preempt", |d, a| a.flag().map(|v| d.no_preempt = !v)),
@@ -85,16 +90,17 @@ pub static INSTANCE: Table<Draft> = Table {
             Ok(())
         }),
         ("auth_hmac", no_hmac),
-        ("mcast_src_ip", |d, a| a.ip().map(|v| d.source = Some(v))),
-        ("unicast_src_ip", |d, a| a.ip().map(|v| (d.source, d.unicast) = (Some(v), true))),
+        ("mcast_src_ip", |d, a| a.ip().and_then(|v| d.of_family(v)).map(|v| d.source = Some(v))),
+        ("unicast_src_ip", |d, a| a.ip().and_then(|v| d.of_family(v)).map(|v| (d.source, d.unicast) = (Some(v), true))),
         ("track_src_ip", |d, a| a.flag().map(|v| d.track_source = v)),
         ("mcast_dst_ip", |d, a| {
             a.value("a multicast address", |text| parse_ip(text).filter(IpAddr::is_multicast))
+                .and_then(|v| d.of_family(v))
                 .map(|v| d.multicast = Some(v))
         }),
         ("unicast_peer", |d, a| {
             d.unicast = true;
-            a.list(&mut |entry| peer(entry).map(|v| d.peers.push(v)))
+            a.list(&mut |entry| peer(entry).and_then(|v| d.of_family(v.address).map(|_| d.peers.push(v))))
         }),
         ("unicast_ttl", |d, a| a.number(1..=255).map(|v| d.unicast_ttl = Some(v))),
         ("unicast_fault_no_peer", |d, a| a.flag().map(|v| d.fault_without_peer = v)),
@@ -104,8 +110,12 @@ pub static INSTANCE: Table<Draft> = Table {
         ("no_accept", |d, a| a.flag().map(|v| d.accept = Some(!v))),
         ("dont_track_primary", |d, a| a.flag().map(|v| d.ignore_link = v)),
         ("promote_secondaries", |d, a| a.flag().map(|v| d.promote_secondaries = v)),
-        ("native_ipv6", |d, a| a.flag().map(|v| d.ipv6 = v)),
-        ("virtual_ipaddress", |d, a| resources::addresses(&mut d.resources.addresses, a)),
+        ("native_ipv6", |d, a| a.flag().map(|v| d.family = d.family.or(v.then_some(Family::V6)))),
+        ("virtual_ipaddress", |d, a| {
+            resources::addresses(&mut d.resources.addresses, a)?;
+            d.family = d.family.or(d.resources.addresses.first().map(|vip| vip.item.address.prefix.family()));
+            Ok(())
+        }),
         ("virtual_ipaddress_excluded", |d, a| resources::addresses(&mut d.excluded, a)),
         ("virtual_routes", |d, a| resources::routes(&mut d.resources, a)),
         ("virtual_rules", |d, a| resources::rules(&mut d.resources, a)),
@@ -242,6 +252,15 @@ pub fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Declared>> {
 }
 
 impl Draft {
+    fn of_family(&mut self, address: IpAddr) -> Parsed<IpAddr> {
+        match *self.family.get_or_insert(Family::of(address)) {
+            family if family == Family::of(address) => Ok(address),
+            family => Err(warning(format!(
+                "{address} is ignored, because the instance's first address is {family}; use one family"
+            ))),
+        }
+    }
+
     fn claim_sync_daemon(&mut self, name: &str, args: &mut Args<'_, '_>) {
         let Some(interface) = self.sync_interface.take() else { return };
         if args.context.config.global.sync_daemon.is_some() {
@@ -260,9 +279,7 @@ impl Draft {
         args: &mut Args<'_, '_>,
     ) -> Instance {
         let mut resources = std::mem::take(&mut self.resources);
-        let first = resources.addresses.first().map(|vip| vip.item.address.prefix.ip);
-        let hint = first.or(self.source).or(self.peers.first().map(|peer| peer.address)).or(self.multicast);
-        let family = hint.map_or(if self.ipv6 { Family::V6 } else { Family::V4 }, Family::of);
+        let family = self.family.unwrap_or_default();
         if family == Family::V6 {
             options.version = Version::V3;
         }
@@ -336,14 +353,7 @@ fn advertised(addresses: &mut Vec<Kept<Vip>>, family: Family, args: &mut Args<'_
 }
 
 fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>) -> Parsed {
-    let (name, family) = (&instance.name, instance.family);
-    let mut addresses =
-        instance.peers.iter().map(|peer| peer.address).chain(instance.source).chain([instance.multicast]);
-    if let Some(odd) = addresses.find(|ip| Family::of(*ip) != family) {
-        return Err(error(format!(
-            "instance {name} is {family}, so it cannot send adverts with {odd}; use one family, or virtual_ipaddress_excluded"
-        )));
-    }
+    let name = &instance.name;
     let mut seen = HashSet::new();
     instance.peers.retain(|peer| seen.insert(peer.address));
     instance.options.check_source |= instance.peers.iter().any(|peer| peer.ttl != (0, 255));
@@ -381,7 +391,8 @@ fn choose_timing(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>
         instance.interval = fitted;
     }
     let reluctant = !instance.preempt || !instance.preempt_delay.is_zero();
-    if reluctant && (draft.starts_master || instance.priority == Priority::OWNER) {
+    // Under vrrp_strict it is the state that gives way.
+    if reluctant && ((draft.starts_master && !instance.options.strict) || instance.priority == Priority::OWNER) {
         let keyword = if instance.preempt { "preempt_delay" } else { "nopreempt" };
         args.report(warning(format!(
             "{keyword} is ignored with 'state MASTER' or priority 255; set 'state BACKUP' and a lower priority"

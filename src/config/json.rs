@@ -30,8 +30,9 @@ pub fn config(config: &Config) -> Value {
     }
 }
 
-pub fn command(command: Option<&Command>) -> Value {
-    command.map(|command| command.words.clone()).into()
+/// Its arguments may be secrets.
+fn command(command: Option<&Command>) -> Value {
+    command.map(Command::program).into()
 }
 
 fn hooks(hooks: &Hooks) -> Value {

@@ -1,6 +1,6 @@
 //! What instances mean together: sync groups, clashes, VMAC names and default interfaces.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -58,6 +58,7 @@ pub struct Routers {
     pub instances: Vec<Declared>,
     pub by_name: HashMap<String, usize>,
     pub groups: Vec<GroupDraft>,
+    group_names: HashSet<String>,
     pub garp_groups: Vec<GarpGroup>,
 }
 
@@ -114,37 +115,37 @@ impl Routers {
 
     /// Turns `sync_instance` lines into groups, named after their first two members.
     fn pair_synced(&mut self, context: &mut Context<'_>) {
-        let explicit = self.groups.len();
-        for declared in &self.instances {
-            let (name, Some(other)) = (&declared.instance.name, &declared.synced_with) else { continue };
-            if !self.by_name.contains_key(other) {
-                context.findings.add(
+        let mut links = vec![Vec::new(); self.instances.len()];
+        for (index, declared) in self.instances.iter().enumerate() {
+            let Some(name) = &declared.synced_with else { continue };
+            match self.by_name.get(name) {
+                Some(&other) => {
+                    [(index, other), (other, index)].into_iter().for_each(|(from, to)| links[from].push(to))
+                }
+                None => context.findings.add(
                     declared.at,
-                    warning(format!("sync_instance names '{other}', which is not an instance; correct the name")),
-                );
-                continue;
+                    warning(format!("sync_instance names '{name}', which is not an instance; correct the name")),
+                ),
             }
-            let pair = [name.clone(), other.clone()];
-            let (joined, apart) = self
-                .groups
-                .split_off(explicit)
-                .into_iter()
-                .partition(|draft| pair.iter().any(|name| draft.group.members.contains(name)));
-            let joined: Vec<GroupDraft> = joined;
-            let mut members: Vec<String> =
-                joined.into_iter().flat_map(|draft| draft.group.members).chain(pair).collect();
-            members.sort();
-            members.dedup();
-            let group = Group { name: members[..members.len().min(2)].join("+"), members, ..Group::default() };
-            self.groups.extend::<Vec<_>>(apart);
-            self.groups.push(GroupDraft { group, at: declared.at, ..GroupDraft::default() });
+        }
+        for first in 0..links.len() {
+            let (mut pending, mut names) = (vec![first], BTreeSet::new());
+            while let Some(index) = pending.pop() {
+                names.extend((!links[index].is_empty()).then_some(&self.instances[index].instance.name));
+                pending.append(&mut links[index]);
+            }
+            let members: Vec<String> = names.into_iter().cloned().collect();
+            if !members.is_empty() {
+                let group = Group { name: members[..members.len().min(2)].join("+"), members, ..Group::default() };
+                self.groups.push(GroupDraft { group, at: self.instances[first].at, ..GroupDraft::default() });
+            }
         }
     }
 
     fn form_group(&mut self, draft: GroupDraft, context: &mut Context<'_>) {
         let GroupDraft { mut group, at, tracks, member_weights, priority_changes } = draft;
         let mut warn = |message: String| context.findings.add(at, warning(message));
-        if context.config.groups.iter().any(|other| other.name == group.name) {
+        if !self.group_names.insert(group.name.clone()) {
             return warn(format!(
                 "group {} is already defined, so this block is skipped; rename or remove it",
                 group.name

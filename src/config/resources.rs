@@ -43,6 +43,8 @@ const ROUTE_METRICS: &[(&str, u16)] = &[
     ("initrwnd", 14),
     ("quickack", 15),
 ];
+/// Options without which a route still leads the same way.
+const TUNING: &[&str] = &["rtt", "rttvar", "rto_min", "realms", "features", "congctl", "fastopen_no_cookie", "pref"];
 const RULE_ACTIONS: &[(&str, u8)] = &[
     ("nop", fra::ACTION_NOP),
     ("blackhole", fra::ACTION_BLACKHOLE),
@@ -91,7 +93,8 @@ fn tracking_option(option: &str, tracked: &mut bool, args: &mut Args<'_, '_>) ->
 /// `dev` is left empty where it is not given.
 pub fn addresses(into: &mut Vec<Kept<Vip>>, args: &mut Args<'_, '_>) -> Parsed {
     args.list(&mut |entry| {
-        let mut kept = Kept { item: Vip { address: Address::new(entry.prefix()?), dev: String::new() }, tracked: true };
+        let mut kept =
+            Kept { item: Vip { address: Address::new(vip_prefix(entry)?), dev: String::new() }, tracked: true };
         let inline = entry.is_inline();
         while let Some(option) = entry.take_if(|word| (!inline || Prefix::parse(word).is_none()).then_some(word)) {
             match address_option(option, &mut kept, entry) {
@@ -103,6 +106,17 @@ pub fn addresses(into: &mut Vec<Kept<Vip>>, args: &mut Args<'_, '_>) -> Parsed {
         into.push(kept);
         Ok(())
     })
+}
+
+/// keepalived keeps an address whose length it cannot read, and a peer's adverts list it.
+fn vip_prefix(args: &mut Args<'_, '_>) -> Parsed<Prefix> {
+    let Some(ip) = args.take_if(|text| text.split_once('/').filter(|_| Prefix::parse(text).is_none())?.0.parse().ok())
+    else {
+        return args.prefix();
+    };
+    let prefix = Prefix::host(ip);
+    args.report(warning(format!("the prefix length is not valid, so this is {prefix}; write a number after the '/'")));
+    Ok(prefix)
 }
 
 fn address_option(option: &str, kept: &mut Kept<Vip>, args: &mut Args<'_, '_>) -> Parsed {
@@ -159,6 +173,7 @@ pub fn routes(into: &mut Resources, args: &mut Args<'_, '_>) -> Parsed {
             protocol: OUR_PROTOCOL,
             tos: 0,
             metrics: Vec::new(),
+            locked: 0,
             append: false,
         };
         let mut draft = RouteDraft { route, tracked: true, to: None, family: None };
@@ -209,7 +224,14 @@ impl RouteDraft {
             _ => match (Prefix::parse(option), look_up(ROUTE_KINDS, option), look_up(ROUTE_METRICS, option)) {
                 (Some(prefix), ..) => self.to = Some(Some(prefix)),
                 (_, Some(kind), _) => route.kind = kind,
-                (.., Some(metric)) => route.metrics.push((metric, args.number(0..=u32::MAX)?)),
+                (.., Some(metric)) => {
+                    route.locked |= u32::from(args.has("lock")) << metric;
+                    route.metrics.push((metric, args.number(0..=u32::MAX)?));
+                }
+                _ if TUNING.contains(&option) => {
+                    _ = (args.has("lock"), args.word("a value")?);
+                    args.report(unknown_option(option, "it is ignored"));
+                }
                 _ => return Err(unknown_option(option, "the route is ignored")),
             },
         }

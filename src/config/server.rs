@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::args::{Args, Parsed, parse_ip};
-use super::diagnostic::{Position, error, note, warning};
+use super::args::{Args, Parsed, look_up, parse_ip};
+use super::diagnostic::{Position, Problem, error, note, warning};
 use super::model::{Command, Dataplane, RealServer, VirtualServer};
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
@@ -132,13 +132,15 @@ fn forwarding(args: &mut Args<'_, '_>) -> Parsed<Forwarding> {
     {
         return Ok(plain);
     }
-    while args.peek().is_some() {
+    loop {
         if args.has("type") {
-            kind = args.choice(&[("ipip", 0), ("gue", 1), ("gre", 2)])?;
+            kind = args.choice(&[("ipip", 0), ("gue", 1), ("gre", 2)]).map_err(Problem::fatal)?;
         } else if args.has("port") {
-            port = args.port()?;
+            port = args.port().map_err(Problem::fatal)?;
+        } else if let Some(mode) = args.take_if(|word| look_up(&[("nocsum", 0), ("csum", 1), ("remcsum", 2)], word)) {
+            checksum = mode;
         } else {
-            checksum = args.choice(&[("nocsum", 0), ("csum", 1), ("remcsum", 2)])?;
+            break;
         }
     }
     if (kind == 1) != (port != 0) {
@@ -192,7 +194,8 @@ impl Services {
         if self.entries > MOST_ENTRIES {
             return Err(error("the pools pass the limit of 4 million entries; use a fwmark instead of a large group"));
         }
-        draft.identify(&selectors, group.as_deref());
+        draft.guess_protocol(&selectors, args);
+        draft.identify(&selectors, group.as_deref(), &shared);
         draft.settle_policy(args);
         draft.settle_servers(&shared, &inherited, args);
         let mut server = draft.server;
@@ -222,8 +225,21 @@ impl Services {
 }
 
 impl ServiceDraft {
+    /// keepalived takes UDP, which can only have worked for a UDP service.
+    fn guess_protocol(&mut self, selectors: &[Selector], args: &mut Args<'_, '_>) {
+        if self.protocol.is_none() && selectors.iter().any(|selector| matches!(selector, Selector::Address(_))) {
+            let mut checks = self.reals.iter().flat_map(|real| &real.checks);
+            let udp = self.server.policy.flags & ONE_PACKET != 0
+                || checks.any(|check| ["UDP_CHECK", "DNS_CHECK"].contains(&check.kind));
+            let protocol = self.protocol.insert(if udp { Protocol::Udp } else { Protocol::Tcp });
+            args.report(note(format!(
+                "there is no protocol, so it is {protocol}; keepalived would take udp, so add a 'protocol' line"
+            )));
+        }
+    }
+
     /// Sets the keys and both names.
-    fn identify(&mut self, selectors: &[Selector], group: Option<&str>) {
+    fn identify(&mut self, selectors: &[Selector], group: Option<&str>, shared: &Shared) {
         let protocol = self.protocol.unwrap_or_default();
         let of_servers = self.reals.first().map(|real| Family::of(real.server.destination.address.ip()));
         let family = self.family.or(of_servers).unwrap_or_default();
@@ -233,6 +249,14 @@ impl ServiceDraft {
         };
         let server = &mut self.server;
         server.keys = selectors.iter().map(key).collect();
+        // A group may list both families, for one virtual server of each. Only tunnels serve both.
+        let tunnelled = self
+            .reals
+            .iter()
+            .all(|real| matches!(real.shared.forwarding.or(shared.forwarding), Some(Forwarding::Tunnel { .. })));
+        if !tunnelled && server.keys.iter().any(|key| key.family() == family) {
+            server.keys.retain(|key| key.family() == family);
+        }
         (server.name, server.label) = match (group, server.keys.first()) {
             (None, Some(key @ ServiceKey::Address(_, address))) => {
                 (key.to_string(), format!("[{}]:{protocol}:{}", address.ip(), address.port()))

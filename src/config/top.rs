@@ -11,13 +11,14 @@ use super::server::{self, Services};
 use super::table::{Keywords, Table, walk};
 use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
-use super::{Loaded, global, instance, resources, virtual_group};
+use super::{Loaded, Shape, global, instance, resources, virtual_group};
 use crate::check;
 
 #[derive(Default)]
 struct Top {
     routers: Routers,
     services: Services,
+    grouped_addresses: usize,
 }
 
 static TOP: Table<Top> = Table {
@@ -110,7 +111,7 @@ pub fn build((source, mut findings): Expansion) -> Loaded {
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
     nodes.sort_by_key(phase);
     let config = Config { global: global::defaults(), ..Config::default() };
-    let mut context = Context { source: &source, findings, config };
+    let mut context = Context { source: &source, findings, config, trackers: Default::default() };
     let mut top = Top::default();
     walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top)]);
     top.routers.finish(&mut context);
@@ -119,7 +120,9 @@ pub fn build((source, mut findings): Expansion) -> Loaded {
         findings.add(Position(0), warning("there is nothing to run; add a vrrp_instance or a virtual_server"));
     }
     drop(nodes);
-    Loaded { config, diagnostics: findings.into_diagnostics(&source), cut_short, expanded: source.text }
+    let diagnostics = findings.into_diagnostics(&source);
+    let shape = Shape { cut_short, read: source.files, hollow: source.hollow };
+    Loaded { config, diagnostics, shape, expanded: source.text }
 }
 
 fn tls(args: &mut Args<'_, '_>) -> Parsed {
@@ -146,10 +149,13 @@ fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
             "group '{name}' is already defined, so this block is skipped; did you mean 'virtual_server group {name}'?"
         )));
     }
-    if top.services.groups.values().map(Vec::len).sum::<usize>() > 1_000_000 {
+    if top.grouped_addresses > 1_000_000 {
         return Err(error("the groups pass the limit of a million addresses; use fwmarks instead"));
     }
-    virtual_group::read(args).map(|selectors| _ = top.services.groups.insert(name, selectors))
+    let selectors = virtual_group::read(args)?;
+    top.grouped_addresses += selectors.len();
+    top.services.groups.insert(name, selectors);
+    Ok(())
 }
 
 fn vrrp_instance(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {

@@ -1,5 +1,6 @@
 //! Trackers (`vrrp_script`, `track_file`, `vrrp_track_process`) and the lists that use them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,9 +19,9 @@ pub static TRACKS: Table<Vec<Track>> = Table::of(&[
 /// Reads the name of a tracker that has been defined.
 pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker>> {
     let name = args.text()?;
-    let known = || args.context.config.trackers.iter().filter(|tracker| tracker.kind() == kind);
-    known().find(|tracker| tracker.name == name).cloned().ok_or_else(|| {
-        let suggestion = nearest(&name, known().take(1000).map(|tracker| tracker.name.clone()));
+    args.context.trackers.get(&(kind, name.clone())).cloned().ok_or_else(|| {
+        let known = args.context.config.trackers.iter().take(100).filter(|tracker| tracker.kind() == kind);
+        let suggestion = nearest(&name, known.map(|tracker| tracker.name.clone()));
         let remedy =
             suggestion.map_or("define it, or remove this line".into(), |name| format!("did you mean '{name}'?"));
         warning(format!("no {} named '{name}' is defined, so it is not tracked; {remedy}", kind.name()))
@@ -28,6 +29,8 @@ pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker
 }
 
 fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
+    let mut seen: HashSet<String> =
+        into.iter().filter(|track| track.kind == kind).map(|track| track.name.clone()).collect();
     args.list(&mut |entry| {
         let (name, mut weight) = match kind {
             TrackKind::Interface => (entry.interface()?, Weight::default()),
@@ -36,7 +39,7 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
         if entry.has("weight") {
             read_weight(&mut weight, 254, entry).unwrap_or_else(|problem| entry.report(problem));
         }
-        if into.iter().any(|track| track.kind == kind && track.name == name) {
+        if !seen.insert(name.clone()) {
             return Err(warning(format!("'{name}' is already tracked here; remove one of the two lines")));
         }
         into.push(Track { kind, name, weight });
@@ -114,7 +117,7 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 
 pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
     let name = block_name(args)?;
-    if args.context.config.trackers.iter().any(|tracker| tracker.name == name && tracker.kind() == kind) {
+    if args.context.trackers.contains_key(&(kind, name.clone())) {
         return Err(warning(format!("'{name}' is already defined, so this block is skipped; rename or remove it")));
     }
     let mut weight = Weight { value: (kind != TrackKind::Script).into(), reverse: false };
@@ -133,7 +136,9 @@ pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
     };
     let subject = subject
         .ok_or_else(|| warning(format!("'{name}' is ignored, because it has no '{}' line; add one", kind.name())))?;
-    args.context.config.trackers.push(Arc::new(Tracker { name, weight, subject }));
+    let tracker = Arc::new(Tracker { name: name.clone(), weight, subject });
+    args.context.config.trackers.push(tracker.clone());
+    args.context.trackers.insert((kind, name), tracker);
     Ok(())
 }
 

@@ -104,9 +104,7 @@ fn instance(status: &Value, item: &Value, rows: &mut Vec<Vec<String>>) {
         remarks
             .push(format!("the master uses another advert interval ({} s), which is followed", master["advert_int"]));
     }
-    remarks.extend(
-        item["mismatch"]["message"].as_str().map(|message| format!("MISMATCH: {message}; its adverts are dropped")),
-    );
+    remarks.extend(item["mismatch"]["message"].as_str().map(|message| format!("MISMATCH: {message}")));
     rows.extend(remarks.iter().map(|remark| vec![format!("  {}", printable(remark))]));
 }
 

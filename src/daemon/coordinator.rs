@@ -16,12 +16,12 @@ use super::options::Options;
 use super::routers::Routers;
 use super::services::{Prepared, Services, Setting};
 use super::state::Memory;
-use super::supervisor::{EXIT_HUNG, EXIT_RESTART, Line, Start, Word};
+use super::supervisor::{EXIT_HUNG, EXIT_RESTART, Start, Word};
 use super::trackers::Trackers;
 use super::watchdog::{BEAT, Watchdog};
 use crate::check::thread::Change;
 use crate::config::model::{Config, Global, Hook, VirtualServer};
-use crate::config::{self, Loaded};
+use crate::config::{self, Loaded, Shape};
 use crate::control::dump::Dump;
 use crate::control::protocol::Request;
 use crate::control::server::{self, Notice};
@@ -51,6 +51,8 @@ pub enum Input {
     Started,
     /// The binary on disk has checked the configuration, for a restart.
     Vetted(Exit, Receipt),
+    /// No notify script is waiting, so the restart can go ahead.
+    Quiet(Receipt),
 }
 
 /// The ways out of the coordinator, which its parts share.
@@ -85,7 +87,8 @@ pub struct Coordinator<'a> {
     pub(super) reloads: [u64; 2],
     /// Set when the loop should end, to the exit status.
     pub(super) leaving: Option<u8>,
-    supervisor: Line,
+    /// Of the running configuration's files.
+    pub(super) shape: Shape,
     reactor: Reactor<Input>,
     signals: Signals,
     network: Network,
@@ -97,6 +100,8 @@ pub struct Coordinator<'a> {
     unsaved: bool,
     next_save: Moment,
     untrimmed: bool,
+    /// Load balancing could not be set up at this start, so `apply` leaves it alone once.
+    frozen_balancer: bool,
 }
 
 impl<'a> Coordinator<'a> {
@@ -104,11 +109,11 @@ impl<'a> Coordinator<'a> {
         options: &'a Options,
         program: PathBuf,
         start: Start,
-        supervisor: Line,
+
         loaded: Loaded,
     ) -> Result<Box<Coordinator<'a>>, String> {
-        let mut coordinator = Coordinator::new(options, program, supervisor)
-            .map_err(|error| format!("cannot start: {}", describe(&error)))?;
+        let mut coordinator =
+            Coordinator::new(options, program).map_err(|error| format!("cannot start: {}", describe(&error)))?;
         let mut memory = Memory::load(&options.run_file("state"));
         memory.keep_for(start);
         let global = &loaded.config.global;
@@ -117,7 +122,15 @@ impl<'a> Coordinator<'a> {
             coordinator.routers.delayed_until =
                 (!global.startup_delay.is_zero()).then(|| Moment::now() + global.startup_delay);
         }
-        let prepared = coordinator.services.prepare(&loaded.config)?;
+        let prepared = coordinator.services.prepare(&loaded.config).or_else(|cause| {
+            if start == Start::First {
+                return Err(cause);
+            }
+            // The addresses matter more than a file or module that has gone since the first start.
+            error!("{cause}; load balancing stays as it is until a reload succeeds");
+            coordinator.frozen_balancer = true;
+            Ok(coordinator.services.unchanged())
+        })?;
         memory
             .instances
             .iter()
@@ -128,7 +141,7 @@ impl<'a> Coordinator<'a> {
         Ok(coordinator)
     }
 
-    fn new(options: &'a Options, program: PathBuf, supervisor: Line) -> std::io::Result<Box<Coordinator<'a>>> {
+    fn new(options: &'a Options, program: PathBuf) -> std::io::Result<Box<Coordinator<'a>>> {
         let (own, reactor) = mailbox::channel("coordinator")?;
         let (signals, network, mut watchdog) =
             (Signals::new(&signals::COMMANDS)?, Network::open()?, Watchdog::default());
@@ -145,7 +158,7 @@ impl<'a> Coordinator<'a> {
             started_at: unix_time(),
             reloads: [0; 2],
             leaving: None,
-            supervisor,
+            shape: Shape::default(),
             reactor,
             signals,
             network,
@@ -156,6 +169,7 @@ impl<'a> Coordinator<'a> {
             unsaved: false,
             next_save: Moment(0),
             untrimmed: false,
+            frozen_balancer: false,
         }))
     }
 
@@ -167,7 +181,8 @@ impl<'a> Coordinator<'a> {
         beginning: Option<(Start, Memory)>,
         receipt: &Receipt,
     ) {
-        let Loaded { mut config, expanded, .. } = loaded;
+        let Loaded { mut config, expanded, shape, .. } = loaded;
+        self.shape = shape;
         super::changes::share_unchanged(&mut config, &self.config);
         let (old, config) = (std::mem::replace(&mut self.config, Arc::new(config)), self.config.clone());
         let (first, starting) = (matches!(beginning, Some((Start::First, _))), beginning.is_some());
@@ -186,7 +201,9 @@ impl<'a> Coordinator<'a> {
         let flush = first && config.global.balancer.flush_at_start;
         let setting =
             Setting { memory: memory.services, flush, picture: &self.network.picture, ledger: &mut self.ledger };
-        self.services.configure(&config, prepared, setting, &mut self.outlets, receipt);
+        if !std::mem::take(&mut self.frozen_balancer) {
+            self.services.configure(&config, prepared, setting, &mut self.outlets, receipt);
+        }
         self.services.follow_states(&config, |name| self.routers.state_of(name));
         if !starting && config.global.fifo_states_on_reload {
             self.routers.tell_all(News::Unchanged, "", &mut self.outlets);
@@ -279,6 +296,7 @@ impl<'a> Coordinator<'a> {
                 Some(Input::Swept(names)) => self.services.swept(&names, &mut self.ledger),
                 Some(Input::Request(request, receipt)) => self.serve(request, &receipt),
                 Some(Input::Vetted(exit, receipt)) => self.restart_if_sound(&exit, &receipt),
+                Some(Input::Quiet(_answered)) => _ = self.leaving.get_or_insert(EXIT_RESTART),
                 Some(Input::Started) => self.announce_readiness(),
                 None => break,
             }
@@ -294,7 +312,7 @@ impl<'a> Coordinator<'a> {
             _ = process::detach_stdio(self.options.log.console);
         }
         self.outlets.event("daemon", "running");
-        self.supervisor.tell(Word::Ready);
+        Word::Ready.tell();
     }
 
     /// However many of one signal are waiting, it is acted on once.
@@ -347,7 +365,7 @@ impl<'a> Coordinator<'a> {
                 .filter(|change| !change.1)
                 .map(|(address, _)| (address.link, address.prefix.ip))
                 .collect();
-            self.routers.disturb(&lost, changes.reread);
+            self.routers.disturb(lost, changes.reread);
             self.services.follow_addresses(&self.network.picture, &mut self.outlets);
         }
     }
@@ -367,7 +385,7 @@ impl<'a> Coordinator<'a> {
 
     fn beat(&mut self, now: Moment) {
         self.next_beat = now + BEAT;
-        self.supervisor.tell(Word::Alive);
+        Word::Alive.tell();
         if let Some(thread) = self.outlets.watchdog.look(now) {
             error!("the thread '{thread}' has hung, so the worker is ending");
             log::logger().flush();
@@ -434,7 +452,7 @@ impl<'a> Coordinator<'a> {
 
     /// The addresses go first, so that the peer takes over while the scripts run.
     fn stop(&mut self) -> u8 {
-        self.supervisor.tell(Word::Stopping);
+        Word::Stopping.tell();
         self.outlets.event("daemon", "stopping");
         let (options, config) = (self.options, self.config.clone());
         Receipt::wait(STOP_WAIT, |receipt| {
@@ -465,7 +483,7 @@ impl<'a> Coordinator<'a> {
 
     /// Leaves the kernel as it is. Adverts go on until the last moment.
     fn hand_over(&mut self) -> u8 {
-        self.supervisor.tell(Word::Stopping);
+        Word::Stopping.tell();
         self.outlets.event("daemon", "restarting");
         self.outlets.notifier.finish();
         self.outlets.notifier.close(false);

@@ -4,19 +4,21 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use log::{debug, error};
 
 use super::ledger::{Entries, Ledger, Undo};
 use super::network::{Changes, Network};
 use super::placement::{Placement, Planner, entry_name, ledger_entries};
-use crate::config::model::{Config, Instance, Vmac};
+use super::supervisor::Word;
+use crate::config::model::{Config, Instance, Priority, Vmac};
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{self, ABSENT, LinkIndex, read_sysctl, write_sysctl};
 use crate::sys::netlink::EXCLUSIVE;
 use crate::sys::nft::{Chain, Hook, Rule, Section, Table};
 use crate::sys::{describe, is_errno, unless};
-use crate::vrrp::holdings::Holding;
+use crate::vrrp::holdings::{Holding, Item};
 
 const NEIGHBOUR_DISCOVERY: [u8; 2] = [135, 136];
 
@@ -26,6 +28,8 @@ pub struct Host {
     pub floating: HashMap<(LinkIndex, Prefix), bool>,
     /// Further settings that load balancing needs.
     pub extra_sysctls: Vec<String>,
+    /// Addresses that an owner found here. They stay the host's if its priority is lowered.
+    own: HashSet<(LinkIndex, IpAddr)>,
     statics: Vec<Holding>,
     /// Static entries that have been added once, so that `no_track` ones are not added again.
     added: HashSet<Holding>,
@@ -40,26 +44,39 @@ impl Host {
     /// Returns a placement for each of `config.instances`.
     pub fn reconcile(&mut self, config: &Config, network: &mut Network, ledger: &mut Ledger) -> Vec<Placement> {
         let vmacs = || config.instances.iter().filter_map(|spec| Some((spec, spec.vmac.as_ref()?)));
+        // Something else's interface with a VMAC's name must never be deleted. One on the right base
+        // is taken for a leftover of keepalived's.
+        let available = |(spec, vmac): &(&Arc<Instance>, &Vmac)| {
+            let base = spec.interface.as_ref().and_then(|name| network.picture.link(name)).map(|link| link.index);
+            let ours = |below| Some(below) == base || ledger.contains(&vmac_entry(vmac));
+            network.picture.link(&vmac.name).is_none_or(|link| link.macvlan_of.is_some_and(ours))
+        };
         let mut wanted: Entries = vmacs()
-            .map(|(_, vmac)| (format!("VMAC {}", vmac.name), Undo::Request(link::delete_link(&vmac.name))))
+            .filter(available)
+            .map(|(_, vmac)| (vmac_entry(vmac), Undo::Request(link::delete_link(&vmac.name))))
             .collect();
-        // Something else's interface with a VMAC's name must never be deleted.
-        wanted.retain(|name, _| {
-            network.picture.link(&name["VMAC ".len()..]).is_none_or(|link| link.macvlan_of.is_some())
-        });
         // A renamed VMAC's predecessor has the same MAC, so it goes first.
         sweep(ledger.stale(false, |name| !name.starts_with("VMAC ") || wanted.contains_key(name)), network, ledger);
         ledger.record(&wanted);
-        let faults: HashMap<&String, String> = vmacs()
-            .filter_map(|(spec, vmac)| Some((&spec.name, self.provide_vmac(spec, vmac, network).err()?)))
-            .collect();
+        let mut provide = |spec, vmac: &Vmac| match wanted.contains_key(&vmac_entry(vmac)) {
+            true => self.provide_vmac(spec, vmac, network),
+            false => Err(format!("another interface has the VMAC's name, {}", vmac.name)),
+        };
+        let faults: HashMap<&String, String> =
+            vmacs().filter_map(|(spec, vmac)| Some((&spec.name, provide(spec, vmac).err()?))).collect();
 
         let recorded = |name: &str| ledger.contains(name);
-        let planner = Planner::new(config, &network.picture, &recorded);
+        let planner = Planner::new(config, &network.picture, &recorded, &self.own);
         let placements: Vec<Placement> =
             config.instances.iter().map(|spec| planner.place(spec, faults.get(&spec.name))).collect();
         self.statics = planner.statics(&config.statics);
         self.floating = planner.floating;
+        let own = placements.iter().flat_map(|placement| placement.holdings.iter()).filter(|holding| holding.own);
+        self.own = own
+            .filter_map(|holding| {
+                if let Item::Address(link, address) = &holding.item { Some((*link, address.prefix.ip)) } else { None }
+            })
+            .collect();
         let all_holdings = || placements.iter().map(|placement| &placement.holdings[..]).chain([&self.statics[..]]);
         all_holdings().for_each(|holdings| ledger_entries(holdings, &mut wanted));
         ledger
@@ -104,9 +121,6 @@ impl Host {
             return Ok(());
         };
         let index = match network.picture.link(&vmac.name) {
-            Some(link) if link.macvlan_of.is_none() => {
-                return Err(format!("an interface that is not a macvlan has the VMAC's name, {}", vmac.name));
-            }
             Some(link) if (link.macvlan_of, link.mac) == (Some(base), Some(vmac.mac)) && !link.macvlan_private => {
                 link.index
             }
@@ -159,6 +173,12 @@ impl Host {
                     .into_iter()
                     .filter(|name| Some(*name) != vmac)
                     .map(|name| (format!("ipv4/conf/{name}/promote_secondaries"), "1")),
+            );
+            // An address owner sends from the VIP. While this host stands in for it, that is a local
+            // source, and the kernel would drop the adverts that announce the owner's return.
+            let stands_in = spec.family == Family::V4 && spec.priority != Priority::OWNER;
+            needs.extend(
+                spec.interface.iter().filter(|_| stands_in).map(|base| (format!("ipv4/conf/{base}/accept_local"), "1")),
             );
             // The base must neither answer ARP for a VMAC's addresses nor ask in their name.
             for base in spec.interface.iter().filter(|_| vmac.is_some() && spec.family == Family::V4) {
@@ -235,7 +255,12 @@ impl Host {
     }
 }
 
+fn vmac_entry(vmac: &Vmac) -> String {
+    format!("VMAC {}", vmac.name)
+}
+
 fn make_vmac(vmac: &Vmac, base: LinkIndex, network: &mut Network) -> io::Result<LinkIndex> {
+    Word::Alive.tell();
     unless(ABSENT, network.requests.execute(&link::delete_link(&vmac.name)))?;
     network.requests.execute(&link::create_macvlan(&vmac.name, base, vmac.mac))?;
     let link = link::link_named(&mut network.requests, &vmac.name)?;
@@ -248,6 +273,8 @@ fn make_vmac(vmac: &Vmac, base: LinkIndex, network: &mut Network) -> io::Result<
 fn sweep(stale: Entries, network: &mut Network, ledger: &mut Ledger) {
     let (settings, others): (Vec<_>, Vec<_>) = stale.iter().partition(|entry| matches!(entry.1, Undo::Sysctl(..)));
     for (name, undo) in others.into_iter().rev().chain(settings) {
+        // Deleting a link takes tens of milliseconds, and there may be thousands.
+        Word::Alive.tell();
         let taken = name
             .strip_prefix("VMAC ")
             .and_then(|name| network.picture.link(name))

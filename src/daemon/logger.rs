@@ -86,7 +86,7 @@ impl Sinks {
         let label = ["", "error: ", "warning: ", "", "", ""][level as usize];
         let stamped = || format!("{} {label}{line}\n", LocalTime::at(time));
         if !self.to.no_syslog {
-            self.to_syslog(level, time, line);
+            self.tell_syslog(level, time, line);
         }
         if let Some(Ok(mut file)) = self.to.file.as_deref().map(Sinks::open_file) {
             _ = file.write_all(stamped().as_bytes());
@@ -104,7 +104,7 @@ impl Sinks {
         self.to.console = console;
     }
 
-    fn to_syslog(&mut self, level: Level, time: u64, line: &str) {
+    fn tell_syslog(&mut self, level: Level, time: u64, line: &str) {
         // The second try is on a new connection, in case syslog has restarted.
         let connected = self.syslog.is_some();
         if !(self.send(level, time, line) || (connected && self.send(level, time, line))) {

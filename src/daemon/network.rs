@@ -10,7 +10,7 @@ use log::warn;
 use crate::sys::describe;
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{self, Assigned, Link, LinkIndex};
-use crate::sys::netlink::{Netlink, replies};
+use crate::sys::netlink::{Netlink, REPLACE, replies};
 
 /// How many datagrams are read before the coordinator's other work gets its turn.
 const MOST_PER_TURN: usize = 4096;
@@ -93,7 +93,7 @@ impl Picture {
         }
     }
 
-    pub fn take_event(&mut self, kind: u16, body: &[u8], changes: &mut Changes) -> Option<()> {
+    pub fn take_event(&mut self, kind: u16, flags: u16, body: &[u8], changes: &mut Changes) -> Option<()> {
         match kind {
             libc::RTM_NEWLINK => self.put_link(Link::parse(body)?, changes),
             libc::RTM_DELLINK => self.remove_link(Link::parse(body)?.index, changes),
@@ -104,7 +104,10 @@ impl Picture {
                 changes.addresses.push((address, false));
             }
             // The sixth byte is the route's protocol. A routing daemon's routes come and go all day.
-            libc::RTM_DELROUTE => changes.routing_removed |= ![11, 12, 42, 186, 187, 188, 189].contains(body.get(5)?),
+            libc::RTM_NEWROUTE if flags & REPLACE == 0 => {}
+            libc::RTM_DELROUTE | libc::RTM_NEWROUTE => {
+                changes.routing_removed |= ![11, 12, 42, 186, 187, 188, 189].contains(body.get(5)?)
+            }
             libc::RTM_DELRULE => changes.routing_removed = true,
             _ => {}
         }
@@ -169,7 +172,7 @@ impl Network {
                 // What is queued behind an overrun is older than the fresh reading will be.
                 Ok(Some(_)) if self.stale => {}
                 Ok(Some(datagram)) => replies(datagram)
-                    .for_each(|reply| _ = self.picture.take_event(reply.kind, reply.body, &mut changes)),
+                    .for_each(|reply| _ = self.picture.take_event(reply.kind, reply.flags, reply.body, &mut changes)),
                 Ok(None) => {
                     self.unread = false;
                     break;

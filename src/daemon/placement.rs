@@ -48,6 +48,9 @@ pub struct Planner<'a> {
     picture: &'a Picture,
     /// Whether the ledger has an entry.
     recorded: &'a dyn Fn(&str) -> bool,
+    /// Addresses that were the host's own at the last look.
+    own: &'a HashSet<(LinkIndex, IpAddr)>,
+    vmacs: HashSet<&'a str>,
     /// The addresses that do not move, by link, best source first.
     fixed: HashMap<LinkIndex, Vec<Assigned>>,
     /// The addresses that do, and whether each is an address owner's.
@@ -55,8 +58,14 @@ pub struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(config: &Config, picture: &'a Picture, recorded: &'a dyn Fn(&str) -> bool) -> Planner<'a> {
-        let mut planner = Planner { picture, recorded, fixed: HashMap::new(), floating: HashMap::new() };
+    pub fn new(
+        config: &'a Config,
+        picture: &'a Picture,
+        recorded: &'a dyn Fn(&str) -> bool,
+        own: &'a HashSet<(LinkIndex, IpAddr)>,
+    ) -> Planner<'a> {
+        let vmacs = config.instances.iter().filter_map(|spec| Some(&*spec.vmac.as_ref()?.name)).collect();
+        let mut planner = Planner { picture, recorded, own, vmacs, fixed: HashMap::new(), floating: HashMap::new() };
         let mut own = HashSet::new();
         for (spec, vip) in
             config.instances.iter().flat_map(|spec| spec.resources.addresses.iter().map(move |vip| (spec, &vip.item)))
@@ -85,7 +94,9 @@ impl<'a> Planner<'a> {
     }
 
     fn owns(&self, spec: &Instance, vip: &Vip, link: &Link) -> bool {
-        spec.priority == Priority::OWNER && self.is_foreign(link.index, vip.address.prefix.ip, spec.lease().is_some())
+        let ip = vip.address.prefix.ip;
+        (spec.priority == Priority::OWNER || self.own.contains(&(link.index, ip)))
+            && self.is_foreign(link.index, ip, spec.lease().is_some())
     }
 
     fn fixed_on(&self, link: LinkIndex) -> impl Iterator<Item = &Assigned> {
@@ -116,7 +127,8 @@ impl<'a> Planner<'a> {
     fn source(&self, spec: &Instance, base: Option<&Link>) -> Result<IpAddr, String> {
         if let Some(source) = spec.source {
             let present = || self.picture.addresses().any(|entry| entry.0.prefix.ip == source);
-            return if !spec.track_source || present() {
+            // Unicast peers send to it, so without it this router is deaf.
+            return if (!spec.track_source && spec.peers.is_empty()) || present() {
                 Ok(source)
             } else {
                 Err(format!("its source address {source} is not on this host"))
@@ -144,21 +156,25 @@ impl<'a> Planner<'a> {
     }
 
     fn holdings(&self, spec: &Instance, base: Option<&Link>, fault: &mut Option<String>) -> Vec<Holding> {
-        let vmac =
-            spec.vmac.as_ref().and_then(|vmac| self.picture.link(&vmac.name)).filter(|link| link.macvlan_of.is_some());
+        let vmac = spec
+            .vmac
+            .as_ref()
+            .and_then(|vmac| self.picture.link(&vmac.name))
+            .filter(|link| link.macvlan_of.is_some() && link.macvlan_of == base.map(|base| base.index));
         let mut holdings: Vec<Holding> =
             vmac.map(|link| Holding::new(Item::Vmac(link.index), true)).into_iter().collect();
         let mut complain = |name: &str, tracked: bool| {
             let state = match self.picture.link(name) {
                 None => "does not exist",
-                Some(link) if link.up || Some(link) == vmac || spec.ignore_link => return,
+                Some(link) if link.up || self.vmacs.contains(name) || spec.ignore_link => return,
                 Some(_) => "is down",
             };
             *fault = fault.take().or_else(|| tracked.then(|| format!("interface {name} {state}")));
         };
         for Kept { item: vip, tracked } in &spec.resources.addresses {
             complain(&vip.dev, *tracked);
-            let Some(link) = self.picture.link(&vip.dev) else { continue };
+            let usable = |_: &&Link| vmac.is_some() || spec.vmac.as_ref().is_none_or(|own| own.name != vip.dev);
+            let Some(link) = self.picture.link(&vip.dev).filter(usable) else { continue };
             // A VMAC's frames go out through its base, where they need not wait for it to come up.
             let outlet = base.filter(|_| Some(link) == vmac).unwrap_or(link);
             let prefix = vip.address.prefix;

@@ -8,7 +8,6 @@ use log::error;
 use super::coordinator::{Coordinator, Input};
 use super::mailbox::Receipt;
 use super::services::Prepared;
-use super::supervisor::EXIT_RESTART;
 use super::worker::log_diagnostics;
 use super::{EXIT_WARNINGS, changes};
 use crate::config::model::Command;
@@ -101,11 +100,11 @@ impl Coordinator<'_> {
         if log {
             log_diagnostics(&loaded);
         }
-        let flaw = match &loaded {
-            _ if loaded.has_errors() => "has errors",
-            _ if loaded.cut_short => "ends in the middle of a line, as a half-written file does",
-            _ if loaded.config.is_empty() && !self.config.is_empty() => "has nothing to run",
-            _ => return self.services.prepare(&loaded.config).map(|prepared| (loaded, prepared)),
+        let flaw = match loaded.shape.flaw(&self.shape) {
+            _ if loaded.has_errors() => "has errors".into(),
+            Some(flaw) => flaw,
+            None if loaded.config.is_empty() && !self.config.is_empty() => "has nothing to run".into(),
+            None => return self.services.prepare(&loaded.config).map(|prepared| (loaded, prepared)),
         };
         Err(format!("{} {flaw}", self.options.config.display()))
     }
@@ -162,7 +161,9 @@ impl Coordinator<'_> {
 
     pub(super) fn restart_if_sound(&mut self, exit: &Exit, receipt: &Receipt) {
         if [Exit::Status(0), Exit::Status(EXIT_WARNINGS.into())].contains(exit) {
-            self.leaving.get_or_insert(EXIT_RESTART);
+            let (own, receipt) = (self.outlets.own.clone(), receipt.clone());
+            let quiet = Receipt::new(move |_| own.send(Input::Quiet(receipt)));
+            self.outlets.scripts().into_iter().for_each(|scripts| scripts.send(Job::Finish(quiet.clone())));
         } else {
             receipt.add(Part::Refusal(format!("'{} -t' {exit}; nothing was restarted", self.program.display())));
         }

@@ -1,7 +1,7 @@
 //! The coordinator's side of VRRP: it tells each interface's thread what to run, keeps groups
 //! together, and passes on what the threads report.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::sys::describe;
 use crate::sys::link::LinkIndex;
 use crate::sys::process::Scheduling;
 use crate::vrrp::group::{self, Order, Standing};
-use crate::vrrp::holdings::Item;
+use crate::vrrp::holdings::{Holding, Item};
 use crate::vrrp::machine::{Condition, State};
 use crate::vrrp::router::{Assignment, Report, RouterId};
 use crate::vrrp::thread::{self, Attachment, Command, Ending, Update};
@@ -33,6 +33,7 @@ struct Entry {
     memory: InstanceMemory,
     standing: Standing,
     epoch: u32,
+    yields: u32,
     influences: Vec<(String, i64)>,
     /// What its thread last got.
     sent: Option<Assignment>,
@@ -42,7 +43,6 @@ struct Team {
     spec: Group,
     /// Places in `Routers::entries`.
     members: Vec<usize>,
-    order: Order,
     notified: State,
 }
 
@@ -106,49 +106,72 @@ impl Team {
 
 impl Routers {
     /// `memory` is what the last worker knew. Nothing reaches the threads before `refresh`.
-    pub fn configure(&mut self, config: &Config, mut memory: BTreeMap<String, InstanceMemory>, outlets: &mut Outlets) {
+    pub fn configure(&mut self, config: &Config, memory: BTreeMap<String, InstanceMemory>, outlets: &mut Outlets) {
         self.scheduling = config.global.vrrp_scheduling;
-        let mut old: BTreeMap<String, Entry> =
-            self.entries.drain(..).map(|entry| (entry.spec.name.clone(), entry)).collect();
-        let old_teams: HashMap<String, Team> =
-            self.teams.drain(..).map(|team| (team.spec.name.clone(), team)).collect();
-        let leads = |name: &String| old_teams.get(name).is_some_and(|team| team.order == Order::Lead);
+        let newcomers = self.carry_over(config, memory, outlets);
+        self.places = self.entries.iter().map(|entry| entry.id).zip(0..).collect();
+        let places: HashMap<&String, usize> = config.instances.iter().map(|spec| &spec.name).zip(0..).collect();
+        let notified: HashMap<String, State> =
+            self.teams.drain(..).map(|team| (team.spec.name, team.notified)).collect();
+        for spec in &config.groups {
+            let members: Vec<usize> = spec.members.iter().filter_map(|name| places.get(name).copied()).collect();
+            // If all its other members are master, a newcomer joins them without an election.
+            let others: Vec<usize> =
+                members.iter().copied().filter(|&member| self.entries[member].memory.state != State::Master).collect();
+            if others.len() < members.len() && others.iter().all(|&member| newcomers[member]) {
+                others.into_iter().for_each(|member| self.entries[member].assume());
+            }
+            let veterans = members
+                .iter()
+                .map(|&member| self.entries[member].memory.notified)
+                .filter(|state| *state != State::Init);
+            let common = veterans.clone().next().filter(|&first| veterans.clone().all(|state| state == first));
+            let notified =
+                notified.get(&spec.name).copied().or(common.filter(|_| notified.is_empty())).unwrap_or_default();
+            self.teams.push(Team { spec: spec.clone(), members, notified });
+        }
+    }
+
+    /// Makes the entries for `config`. One that has only been renamed lives on. Returns, for each,
+    /// whether it is new, or new to its group.
+    fn carry_over(
+        &mut self,
+        config: &Config,
+        mut memory: BTreeMap<String, InstanceMemory>,
+        outlets: &mut Outlets,
+    ) -> Vec<bool> {
+        let mut old: Vec<Option<Entry>> = self.entries.drain(..).map(Some).collect();
+        let names: HashSet<&String> = config.instances.iter().map(|spec| &spec.name).collect();
+        let key = |entry: &Entry| {
+            if names.contains(&entry.spec.name) {
+                entry.spec.name.clone()
+            } else {
+                format!("\n{}", entry.memory.identity)
+            }
+        };
+        let places: HashMap<String, usize> = old.iter().flatten().map(key).zip(0..).collect();
+        let mut newcomers = Vec::new();
         self.entries.reserve_exact(config.instances.len());
         for spec in &config.instances {
-            let yielded = old.get(&spec.name).is_some_and(|entry| entry.memory.yielded);
-            let same = old.get(&spec.name).is_some_and(|entry| entry.memory.identity == identity(spec));
-            let kept = same.then(|| old.remove(&spec.name)).flatten();
-            let joins = spec.group.as_ref().is_some_and(leads)
-                && kept.as_ref().is_none_or(|entry| entry.spec.group != spec.group);
+            let place = places.get(&spec.name).or(places.get(&format!("\n{}", identity(spec)))).copied();
+            let yielded = place.and_then(|place| old[place].as_ref()).is_some_and(|entry| entry.memory.yielded);
+            let kept = place.and_then(|place| old[place].take_if(|entry| entry.memory.identity == identity(spec)));
             let mut entry = kept.unwrap_or_else(|| {
                 self.new_entry(
                     spec,
                     memory.remove(&spec.name).unwrap_or(InstanceMemory { yielded, ..Default::default() }),
                 )
             });
+            newcomers.push(entry.memory.state == State::Init || entry.spec.group != spec.group);
             entry.spec = spec.clone();
-            if joins {
-                entry.assume();
-            }
             self.entries.push(entry);
         }
-        for entry in old.into_values() {
+        for entry in old.into_iter().flatten() {
             outlets.event(&entry.spec.name, &format!("{} -> removed by a reload", entry.memory.state.name()));
             entry.tell(News::Deleted, "removed by a reload", outlets);
             self.removed.push((entry.spec.interface.clone(), entry.id));
         }
-        self.places = self.entries.iter().map(|entry| entry.id).zip(0..).collect();
-        let places: HashMap<&String, usize> = self.entries.iter().map(|entry| &entry.spec.name).zip(0..).collect();
-        for spec in &config.groups {
-            let members = spec.members.iter().filter_map(|name| places.get(name).copied()).collect();
-            let mut team = Team { spec: spec.clone(), members, order: Order::Hold, notified: State::Init };
-            team.notified = old_teams
-                .get(&spec.name)
-                .map(|old| old.notified)
-                .or(team.common_state(&self.entries))
-                .unwrap_or_default();
-            self.teams.push(team);
-        }
+        newcomers
     }
 
     fn new_entry(&mut self, spec: &Arc<Instance>, mut memory: InstanceMemory) -> Entry {
@@ -171,6 +194,7 @@ impl Routers {
             memory,
             standing: Standing::Following,
             epoch: 0,
+            yields: 0,
             influences: Vec::new(),
             sent: None,
         };
@@ -206,22 +230,23 @@ impl Routers {
                 fault: entry.placement.fault.clone().or(assessment.fault),
                 waiting: assessment.waiting || self.delayed_until.is_some(),
                 yielded: entry.memory.yielded,
+                yields: entry.yields,
                 order: Order::Lead,
             }
         };
         let mut conditions: Vec<Condition> = self.entries.iter_mut().map(condition).collect();
-        for team in &mut self.teams {
+        for team in &self.teams {
             // A fault that is known here need not go to its thread and back.
             let standing = |&member: &usize| {
                 conditions[member].fault.clone().map_or_else(|| self.entries[member].standing.clone(), Standing::Fault)
             };
             let standings: Vec<Standing> = team.members.iter().map(standing).collect();
-            team.order =
+            let order =
                 group::order(team.members.iter().map(|&member| &*self.entries[member].spec.name).zip(&standings));
             let yielded = team.members.iter().any(|&member| conditions[member].yielded);
             for &member in &team.members {
                 (conditions[member].order, conditions[member].yielded, self.entries[member].memory.yielded) =
-                    (team.order.clone(), yielded, yielded);
+                    (order.clone(), yielded, yielded);
             }
         }
         conditions
@@ -369,31 +394,18 @@ impl Routers {
 
     /// Has each master that holds one of `lost` put it back. Those that hold more than addresses
     /// check theirs too, and with `everything` all do.
-    pub fn disturb(&self, lost: &std::collections::HashSet<(LinkIndex, IpAddr)>, everything: bool) {
-        let mut losses: BTreeMap<&Option<String>, Vec<_>> = BTreeMap::new();
-        for entry in &self.entries {
-            let mut check = everything;
-            let mut found = Vec::new();
-            for holding in entry.placement.holdings.iter() {
-                match &holding.item {
-                    Item::Address(link, address) => {
-                        found.extend(lost.get(&(*link, address.prefix.ip)).map(|lost| (entry.id, Some(*lost))))
-                    }
-                    _ => check = true,
-                }
-            }
-            found.extend(check.then_some((entry.id, None)));
-            if !found.is_empty() {
-                losses.entry(&entry.spec.interface).or_default().append(&mut found);
+    pub fn disturb(&self, lost: HashSet<(LinkIndex, IpAddr)>, everything: bool) {
+        let lost = Arc::new(lost);
+        let at_risk = |holding: &Holding| !matches!(&holding.item, Item::Address(link, address) if !lost.contains(&(*link, address.prefix.ip)));
+        let affected: Vec<&Entry> =
+            self.entries.iter().filter(|entry| everything || entry.placement.holdings.iter().any(at_risk)).collect();
+        for (name, thread) in &self.threads {
+            let ids: Vec<RouterId> =
+                affected.iter().filter(|entry| entry.spec.interface == *name).map(|entry| entry.id).collect();
+            if !ids.is_empty() {
+                thread.mailbox.send(Command::Disturbed(ids, lost.clone()));
             }
         }
-        losses.into_iter().for_each(|(name, losses)| {
-            self.threads
-                .get(name)
-                .into_iter()
-                .zip([losses])
-                .for_each(|(thread, losses)| thread.mailbox.send(Command::Disturbed(losses)))
-        });
     }
 
     /// The instances that `name` stands for: all for `None`, and a whole group for any of its members.
@@ -431,6 +443,7 @@ impl Routers {
         }
         let mut set = |place: &usize| {
             let entry = &mut self.entries[*place];
+            entry.yields = entry.yields.wrapping_add(1);
             if std::mem::replace(&mut entry.memory.yielded, yielded) != yielded {
                 outlets.event(
                     &entry.spec.name,

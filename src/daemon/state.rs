@@ -79,7 +79,7 @@ impl Memory {
     /// Operators' orders always carry over. Verdicts do unless the daemon was stopped, and roles only
     /// if there has been no time for a peer to take them.
     pub fn keep_for(&mut self, start: Start) {
-        if start != Start::Warm {
+        if !matches!(start, Start::Warm | Start::Upgrade) {
             self.instances.values_mut().for_each(|instance| instance.state = State::Init);
         }
         if start == Start::First {

@@ -13,6 +13,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use log::Level;
@@ -37,7 +38,7 @@ pub const EXIT_HUNG: u8 = 70;
 /// release must read what this one writes.
 const INHERITANCE: &str = "KEEPALIVED_RS_RESTART";
 /// How many waits in a row may pass without a word from the worker.
-const PATIENCE: u32 = 4;
+const PATIENCE: u32 = 5;
 /// A worker that lasts this long resets the back-off.
 const STABLE: Duration = Duration::from_secs(30);
 const CAPABILITIES: [(u8, &str); 2] = [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW")];
@@ -46,7 +47,9 @@ const CAPABILITIES: [(u8, &str); 2] = [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"
 #[derive(Clone, Copy, PartialEq)]
 pub enum Start {
     First,
-    /// Straight after the last worker, so that no peer can have taken over: masters stay masters.
+    /// For `keepalivedctl restart`: as `Warm`, and with the configuration that is on disk.
+    Upgrade,
+    /// Straight after a crash, so that no peer can have taken over: masters stay masters.
     Warm,
     /// After a gap: there is a new election.
     Cold,
@@ -60,12 +63,13 @@ pub enum Word {
     Stopping = b'S' as isize,
 }
 
-pub struct Line(PipeWriter);
+/// The worker's end of the pipe.
+static LINE: OnceLock<PipeWriter> = OnceLock::new();
 
-impl Line {
+impl Word {
     /// It never waits. A full pipe has enough in it already.
-    pub fn tell(&mut self, word: Word) {
-        _ = self.0.write(&[word as u8]);
+    pub fn tell(self) {
+        LINE.get().into_iter().for_each(|mut line| _ = line.write(&[self as u8]));
     }
 }
 
@@ -128,7 +132,7 @@ fn try_launch(options: &Options, inheritance: Option<Inheritance>) -> Result<Exi
         stopping: false,
         sinks: Sinks::new(&options.log),
     };
-    Ok(supervisor.run(if restarted { Start::Warm } else { Start::First }).into())
+    Ok(supervisor.run(if restarted { Start::Upgrade } else { Start::First }).into())
 }
 
 fn check_privileges() -> Result<(), String> {
@@ -177,8 +181,8 @@ impl Supervisor<'_> {
         let status = loop {
             let (began, was_stopping) = (Moment::now(), self.stopping);
             let ending = match self.fork_worker() {
-                Ok(Ok((pid, reader))) => self.watch(pid, reader),
-                Ok(Err(line)) => return self.become_worker(start, line),
+                Ok(Some((pid, reader))) => self.watch(pid, reader),
+                Ok(None) => return self.become_worker(start),
                 Err(error) => {
                     self.log(Level::Error, &format!("cannot start the worker: {}", describe(&error)));
                     Ending {
@@ -213,8 +217,8 @@ impl Supervisor<'_> {
         status
     }
 
-    /// In the parent, the worker's pid and words; in the worker, its end of the line.
-    fn fork_worker(&mut self) -> io::Result<Result<(Pid, PipeReader), Line>> {
+    /// In the parent, the worker's pid and words; in the worker, `None`.
+    fn fork_worker(&mut self) -> io::Result<Option<(Pid, PipeReader)>> {
         let (reader, writer) = io::pipe()?;
         fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let parent = nix::unistd::getpid();
@@ -223,20 +227,23 @@ impl Supervisor<'_> {
             if nix::unistd::getppid() != parent {
                 std::process::exit(EXIT_FAILURE.into());
             }
-            return Ok(Err(Line(writer)));
+            LINE.get_or_init(|| writer);
+            return Ok(None);
         };
-        Ok(Ok((pid, reader)))
+        Ok(Some((pid, reader)))
     }
 
     /// The worker keeps the lock, so that no second daemon starts while it cleans up.
-    fn become_worker(self, start: Start, line: Line) -> u8 {
+    fn become_worker(self, start: Start) -> u8 {
         let Supervisor { options, program, lock: _lock, signals, launcher, sinks, .. } = self;
         drop((signals, launcher, sinks));
-        worker::run(options, program, start, line)
+        worker::run(options, program, start)
     }
 
     fn watch(&mut self, pid: Pid, words: PipeReader) -> Ending {
-        let (mut words, mut heard, mut silences, mut watching) = (Some(words), Moment::now(), 0, false);
+        let (mut words, mut heard, mut silences) = (Some(words), Moment::now(), 0);
+        // Starting and stopping have waits of their own, so only the time between them is watched.
+        let (mut watching, mut next_look) = (false, heard);
         if self.stopping {
             signals::send(pid, libc::SIGTERM);
         }
@@ -247,20 +254,22 @@ impl Supervisor<'_> {
                 .chain([self.signals.as_fd()])
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
                 .collect();
-            let quiet = poll(&mut fds, timeout(BEAT * 3 / 2)) == Ok(0);
+            _ = poll(&mut fds, timeout(next_look - Moment::now()));
+            let look = Moment::now() >= next_look;
+            next_look = if look { Moment::now() + BEAT * 3 / 2 } else { next_look };
             let spoke = fds.len() == 2 && fds[0].any() == Some(true);
             let mut buffer = [0; 64];
             let count = words.as_mut().filter(|_| spoke).map_or(0, |words| words.read(&mut buffer).unwrap_or(0));
             words.take_if(|_| spoke && count == 0);
             for &word in &buffer[..count] {
                 (heard, silences) = (Moment::now(), 0);
-                watching = word != Word::Stopping as u8;
+                watching = word == Word::Ready as u8 || (watching && word != Word::Stopping as u8);
                 if word == Word::Ready as u8 {
                     self.ready();
                 }
             }
-            silences += u32::from(quiet && watching);
-            if silences == PATIENCE {
+            silences += u32::from(look && watching);
+            if look && silences == PATIENCE {
                 self.log(Level::Error, "the worker has stopped answering, and is being killed");
                 signals::send(pid, libc::SIGKILL);
             }

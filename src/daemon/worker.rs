@@ -10,26 +10,26 @@ use log::{error, info, warn};
 use super::coordinator::Coordinator;
 use super::logger::Sinks;
 use super::options::{Options, RUN_DIRECTORY, VERSION};
-use super::supervisor::{Line, Start};
+use super::supervisor::Start;
 use super::{EXIT_FAILURE, EXIT_INVALID, logger};
 use crate::config::diagnostic::Level;
 use crate::config::{self, Loaded};
 use crate::sys::{describe, files, process};
 
 /// Returns the exit status.
-pub fn run(options: &Options, program: PathBuf, start: Start, line: Line) -> u8 {
+pub fn run(options: &Options, program: PathBuf, start: Start) -> u8 {
     process::share_one_arena();
     process::raise_file_limit();
     abort_on_panic(options);
     let status = match logger::start(&options.log) {
-        Ok(()) => work(options, program, start, line),
+        Ok(()) => work(options, program, start),
         Err(error) => fail(options, &format!("cannot start the log thread: {}", describe(&error))),
     };
     log::logger().flush();
     status
 }
 
-fn work(options: &Options, program: PathBuf, start: Start, line: Line) -> u8 {
+fn work(options: &Options, program: PathBuf, start: Start) -> u8 {
     info!("starting {VERSION} with {}", options.config.display());
     options.ignored.iter().for_each(|flag| warn!("{flag} is not supported, and is ignored"));
     prepare_run_directory().unwrap_or_else(|cause| {
@@ -47,24 +47,23 @@ fn work(options: &Options, program: PathBuf, start: Start, line: Line) -> u8 {
         let written = files::replace(path, format!("{}\n", std::process::id()).as_bytes());
         written.unwrap_or_else(|error| warn!("cannot write {}: {}", path.display(), describe(&error)));
     }
-    match Coordinator::start(options, program, start, line, loaded) {
+    match Coordinator::start(options, program, start, loaded) {
         Ok(coordinator) => coordinator.run(),
         Err(cause) => fail(options, &cause),
     }
 }
 
-/// After a crash, a file that has been broken since it was last loaded must not keep the daemon down.
+/// After a crash, the file may hold edits that nobody has asked to load, or that were refused.
 fn load(options: &Options, start: Start) -> Loaded {
-    let loaded = options.select(config::load(&options.config, &options.id));
-    log_diagnostics(&loaded);
-    let unfit = start != Start::First && (loaded.has_errors() || loaded.cut_short || loaded.config.is_empty());
-    match unfit.then(|| fs::read_to_string(options.run_file("config"))) {
-        Some(Ok(text)) => {
-            warn!("{} cannot be used, so the last configuration that ran is used instead", options.config.display());
-            options.select(config::load_expanded(&options.config, &text))
-        }
-        _ => loaded,
-    }
+    let stored = || Some(config::load_expanded(&options.config, &fs::read_to_string(options.run_file("config")).ok()?));
+    let carried = matches!(start, Start::Warm | Start::Cold).then(stored).flatten();
+    let loaded =
+        carried.inspect(|_| info!("carrying on with the configuration that was running")).unwrap_or_else(|| {
+            let loaded = config::load(&options.config, &options.id);
+            log_diagnostics(&loaded);
+            (loaded.has_errors() && start == Start::Upgrade).then(stored).flatten().unwrap_or(loaded)
+        });
+    options.select(loaded)
 }
 
 pub fn log_diagnostics(loaded: &Loaded) {

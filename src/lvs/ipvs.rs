@@ -5,6 +5,7 @@ use std::io;
 
 use super::pool::Pool;
 use super::{Backend, Connections, Outcome, Pass};
+use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{Destination, Ipvs, ServiceKey};
 use crate::sys::{describe, is_errno};
 
@@ -90,8 +91,14 @@ impl Backend for IpvsBackend {
         for pool in pools {
             let counts = connections.entry(pool.spec.name.clone()).or_default();
             for &key in &pool.spec.keys {
-                let active: BTreeMap<_, _> =
-                    self.0.destinations(key)?.into_iter().map(|(found, active)| (found.address, active)).collect();
+                let active: BTreeMap<_, _> = self
+                    .0
+                    .destinations(key)?
+                    .into_iter()
+                    .map(|(found, counts)| {
+                        (found.address, counts[usize::from(matches!(key, ServiceKey::Address(Protocol::Udp, _)))])
+                    })
+                    .collect();
                 for member in &pool.members {
                     *counts.entry(member.destination.address).or_default() +=
                         active.get(&member.towards(key).address).unwrap_or(&0);

@@ -218,11 +218,13 @@ pub struct NftablesBackend {
     /// The last pass failed, so the kernel's state is in doubt.
     failed: bool,
     warned: HashSet<String>,
+    /// The UDP services of the last whole pass.
+    udp_services: HashSet<SocketAddr>,
 }
 
 impl NftablesBackend {
     pub fn new(table: Table) -> NftablesBackend {
-        NftablesBackend { table, failed: false, warned: HashSet::new() }
+        NftablesBackend { table, failed: false, warned: HashSet::new(), udp_services: HashSet::new() }
     }
 
     fn write(&mut self, pools: &[&Pool], pass: Pass) -> io::Result<bool> {
@@ -238,19 +240,30 @@ impl NftablesBackend {
     }
 
     /// A UDP flow never ends by itself, so one that goes to a dead server, or to none, is forgotten.
-    fn move_stranded_flows(pools: &[&Pool]) -> io::Result<()> {
+    fn move_stranded_flows(&mut self, pools: &[&Pool], pass: Pass) -> io::Result<()> {
+        let mut removed = HashSet::new();
+        if pass == Pass::Whole {
+            let udp = |key: &ServiceKey| {
+                if let ServiceKey::Address(Protocol::Udp, address) = key { Some(*address) } else { None }
+            };
+            removed = std::mem::replace(
+                &mut self.udp_services,
+                pools.iter().flat_map(|pool| &pool.spec.keys).filter_map(udp).collect(),
+            );
+        }
         let carries_udp = |pool: &&Pool| {
             pool.spec.keys.iter().any(|key| matches!(key, ServiceKey::Mark(..) | ServiceKey::Address(Protocol::Udp, _)))
         };
         let finder = Finder::new(&pools.iter().copied().filter(carries_udp).collect::<Vec<_>>());
-        if finder.by_key.is_empty() {
+        if finder.by_key.is_empty() && removed.is_empty() {
             return Ok(());
         }
         conntrack::sift(&mut Netlink::netfilter()?, &mut |flow| {
             let stranded = |pool: &Pool| {
                 !pool.members.iter().any(|member| member.alive && answers(member.destination.address, flow))
             };
-            flow.protocol == Protocol::Udp && finder.pool(flow).is_some_and(stranded)
+            flow.protocol == Protocol::Udp
+                && finder.pool(flow).map_or_else(|| removed.contains(&flow.service), stranded)
         })
     }
 }
@@ -278,8 +291,8 @@ impl Backend for NftablesBackend {
                 outcome.errors.extend(pools.iter().map(|pool| (pool.spec.name.clone(), cause.clone())));
             }
         }
-        if outcome.changed {
-            Self::move_stranded_flows(&pools)
+        if outcome.changed || pass == Pass::Whole {
+            self.move_stranded_flows(&pools, pass)
                 .unwrap_or_else(|error| warn!("cannot move UDP flows off dead servers: {}", describe(&error)));
         }
         outcome

@@ -24,7 +24,7 @@ use crate::sys::{describe, is_errno};
 const GRACE: Duration = Duration::from_millis(500);
 /// Past this many scripts waiting in one queue, the oldest is dropped: the newest state matters most.
 const LONGEST_QUEUE: usize = 64;
-/// While this many notify scripts run, overdue ones included, no other starts.
+/// While this many notify scripts are within their time, no other starts.
 const MOST_RUNNING: usize = 256;
 
 /// How a script ended. The text follows the script's name.
@@ -118,6 +118,8 @@ struct Runner {
     notify_timeout: Duration,
     finishing: Vec<Receipt>,
     abandoning: Vec<Receipt>,
+    /// When to try again to start notify scripts, after running out of something.
+    retry_at: Option<Moment>,
     overflows: Throttle,
 }
 
@@ -135,15 +137,17 @@ impl Runner {
     fn run(mut self, mut reactor: Reactor<Job>, signals: &Signals) {
         let mut events = Events::with_capacity(2);
         loop {
-            reactor
-                .wait(&mut events, self.children.values().map(|child| child.deadline).min().unwrap_or(Moment::NEVER));
+            reactor.wait(
+                &mut events,
+                self.children.values().map(|child| child.deadline).chain(self.retry_at).min().unwrap_or(Moment::NEVER),
+            );
             std::iter::from_fn(|| reactor.take()).take(16).for_each(|job| self.take(job));
             while signals.take().is_some() {}
             // Ends are collected first, so that a stall here does not become a script's timeout.
             let now = Moment::now();
             std::iter::from_fn(reap).for_each(|(pid, status)| self.ended(pid, status));
             self.enforce_deadlines(now);
-            self.advance_queues();
+            self.advance_queues(now);
             if self.queues.is_empty() {
                 self.finishing.clear();
             }
@@ -185,7 +189,10 @@ impl Runner {
             Job::Reader(slot, reader) => {
                 self.terminate(|role| matches!(role, Role::Reader(taken) if *taken == slot));
                 if let Some((command, path)) = reader {
-                    self.start_unwatched(&command, &[path], Role::Reader(slot), Moment::NEVER);
+                    match self.start(&command, &[path]) {
+                        Ok(pid) => self.adopt(pid, &command, Role::Reader(slot), Moment::NEVER),
+                        Err(exit) => error!("script {} {exit}", command.program()),
+                    }
                 }
             }
             Job::Finish(receipt) => self.finishing.push(receipt),
@@ -226,12 +233,6 @@ impl Runner {
     fn adopt(&mut self, pid: Pid, command: &Command, role: Role, deadline: Moment) {
         debug!("started {} as process {pid}", command.program());
         self.children.insert(pid, Child { program: command.program().to_owned(), role, deadline });
-    }
-
-    /// Starts a script whose result nobody waits for. Returns whether it started.
-    fn start_unwatched(&mut self, command: &Command, extra: &[String], role: Role, deadline: Moment) -> bool {
-        let started = self.start(command, extra).inspect_err(|exit| error!("script {} {exit}", command.program()));
-        started.map(|pid| self.adopt(pid, command, role, deadline)).is_ok()
     }
 
     fn terminate(&mut self, chosen: impl Fn(&Role) -> bool) {
@@ -290,20 +291,27 @@ impl Runner {
         released.iter().for_each(|queue| self.release(queue));
     }
 
-    fn advance_queues(&mut self) {
+    fn advance_queues(&mut self, now: Moment) {
         let mut queues = std::mem::take(&mut self.queues);
-        let mut running =
-            self.children.values().filter(|child| matches!(child.role, Role::Notify(_) | Role::Overdue)).count();
+        let mut running = self.children.values().filter(|child| matches!(child.role, Role::Notify(_))).count();
+        self.retry_at.take_if(|at| *at <= now);
         for (name, queue) in &mut queues {
-            while !queue.busy && running < MOST_RUNNING {
+            while !queue.busy && running < MOST_RUNNING && self.retry_at.is_none() {
                 let Some((command, arguments)) = queue.waiting.pop_front() else { break };
-                queue.busy = self.start_unwatched(
-                    &command,
-                    &arguments,
-                    Role::Notify(name.clone()),
-                    Moment::now() + self.notify_timeout,
-                );
-                running += usize::from(queue.busy);
+                match self.start(&command, &arguments) {
+                    Ok(pid) => {
+                        self.adopt(pid, &command, Role::Notify(name.clone()), Moment::now() + self.notify_timeout);
+                        (queue.busy, running) = (true, running + 1);
+                    }
+                    Err(exit @ Exit::Starved(_)) => {
+                        self.overflows.admit(now).into_iter().for_each(|more| {
+                            warn!("script {} {exit}, and will be tried again{more}", command.program())
+                        });
+                        queue.waiting.push_front((command, arguments));
+                        self.retry_at = Some(now + GRACE);
+                    }
+                    Err(exit) => error!("script {} {exit}", command.program()),
+                }
             }
         }
         queues.retain(|_, queue| queue.busy || !queue.waiting.is_empty());

@@ -166,8 +166,8 @@ pub fn parse_service(body: &[u8]) -> Option<(ServiceKey, Policy)> {
     Some((key, policy))
 }
 
-/// A destination and its number of active connections.
-pub fn parse_destination(body: &[u8]) -> Option<(Destination, u32)> {
+/// A destination, and its numbers of active and of other connections. UDP flows are never active.
+pub fn parse_destination(body: &[u8]) -> Option<(Destination, [u32; 2])> {
     let dest = Attributes::after(body, 4).nested(DEST)?;
     let forwarding = match dest.u32(3)? & 7 {
         2 => Forwarding::Tunnel {
@@ -186,7 +186,7 @@ pub fn parse_destination(body: &[u8]) -> Option<(Destination, u32)> {
         upper_threshold: dest.u32(5)?,
         lower_threshold: dest.u32(6)?,
     };
-    Some((destination, dest.u32(7)?))
+    Some((destination, [dest.u32(7)?, dest.u32(8)?]))
 }
 
 pub struct Ipvs {
@@ -222,7 +222,7 @@ impl Ipvs {
         }
     }
 
-    pub fn destinations(&mut self, key: ServiceKey) -> io::Result<Vec<(Destination, u32)>> {
+    pub fn destinations(&mut self, key: ServiceKey) -> io::Result<Vec<(Destination, [u32; 2])>> {
         self.netlink.dump(&self.about(GET_DEST, key), parse_destination)
     }
 

@@ -149,7 +149,7 @@ impl<'a> Attributes<'a> {
 /// One message from the kernel.
 pub struct Reply<'a> {
     pub kind: u16,
-    flags: u16,
+    pub flags: u16,
     sequence: u32,
     pub body: &'a [u8],
 }

@@ -36,6 +36,8 @@ pub struct Route {
     pub tos: u8,
     /// `RTAX_*` numbers and their values.
     pub metrics: Vec<(u16, u32)>,
+    /// A bit for each metric that the kernel may not adjust.
+    pub locked: u32,
     pub append: bool,
 }
 
@@ -60,7 +62,7 @@ impl Route {
         }
         if !self.metrics.is_empty() {
             message.nest(libc::RTA_METRICS, |nest| {
-                self.metrics.iter().for_each(|&(kind, value)| _ = nest.u32(kind, value))
+                self.metrics.iter().chain(&[(1, self.locked)]).for_each(|&(kind, value)| _ = nest.u32(kind, value))
             });
         }
         let mut paths = Vec::new();

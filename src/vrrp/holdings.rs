@@ -184,7 +184,7 @@ impl Holdings {
                     holding.describe(),
                     describe(&error)
                 );
-                task.failure.get_or_insert((text, (address || vmac) && !release));
+                task.failure.get_or_insert((text, (address || vmac) && holding.tracked && !release));
             }
         }
     }

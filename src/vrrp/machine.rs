@@ -96,6 +96,8 @@ pub struct Condition {
     /// It is too early to take part: a first script result, or the start-up delay, is awaited.
     pub waiting: bool,
     pub yielded: bool,
+    /// How many times the operator has asked it to yield. Each time, a master resigns.
+    pub yields: u32,
     pub order: Order,
 }
 
@@ -179,7 +181,7 @@ impl Machine {
     /// With `assume`, it takes the master's role with no election: it held it before a restart, or
     /// joins a group that holds it.
     pub fn update(&mut self, rules: Rules, condition: Condition, assume: bool, now: Moment) -> Actions {
-        let yields = condition.yielded && !self.condition.yielded;
+        let yields = condition.yielded && condition.yields != self.condition.yields;
         if rules.interval != self.rules.interval {
             self.master_interval = rules.interval;
             self.deadline = if self.state == State::Master { now } else { self.deadline };
@@ -187,7 +189,9 @@ impl Machine {
         (self.rules, self.condition) = (rules, condition);
         let group_fault = if let Order::Fault(cause) = &self.condition.order { Some(cause) } else { None };
         if let Some(cause) = self.condition.fault.as_ref().or(group_fault) {
-            return self.leave(State::Fault, Cause::Fault(cause.clone()), now);
+            let actions = self.leave(State::Fault, Cause::Fault(cause.clone()), now);
+            // Backups may be waiting for a role that it cannot take up after all.
+            return Actions { advert: actions.advert.or(assume.then_some(0)), ..actions };
         }
         if matches!(self.state, State::Init | State::Fault) {
             if self.condition.waiting && !assume {

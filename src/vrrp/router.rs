@@ -68,7 +68,7 @@ pub struct Traffic {
     pub rejected: [u64; Reject::NAMES.len()],
     pub takeovers: u64,
     pub repairs: u64,
-    /// The last advert dropped: when, from whom and why.
+    /// The last advert with a flaw: when, from whom and which.
     pub mismatch: Option<(Moment, IpAddr, Reject)>,
     pub master: Option<Heard>,
 }
@@ -98,7 +98,7 @@ pub struct Router {
     /// What this instance has made `Holdings` want.
     held: Option<Arc<[Holding]>>,
     /// `no_track` addresses that someone has removed. They stay away until the next takeover.
-    abandoned: Vec<Item>,
+    abandoned: HashSet<Item>,
     /// Acquisitions and releases under way.
     unsettled: u32,
     announce_when_settled: bool,
@@ -112,6 +112,8 @@ pub struct Router {
     schedule: Schedule,
     /// A fault found by this thread, and when to try again.
     trouble: Option<(String, Moment)>,
+    /// How many takeovers in a row the kernel has refused.
+    refusals: u32,
     complaints: Throttle,
     traffic: Traffic,
 }
@@ -128,7 +130,7 @@ impl Router {
             report_waiting: true,
             rival: false,
             held: None,
-            abandoned: Vec::new(),
+            abandoned: HashSet::new(),
             unsettled: 0,
             announce_when_settled: false,
             renewing: false,
@@ -139,6 +141,7 @@ impl Router {
             repairs: Vec::new(),
             schedule: Schedule::default(),
             trouble: None,
+            refusals: 0,
             complaints: Throttle::default(),
             traffic: Traffic::default(),
             job: Assignment { epoch: 0, holdings: Arc::new([]), ..job.clone() },
@@ -158,6 +161,8 @@ impl Router {
         if self.held.is_some() && old.spec.options.garp != self.job.spec.options.garp {
             self.schedule.plan_refresh(&self.job.spec.options.garp, now);
         }
+        // Whatever has changed may be the cure.
+        self.trouble.take_if(|_| old.holdings != self.job.holdings);
         self.trouble = deaf.map(|cause| (cause, now + REFUSAL_PAUSE)).or(self.trouble.take());
         self.reconsider(old.epoch != self.job.epoch, shared, now);
         if self.held.is_none() && old.holdings != self.job.holdings {
@@ -221,7 +226,10 @@ impl Router {
                 None => Outgoing::packet(destination, shared.link, packet),
             }
         };
-        self.packets = destinations.filter(|destination| *destination != source).map(outgoing).collect();
+        self.packets = destinations
+            .filter(|destination| *destination != source && !source.is_unspecified())
+            .map(outgoing)
+            .collect();
     }
 
     pub fn waiting_packets(&self) -> &[Outgoing] {
@@ -320,31 +328,31 @@ impl Router {
 
     pub fn receive(&mut self, envelope: &Envelope<'_>, shared: &mut Shared, now: Moment) -> Result<(), Reject> {
         let master = self.machine.master().map(|heard| heard.source);
-        let heard = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
+        let (heard, flaw) = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
             .inspect_err(|&reject| {
                 self.traffic.rejected[reject.index()] += 1;
                 self.traffic.mismatch = Some((now, envelope.source, reject));
             })?;
         self.traffic.received += 1;
         self.traffic.mismatch.take_if(|mismatch| mismatch.1 == heard.source);
+        self.traffic.mismatch = flaw.map(|flaw| (now, heard.source, flaw)).or(self.traffic.mismatch);
         self.drive(shared, now, |machine| machine.on_advert(heard, now));
         Ok(())
     }
 
     /// The kernel has changed in a way that may have cost this instance something, such as `lost`.
-    pub fn disturbed(&mut self, lost: Option<(LinkIndex, IpAddr)>, shared: &mut Shared, now: Moment) {
+    pub fn disturbed(&mut self, lost: &HashSet<(LinkIndex, IpAddr)>, shared: &mut Shared, now: Moment) {
         let Some(held) = self.held.clone() else { return };
-        let is_lost = |holding: &Holding| matches!(&holding.item, Item::Address(link, address) if Some((*link, address.prefix.ip)) == lost);
+        let is_lost = |holding: &&Holding| matches!(&holding.item, Item::Address(link, address) if lost.contains(&(*link, address.prefix.ip)));
         let own_doing = self.unsettled > 0
             || self.has_lapsed(now)
             || self.lapsed_at.is_some_and(|at| now - at < Duration::from_secs(1));
-        match held.iter().find(|holding| is_lost(holding)) {
-            Some(holding) if !holding.tracked && !own_doing => {
-                self.abandoned.push(holding.item.clone());
-                self.hold(true, shared, now);
-            }
-            Some(_) => self.announce_when_settled = true,
-            None => {}
+        let (restored, abandoned): (Vec<_>, Vec<_>) =
+            held.iter().filter(is_lost).partition(|holding| holding.tracked || own_doing);
+        self.announce_when_settled |= !restored.is_empty();
+        if !abandoned.is_empty() {
+            self.abandoned.extend(abandoned.into_iter().map(|holding| holding.item.clone()));
+            self.hold(true, shared, now);
         }
         self.repair_at = self.repair_at.min(now + REPAIR_DELAY);
         shared.next_timer = shared.next_timer.min(self.repair_at);
@@ -370,10 +378,15 @@ impl Router {
             }
         }
         match task.failure {
-            Some((cause, true)) => self.trouble = Some((cause, now + REFUSAL_PAUSE)),
+            // Each new try takes the addresses from a working peer for a moment, so they grow rare.
+            Some((cause, true)) => {
+                self.trouble = Some((cause, now + REFUSAL_PAUSE * 4u32.pow(self.refusals)));
+                self.refusals = (self.refusals + 1).min(5);
+            }
             Some((cause, false)) => {
                 self.complaints.admit(now).into_iter().for_each(|more| error!("{name}: {cause}{more}"))
             }
+            None if task.operation == Operation::Acquire => self.refusals = 0,
             None => {}
         }
         if self.trouble.is_some() {

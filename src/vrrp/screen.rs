@@ -79,14 +79,15 @@ pub fn is_meant_for(spec: &Instance, envelope: &Envelope<'_>) -> bool {
         || spec.peers.iter().any(|peer| peer.address == envelope.source)
 }
 
-/// `own` is this router's source address, and `master` the router that it now follows.
+/// `own` is this router's source address, and `master` the router that it now follows. An advert
+/// may be accepted in spite of a flaw, which is returned with it.
 pub fn screen(
     spec: &Instance,
     envelope: &Envelope<'_>,
     own: IpAddr,
     master: Option<IpAddr>,
     sequences: &mut Sequences,
-) -> Result<Heard, Reject> {
+) -> Result<(Heard, Option<Reject>), Reject> {
     let advert = envelope.advert()?;
     check_path(spec, envelope, own)?;
     if advert.version != spec.options.version {
@@ -96,13 +97,17 @@ pub fn screen(
     if advert.interval.is_zero() || (advert.version == Version::V2 && advert.interval != spec.interval) {
         return Err(Reject::Interval(advert.interval));
     }
-    // RFC 3768 has the address owner believed whatever it lists.
-    let trusted = advert.priority == Priority::OWNER.get()
-        || (spec.options.skip_address_check && master == Some(envelope.source));
-    if !trusted && !same_addresses(spec, advert.addresses) {
-        return Err(Reject::Addresses(advert.addresses.len() / spec.family.bytes()));
+    let heard = Heard { source: envelope.source, priority: advert.priority, interval: advert.interval };
+    if (spec.options.skip_address_check && master == Some(envelope.source)) || same_addresses(spec, advert.addresses) {
+        return Ok((heard, None));
     }
-    Ok(Heard { source: envelope.source, priority: advert.priority, interval: advert.interval })
+    let mut listed = advert.addresses.chunks_exact(spec.family.bytes());
+    let flaw = Reject::Addresses(listed.len());
+    // RFC 3768 has only the address owner believed. Version 3 leaves the choice: a list that is being
+    // changed must not make two masters, and a stranger with the same VRID must not leave none.
+    let related = advert.version == Version::V3
+        && listed.any(|theirs| spec.advertised.iter().any(|own| *octets(*own) == *theirs));
+    if related || advert.priority == Priority::OWNER.get() { Ok((heard, Some(flaw))) } else { Err(flaw) }
 }
 
 fn check_path(spec: &Instance, envelope: &Envelope<'_>, own: IpAddr) -> Result<(), Reject> {

@@ -68,6 +68,7 @@ struct Node {
     rules: Rules,
     priority: Priority,
     yielded: bool,
+    yields: u32,
     /// Its clock is this far ahead.
     offset: Duration,
     paused_until: Moment,
@@ -126,6 +127,7 @@ impl Cluster {
             },
             priority: random.priority(),
             yielded: false,
+            yields: 0,
             offset: random.up_to(interval),
             paused_until: Moment(0),
             life: 0,
@@ -173,6 +175,7 @@ impl Cluster {
             fault: None,
             waiting: false,
             yielded: node.yielded,
+            yields: node.yields,
             order,
         };
         let standing = if assume { Standing::Willing } else { Standing::Following };
@@ -192,8 +195,8 @@ impl Cluster {
     }
 
     fn update(&mut self, node: usize, lan: usize, assume: bool) {
-        let Node { rules, priority, yielded, .. } = self.nodes[node];
-        let condition = Condition { priority, yielded, ..self.nodes[node].members[lan].condition.clone() };
+        let Node { rules, priority, yielded, yields, .. } = self.nodes[node];
+        let condition = Condition { priority, yielded, yields, ..self.nodes[node].members[lan].condition.clone() };
         self.drive(node, lan, |machine, now| machine.update(rules, condition, assume, now));
     }
 
@@ -301,7 +304,7 @@ impl Cluster {
             }
             5 | 6 => node.members[lan].condition.fault = random.chance(40).then(|| "a tracker".into()),
             7 => node.priority = random.priority(),
-            8 => node.yielded = random.chance(40),
+            8 => (node.yielded, node.yields) = (random.chance(40), node.yields + 1),
             _ => (node.rules.preempt, node.rules.last_advert) = (random.chance(80), random.chance(80)),
         }
         if self.nodes[index].paused_until <= self.now {

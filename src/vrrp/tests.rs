@@ -30,7 +30,7 @@ fn advert(extra: &str, priority: u8, sequence: u32) -> Vec<u8> {
 
 fn receive(extra: &str, packet: &[u8]) -> Result<u8, Reject> {
     let envelope = Envelope::open(&Datagram::V4(packet)).unwrap();
-    screen(&instance(extra), &envelope, OWN, Some(PEER), &mut Sequences::default()).map(|heard| heard.priority)
+    screen(&instance(extra), &envelope, OWN, Some(PEER), &mut Sequences::default()).map(|(heard, _)| heard.priority)
 }
 
 #[test]
@@ -69,6 +69,7 @@ fn every_receive_check_names_its_reason() {
         (AH, &AH.replace("one", "two"), Err(Reject::Password)),
         ("", "advert_int 2", Err(Reject::Interval(Duration::from_secs(2)))),
         ("", "virtual_ipaddress { 192.0.2.101 }", Err(Reject::Addresses(2))),
+        ("version 3", "version 3\nvirtual_ipaddress { 192.0.2.101 }", Ok(100)),
         ("skip_check_adv_addr", "virtual_ipaddress { 192.0.2.101 }", Ok(100)),
         ("virtual_ipaddress { 192.0.2.8 192.0.2.9 }", "virtual_ipaddress { 192.0.2.9 192.0.2.8 }", Ok(100)),
         ("", unicast, Err(Reject::Destination(OWN))),
@@ -123,6 +124,7 @@ fn machine(extra: &str) -> Machine {
         fault: None,
         waiting: false,
         yielded: false,
+        yields: 0,
         order: Order::Lead,
     };
     let mut machine = Machine::new(Rules::from(&*spec), condition.clone());

@@ -1,7 +1,9 @@
 //! The thread of one interface. It waits for nothing but its poll.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use log::warn;
@@ -52,8 +54,12 @@ pub enum Ending {
 
 pub enum Command {
     Update(Update, Receipt),
-    Disturbed(Vec<(RouterId, Option<(LinkIndex, IpAddr)>)>),
-    Survey { clear: bool, receipt: Receipt },
+    /// These instances should check their holdings; these addresses are known to have gone.
+    Disturbed(Vec<RouterId>, Arc<HashSet<(LinkIndex, IpAddr)>>),
+    Survey {
+        clear: bool,
+        receipt: Receipt,
+    },
     End(Ending, Receipt),
 }
 
@@ -238,11 +244,11 @@ impl Interface {
                 self.update(update, now);
                 self.waiting.extend(receipt.is_awaited().then_some(receipt));
             }
-            Command::Disturbed(losses) => {
-                for (id, lost) in losses {
+            Command::Disturbed(ids, lost) => {
+                for id in ids {
                     self.position(id)
                         .into_iter()
-                        .for_each(|index| self.routers[index].disturbed(lost, &mut self.shared, now));
+                        .for_each(|index| self.routers[index].disturbed(&lost, &mut self.shared, now));
                 }
             }
             Command::Survey { clear, receipt } => {
@@ -290,8 +296,11 @@ impl Interface {
 
     /// An instance that cannot listen is at fault, so that it never promotes itself.
     fn assign(&mut self, job: Assignment, now: Moment) {
-        let opened =
-            if job.condition.fault.is_none() { self.wire.provide(&job.spec, self.reactor.registry()) } else { Ok(()) };
+        let opened = if job.condition.fault.is_none() || job.epoch > 0 {
+            self.wire.provide(&job.spec, self.reactor.registry())
+        } else {
+            Ok(())
+        };
         let deaf = opened.err().map(|error| format!("cannot listen on {}: {}", self.name, describe(&error)));
         match self.routers.binary_search_by_key(&job.id, |router| router.job.id) {
             Ok(index) => self.routers[index].assign(job, deaf, &mut self.shared, now),

@@ -162,9 +162,10 @@ fn a_flushed_or_edited_table_is_repaired_and_strangers_are_left_alone(farm: Farm
                 "ipvsadm -C",
             ],
         ),
-        _ => {
-            ("nft add table ip stranger", ["nft insert rule inet keepalived_lvs services accept", "nft flush ruleset"])
-        }
+        _ => (
+            "nft add table ip stranger",
+            ["nft list ruleset | sed '1i flush ruleset\ns/100.12/100.19/' | nft -f -", "nft flush ruleset"],
+        ),
     };
     let (_servers, daemon) = (farm.web(), farm.director.start(&farm.config("")));
     for upset in upsets {

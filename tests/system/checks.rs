@@ -145,8 +145,10 @@ fn ha_suspend_checks_only_while_the_address_is_here() {
     let Pair { lab: _lab, a, b, .. } = Pair::new();
     notebook(&a);
     let server = b.web(80);
-    let _daemon =
-        a.start(&(service("ha_suspend", "notify_up \"/run/note up\"\nTCP_CHECK") + "global_defs { rs_init_notifies }"));
+    let _daemon = a.start(
+        &(service("ha_suspend\ndelay_loop 900", "notify_up \"/run/note up\"\nTCP_CHECK")
+            + "global_defs { rs_init_notifies }"),
+    );
     stays("no checks", 1.0, || server.visits() == 0);
     a.sh("ip address add 192.0.2.100/32 dev eth0");
     a.file_becomes("/run/notes", "up\n");

@@ -85,8 +85,12 @@ fn a_yield_moves_the_group_lasts_and_still_leaves_a_master() {
     }
     peer.stop();
     a.gains(VIP);
-    let _peer = b.start(&config(100));
+    let peer = b.start(&config(100));
     a.loses(VIP);
+    peer.stop();
+    a.gains(VIP);
+    let _peer = b.start(&config(100).replace("priority", "nopreempt\npriority"));
+    assert_has(&a.ctl("yield G"), "the master is 192.0.2.2");
     assert_has(&a.ctl("resume --all"), "A: resumed, MASTER");
 }
 

@@ -115,14 +115,16 @@ fn unicast_needs_no_interface_and_the_source_can_be_tracked() {
     let pair = Pair::new();
     let config = |priority, extra: &str| quick(priority, extra).replace("interface eth0\n", "");
     pair.a.sh("ip address add 192.0.2.7/32 dev lo");
-    let _daemons = settled(
+    let daemons = settled(
         &pair,
-        &config(150, "unicast_peer { 192.0.2.2 }\nunicast_src_ip 192.0.2.7\ntrack_src_ip"),
+        &config(150, "unicast_peer { 192.0.2.2 }\nunicast_src_ip 192.0.2.7"),
         &config(100, "unicast_peer { 192.0.2.7 }"),
     );
     pair.a.sh("ip address del 192.0.2.7/32 dev lo");
     pair.a.reaches("A", "FAULT");
     pair.b.gains(VIP);
+    daemons.0.reload(&quick(150, "mcast_src_ip 192.0.2.7\ntrack_src_ip"));
+    assert_has(&pair.a.ctl("status"), "its source address 192.0.2.7 is not on this host");
 }
 
 #[test]
@@ -136,4 +138,29 @@ fn scheduling_options_reach_the_threads() {
     };
     assert_eq!([fields("vrrp eth0"), fields("check ")], ["-5 7\n", "3 0\n"]);
     assert!(!a.sh(&format!("grep VmLck /proc/{worker}/status")).contains(" 0 kB"));
+}
+
+#[test]
+fn an_owner_that_returns_is_heard_by_its_stand_in_and_keeps_its_address_when_demoted() {
+    let pair = Pair::new();
+    let config = |priority| quick(priority, "virtual_ipaddress { 192.0.2.1/24 }");
+    let _stand_in = pair.b.start(&config(100));
+    pair.b.gains("192.0.2.1");
+    let owner = pair.a.start(&config(255));
+    pair.b.loses("192.0.2.1");
+    owner.reload(&config(200));
+    owner.stop();
+    assert!(pair.a.has("192.0.2.1"));
+}
+
+#[test]
+fn a_router_that_cannot_add_its_address_tries_less_and_less_often() {
+    let (_lab, a) = lone();
+    a.sh("sysctl -w net.ipv6.conf.eth0.disable_ipv6=1");
+    let daemon = a.start(&quick(255, "virtual_ipaddress_excluded { 2001:db8::100 }"));
+    eventually("a second try", || a.instance("A")["takeovers"] == 2 && a.instance("A")["state"] == "FAULT");
+    assert_has(&a.ctl("status"), "cannot add address 2001:db8::100/128");
+    stays("no third soon", 4.0, || a.instance("A")["takeovers"] == 2);
+    daemon.reload(&quick(255, "virtual_ipaddress_excluded { 2001:db8::100 no_track }"));
+    a.gains(VIP);
 }

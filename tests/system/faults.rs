@@ -43,7 +43,7 @@ fn a_crashed_worker_is_replaced_with_no_failover_and_then_with_back_off() {
             stays("no failover", 4.0, || pair.a.has(VIP) && !pair.b.has(VIP));
         }
     }
-    daemon.logs("the last configuration that ran is used instead");
+    daemon.logs("carrying on with the configuration that was running");
     eventually("it wins the election", || pair.a.instance("A")["state"] == "MASTER" && !pair.b.has(VIP));
 }
 
@@ -143,7 +143,11 @@ fn what_is_removed_is_restored_and_announced_until_it_becomes_a_fight() {
     let whole = || a.has(VIP) && a.sh("ip route; ip rule").matches("203.0.113.0/24").count() == 2;
     eventually("announced", || whole() && wire.announcements(VIP).len() == 5);
     a.sh("ip address del 192.0.2.101/32 dev eth0");
-    for removal in ["ip address del 192.0.2.100/32 dev eth0", "ip route del 203.0.113.0/24", "ip rule del table 7"] {
+    for removal in [
+        "ip address del 192.0.2.100/32 dev eth0",
+        "ip route replace 203.0.113.0/24 dev lo; ip route del 203.0.113.0/24 dev lo",
+        "ip rule del table 7",
+    ] {
         a.sh(removal);
         wait(removal, 0.5, whole);
     }

@@ -126,3 +126,15 @@ fn leases_can_be_set_or_turned_off_and_dash_v_leaves_permanent_addresses() {
     daemon.stop();
     assert_eq!(lifetime(), u32::MAX);
 }
+
+#[test]
+fn another_interface_with_the_vmac_s_name_is_left_alone() {
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "");
+    a.sh("ip link add link eth1 name vrrp.51 up type macvlan");
+    let before = a.sh("ip link show vrrp.51");
+    let daemon = a.start(&quick(255, "use_vmac"));
+    eventually("a fault", || a.instance("A")["cause"] == "another interface has the VMAC's name, vrrp.51");
+    daemon.stop();
+    assert_eq!(a.sh("ip link show vrrp.51"), before);
+}

@@ -55,7 +55,7 @@ fn every_option_reaches_the_kernel_and_needs_no_repair() {
         [
             ("192.0.2.100 1", "lvs_sched sh\nsh-port\nsh-fallback", "-s sh -b sh-fallback,sh-port"),
             ("192.0.2.100 2", "lvs_sched mh\nmh-port\nmh-fallback", "-s mh -b mh-fallback,mh-port"),
-("192.0.2.100 10", "lvs_sched rr\nflag-1\nflag-3", "-s rr -b flag-1,flag-3"),
+            ("192.0.2.100 10", "lvs_sched rr\nflag-1\nflag-3", "-s rr -b flag-1,flag-3"),
             ("192.0.2.100 3", "protocol UDP\nops", "-u 192.0.2.100:3 -s wlc -o"),
             ("192.0.2.100 4", "protocol SCTP", "--sctp-service 192.0.2.100:4"),
             (

@@ -129,3 +129,20 @@ fn a_thousand_reloads_leak_nothing() {
     assert!(after[2] < before[2] + 300, "{before:?} became {after:?}");
     assert_eq!((&a.status()["reloads"], &a.instance("A")["takeovers"]), (&1200.into(), &1.into()));
 }
+
+#[test]
+fn renaming_or_joining_across_a_restart_moves_nothing() {
+    let (_lab, a) = lone();
+    let member = |name: &str, vrid: u8| {
+        renamed(&router(100, &format!("advert_int 100\nvirtual_ipaddress {{ 192.0.2.{vrid} }}")), name, vrid)
+    };
+    let daemon = a.start(&(quick(100, "") + "vrrp_sync_group G { group { A } }"));
+    a.gains(VIP);
+    let first = renamed(&quick(100, ""), "Z", 51) + &member("B", 52);
+    daemon.reload(&(first.clone() + "vrrp_sync_group H { group { Z B } }"));
+    stays("after the reload", 0.5, || a.has(VIP) && a.has("192.0.2.52"));
+    a.write(CONFIG, first + &member("C", 53) + "vrrp_sync_group H { group { Z B C } }");
+    a.ctl("restart");
+    a.gains("192.0.2.53");
+    assert!(!daemon.log().contains("MASTER -> "), "{}", daemon.log());
+}

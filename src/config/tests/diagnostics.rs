@@ -49,9 +49,17 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (instance("authentication { auth_type PASS auth_pass 123456789 }"), Note, 5, "first 8 bytes"),
         (instance("version 3\nauthentication { auth_type PASS auth_pass a }"), Warning, 1, "version 3 has none"),
         (instance("unicast_peer {\n}"), Warning, 1, "empty unicast_peer list"),
+        (
+            instance("virtual_routes { 192.0.2.0/24 dev lo mtu lock 9 rtt 5 }"),
+            Warning,
+            5,
+            "'rtt' is not a supported option here, so it is ignored",
+        ),
+        (instance("unicast_peer { 192.0.2.2 2001:db8::2 }"), Warning, 5, "2001:db8::2 is ignored"),
+        (service("").replace("protocol TCP", ""), Note, 1, "so it is tcp"),
         (instance("advert_int 0.4"), Warning, 1, "advert_int becomes 1 s"),
         (instance("virtual_ipaddress { 2001:db8::1 }"), Warning, 1, "move it to virtual_ipaddress_excluded"),
-        (instance("virtual_routes { 192.0.2.0/24 via 192.0.2.1 realms 5 }"), Warning, 5, "the route is ignored"),
+        (instance("virtual_routes { 192.0.2.0/24 via 192.0.2.1 encap ip }"), Warning, 5, "the route is ignored"),
         (instance("notify \"/bin/true >/dev/null\""), Note, 5, "shell syntax"),
         (service("nat_mask 255.255.255.0"), Note, 3, "obsolete"),
         (service("lb_algo fast"), Warning, 3, "one of rr, wrr"),
@@ -100,6 +108,7 @@ fn no_mistake_makes_a_secret_visible() {
         instance("auth_pass hunter2"),
         instance("authentication { auth_type PASS auth_pass hunter2 } priority 0"),
         instance("auth_hmac { key 1 hunter2 }"),
+ instance("notify \"/missing -phunter2\""),
         instance("notify /missing\\ --password=hunter2 a b c").replace("notify", "notifi"),
         "SSL {\npasword hunter2\n}".into(),
         service("real_server 192.0.2.3 80 { HTTP_GET { header \"Authorization: hunter2\" retry x url { path /?key=hunter2 } } }"),
@@ -117,7 +126,25 @@ fn a_file_cut_anywhere_inside_a_block_or_word_is_known_to_be_incomplete() {
     let whole = instance("") + &service("");
     for length in instance("").len() + 1..whole.len() - 1 {
         let loaded = load(&whole[..length]);
-        assert!(loaded.has_errors() || loaded.cut_short, "{}", &whole[..length]);
+        assert!(loaded.has_errors() || loaded.shape.flaw(&load(&whole).shape).is_some(), "{}", &whole[..length]);
     }
-    assert!(!load(whole.trim_end()).cut_short);
+    assert_eq!(load(whole.trim_end()).shape.flaw(&load(&whole).shape), None);
+    let untidy = load(&(whole + "EOF")).shape;
+    assert_eq!(untidy.flaw(&untidy), None);
+}
+
+#[test]
+fn an_included_file_that_has_been_emptied_is_taken_to_be_half_written() {
+    let folder = Folder::with(
+        "hollow",
+        &[("main", "include part\ninclude always-empty\n"), ("part", &instance("")), ("always-empty", "")],
+    );
+    let running = folder.load("main").shape;
+    let flaw = || folder.load("main").shape.flaw(&running);
+    std::fs::write(folder.0.join("part"), "# nothing for now\n").unwrap();
+    assert_eq!(flaw(), None);
+    std::fs::write(folder.0.join("part"), "").unwrap();
+    assert!(flaw().is_some_and(|flaw| flaw.contains("part, which is now empty")));
+    std::fs::remove_file(folder.0.join("part")).unwrap();
+    assert!(flaw().is_some());
 }

@@ -92,3 +92,21 @@ fn every_example_loads_without_a_warning() {
         );
     }
 }
+
+#[test]
+fn a_slip_keeps_the_meaning_that_keepalived_gives_it() {
+    let spec = |extra: &str| load(&instance(extra)).config.instances.remove(0);
+    assert_eq!(spec("state MASTER\npriority 300").priority.get(), 100);
+    assert!(!spec("nopreempt // stay").preempt && !spec("state MASTER\npriority 9\nstrict_mode\nnopreempt").preempt);
+    assert_eq!(spec("virtual_ipaddress { 192.0.2.7/255.255.255.0 }").advertised.len(), 2);
+    assert_eq!(load(&service("lb_kind TUN // far")).config.servers[0].servers[0].destination.forwarding.name(), "TUN");
+}
+
+#[test]
+fn a_group_of_both_families_serves_a_virtual_server_of_each() {
+    let block = |server: &str| format!("virtual_server group G {{ real_server {server} 53 {{ DNS_CHECK }} }}\n");
+    let config =
+        clean(&(block("192.0.2.2") + &block("2001:db8::2") + "virtual_server_group G { 192.0.2.1 53 2001:db8::1 53 }"));
+    let keys: Vec<String> = config.servers.iter().flat_map(|server| &server.keys).map(ToString::to_string).collect();
+    assert_eq!(keys, ["192.0.2.1:53/udp", "[2001:db8::1]:53/udp"]);
+}

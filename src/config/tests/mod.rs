@@ -27,7 +27,7 @@ fn instance(extra: &str) -> String {
 
 /// `extra` starts on line 3.
 fn service(extra: &str) -> String {
-    format!("virtual_server 192.0.2.1 80 {{\nreal_server 192.0.2.2 80\n{extra}\n}}\n")
+    format!("virtual_server 192.0.2.1 80 {{ protocol TCP\nreal_server 192.0.2.2 80\n{extra}\n}}\n")
 }
 
 /// A folder of files that is removed when dropped.

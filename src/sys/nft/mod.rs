@@ -1,7 +1,8 @@
 //! An nftables table that this program owns, kept equal to what its caller wants.
 //!
 //! Every rule carries a hash of itself as its comment. Reading the comments back shows which chains
-//! differ, with no need to decode expressions. Those chains are rewritten in one transaction.
+//! differ, with no need to decode expressions. Those chains are rewritten in one transaction. An edit
+//! that keeps the comment shows because the chain no longer reads back as it did after it was written.
 
 mod rule;
 
@@ -70,6 +71,8 @@ struct Changes {
     create: Vec<Message>,
     fill: Vec<Message>,
     delete: Vec<Message>,
+    /// The chains that are filled.
+    written: BTreeSet<String>,
 }
 
 pub struct Table {
@@ -78,19 +81,25 @@ pub struct Table {
     contents: Contents,
     /// The ruleset's generation when `contents` was last known to be right.
     generation: Option<u32>,
+    /// A hash of each chain as the kernel showed it after it was written.
+    readings: BTreeMap<String, u64>,
 }
 
-fn tag(rule: &Rule) -> u32 {
+fn hash(value: &impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
-    rule.hash(&mut hasher);
-    hasher.finish() as u32
+    value.hash(&mut hasher);
+    hasher.finish()
 }
 
-/// The chain of a dumped rule, and the tag in its comment (0 for a stranger's rule).
-pub fn parse_rule(body: &[u8]) -> Option<(String, u32)> {
+/// The chain of a dumped rule, the tag in its comment (0 for a stranger's), and a hash of the rest.
+pub fn parse_rule(body: &[u8]) -> Option<(String, u32, u64)> {
     let attributes = Attributes::after(body, 4);
     let comment = attributes.get(7).and_then(|data| str::from_utf8(data.get(2..10)?).ok());
-    Some((attributes.text(2)?, comment.and_then(|hex| u32::from_str_radix(hex, 16).ok()).unwrap_or(0)))
+    Some((
+        attributes.text(2)?,
+        comment.and_then(|hex| u32::from_str_radix(hex, 16).ok()).unwrap_or(0),
+        hash(&attributes.get(4)),
+    ))
 }
 
 impl Table {
@@ -101,6 +110,7 @@ impl Table {
             name: name.to_owned(),
             contents: Contents::default(),
             generation: None,
+            readings: BTreeMap::new(),
         };
         table.refresh()?;
         Ok(table)
@@ -152,36 +162,68 @@ impl Table {
     }
 
     fn read(&mut self, dormant: bool) -> io::Result<()> {
-        if dormant {
+        let drops = |body: &[u8]| {
+            let chain = Attributes::after(body, 4);
+            (chain.text(1).as_ref() == Some(&self.name) && chain.be32(5) == Some(libc::NF_DROP as u32)).then_some(())
+        };
+        if dormant || !self.netlink.dump(&self.message(GET_CHAIN, 0), drops)?.is_empty() {
             return self.delete();
         }
         self.contents.chains = self.names(GET_CHAIN, 3)?.into_iter().map(|name| (name, Vec::new())).collect();
         self.contents.sets = self.names(GET_SET, 2)?.into_iter().collect();
-        for (chain, tag) in self.netlink.dump(&self.message(GET_RULE, 0), parse_rule)? {
-            self.contents.chains.entry(chain).or_default().push(tag);
+        for (chain, (tags, reading)) in self.read_rules(None)? {
+            let intact = *self.readings.entry(chain.clone()).or_insert(reading) == reading;
+            self.contents.chains.insert(chain, if intact { tags } else { vec![0] });
         }
         Ok(())
     }
 
+    /// The tags and the hash of one chain, or of all.
+    fn read_rules(&mut self, chain: Option<&str>) -> io::Result<BTreeMap<String, (Vec<u32>, u64)>> {
+        let request = chain.map_or_else(|| self.message(GET_RULE, 0), |name| self.about(GET_RULE, 0, 2, name));
+        let mut chains: BTreeMap<String, (Vec<u32>, u64)> = BTreeMap::new();
+        for (chain, tag, expressions) in self.netlink.dump(&request, parse_rule)? {
+            let (tags, reading) = chains.entry(chain).or_default();
+            tags.push(tag);
+            *reading = hash(&(*reading, expressions));
+        }
+        Ok(chains)
+    }
+
     /// Makes the kernel match `sections`, atomically. Returns whether anything had to change.
     pub fn apply(&mut self, sections: &[Section]) -> io::Result<bool> {
-        let mut changes = Changes::default();
+        self.apply_after(Changes::default(), sections)
+    }
+
+    /// Like `apply` for the whole table. If a stranger's objects are in the way, it starts afresh
+    /// in the same transaction, so that a failure leaves what was there.
+    pub fn replace(&mut self, whole: Section) -> io::Result<bool> {
+        let sections = [whole];
+        self.apply(&sections).or_else(|_| {
+            self.contents = Contents::default();
+            let flush = vec![self.message(DEL_TABLE, 0), self.message(NEW_TABLE, CREATE)];
+            self.apply_after(Changes { flush, ..Changes::default() }, &sections)
+        })
+    }
+
+    fn apply_after(&mut self, mut changes: Changes, sections: &[Section]) -> io::Result<bool> {
         for section in sections {
             self.plan_chains(section, &mut changes);
             self.plan_sets(section, &mut changes);
         }
-        let messages: Vec<Message> =
-            [changes.flush, changes.create, changes.fill, changes.delete].into_iter().flatten().collect();
+        let Changes { flush, create, fill, delete, written } = changes;
+        let messages: Vec<Message> = [flush, create, fill, delete].into_iter().flatten().collect();
         if messages.is_empty() {
             return Ok(false);
         }
-        self.commit(messages).map(|()| true)
-    }
-
-    /// Like `apply` for the whole table. If a stranger's objects are in the way, it starts afresh.
-    pub fn replace(&mut self, whole: Section) -> io::Result<bool> {
-        let sections = [whole];
-        self.apply(&sections).or_else(|_| self.delete().and_then(|()| self.apply(&sections)))
+        self.commit(messages)?;
+        let requests: Vec<Option<&str>> =
+            if written.len() > 16 { vec![None] } else { written.iter().map(|name| Some(&**name)).collect() };
+        for chain in requests {
+            let found = self.read_rules(chain)?.into_iter().filter(|(name, _)| written.contains(name));
+            self.readings.extend(found.map(|(name, (_, reading))| (name, reading)));
+        }
+        Ok(true)
     }
 
     fn plan_chains(&mut self, section: &Section, changes: &mut Changes) {
@@ -196,9 +238,10 @@ impl Table {
             changes.flush.push(self.about(DEL_RULE, 0, 2, &name));
             changes.delete.push(self.about(DEL_CHAIN, 0, 3, &name));
             self.contents.chains.remove(&name);
+            self.readings.remove(&name);
         }
         for chain in &section.chains {
-            let tags: Vec<u32> = chain.rules.iter().map(tag).collect();
+            let tags: Vec<u32> = chain.rules.iter().map(|rule| hash(rule) as u32).collect();
             match self.contents.chains.get(&chain.name) {
                 Some(present) if *present == tags => continue,
                 Some(_) => changes.flush.push(self.about(DEL_RULE, 0, 2, &chain.name)),
@@ -211,6 +254,7 @@ impl Table {
                 changes.fill.push(message);
             }
             self.contents.chains.insert(chain.name.clone(), tags);
+            changes.written.insert(chain.name.clone());
         }
     }
 
