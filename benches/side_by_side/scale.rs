@@ -139,7 +139,13 @@ pub fn steadiness() {
     let done = AtomicBool::new(false);
     let [adverts, checks] = std::thread::scope(|scope| {
         let cores = std::thread::available_parallelism().unwrap().get();
-        (0..cores).for_each(|_| _ = scope.spawn(|| while !done.load(Ordering::Relaxed) { std::hint::spin_loop() }));
+        (0..cores).for_each(|_| {
+            _ = scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    std::hint::spin_loop()
+                }
+            })
+        });
         let sent = || {
             a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum()
         };

@@ -1,6 +1,6 @@
 //! The configuration, resolved: defaults are filled in, and references are known to be good.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU8;
@@ -26,7 +26,7 @@ pub struct Config {
     pub statics: Resources,
     pub servers: Vec<Arc<VirtualServer>>,
     /// Every interface that is named anywhere.
-    pub interfaces: BTreeSet<String>,
+    pub interfaces: HashSet<String>,
 }
 
 impl Config {

@@ -1,6 +1,6 @@
 //! What instances mean together: sync groups, clashes, VMAC names and default interfaces.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use super::instance::{Declared, HOOKS};
 use super::model::*;
 use super::table::Table;
 use super::tracking::{TRACKS, block_name};
+use crate::sys::order;
 
 #[derive(Default)]
 pub struct GroupDraft {
@@ -129,12 +130,12 @@ impl Routers {
             }
         }
         for first in 0..links.len() {
-            let (mut pending, mut names) = (vec![first], BTreeSet::new());
+            let (mut pending, mut names) = (vec![first], Vec::new());
             while let Some(index) = pending.pop() {
                 names.extend((!links[index].is_empty()).then_some(&self.instances[index].instance.name));
                 pending.append(&mut links[index]);
             }
-            let members: Vec<String> = names.into_iter().cloned().collect();
+            let members: Vec<String> = order::names(names.into_iter().cloned().collect());
             if !members.is_empty() {
                 let group = Group { name: members[..members.len().min(2)].join("+"), members, ..Group::default() };
                 self.groups.push(GroupDraft { group, at: self.instances[first].at, ..GroupDraft::default() });

@@ -13,6 +13,7 @@ use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
 use super::{Loaded, Shape, global, instance, resources, virtual_group};
 use crate::check;
+use crate::sys::order;
 
 #[derive(Default)]
 struct Top {
@@ -97,7 +98,7 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
     here.into_iter().chain(check::options::tables()).collect()
 }
 
-fn phase(node: &Node<'_>) -> u8 {
+fn phase(node: &Node<'_>) -> u64 {
     match node.words.first().map_or("", |word| word.text) {
         "global_defs" => 0,
         "vrrp_script" | "track_file" | "vrrp_track_file" | "vrrp_track_process" | "virtual_server_group" => 1,
@@ -107,9 +108,9 @@ fn phase(node: &Node<'_>) -> u8 {
 
 pub fn build((source, mut findings): Expansion) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
-    let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
+    let nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
-    nodes.sort_by_key(phase);
+    let nodes = order::by_rank(nodes, phase);
     let config = Config { global: global::defaults(), ..Config::default() };
     let mut context = Context { source: &source, findings, config, trackers: Default::default() };
     let mut top = Top::default();

@@ -1,6 +1,6 @@
 //! The control thread: the Unix socket, and the HTTP listener for metrics. No client can make it wait.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
@@ -76,8 +76,8 @@ struct Server {
     metrics: Option<SocketAddr>,
     bind_failed: bool,
     retry_at: Moment,
-    /// By token, which rises, so the oldest is first.
-    clients: BTreeMap<usize, Client>,
+    /// By token, which rises with each.
+    clients: HashMap<usize, Client>,
     next_token: usize,
     /// The scrapes that the one survey under way will answer, however many ask meanwhile.
     scraping: bool,
@@ -91,7 +91,7 @@ pub fn spawn(watchdog: &mut Watchdog, options: &Options, coordinator: Mailbox<In
     watchdog.spawn("control", |own, reactor| {
         let mut unix = open_socket(options).inspect_err(|cause| error!("keepalivedctl will not work: {cause}")).ok();
         unix.iter_mut().try_for_each(|unix| reactor.registry().register(&mut unix.0, UNIX, Interest::READABLE))?;
-        let (clients, events) = (BTreeMap::new(), VecDeque::new());
+        let (clients, events) = (HashMap::new(), VecDeque::new());
         let server = Server {
             reactor,
             own: own.clone(),
@@ -238,8 +238,10 @@ impl Server {
 
     fn admit(&mut self, mut stream: Box<dyn Stream>, http: bool, now: Moment) {
         let peers = self.clients.iter().filter(|(_, client)| client.http == http);
-        let evicted =
-            peers.clone().min_by_key(|(_, client)| !matches!(client.stage, Stage::Reading(_))).map(|entry| *entry.0);
+        let evicted = peers
+            .clone()
+            .min_by_key(|(token, client)| (!matches!(client.stage, Stage::Reading(_)), **token))
+            .map(|entry| *entry.0);
         evicted.filter(|_| peers.count() >= MOST_CLIENTS).into_iter().for_each(|token| _ = self.clients.remove(&token));
         self.next_token = self.next_token.checked_add(1).filter(|token| *token < usize::MAX).unwrap_or(2);
         if self

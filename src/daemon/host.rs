@@ -1,7 +1,7 @@
 //! What the host needs whoever is master: VMACs, sysctl settings, static entries and the
 //! `no_accept` filter. It also sweeps what is no longer wanted.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -155,7 +155,7 @@ impl Host {
 
     /// The settings that must change, and their new values.
     fn settings(&self, config: &Config, wanted: &mut Entries) -> Vec<(String, &'static str)> {
-        let mut needs: BTreeMap<String, &'static str> =
+        let mut needs: HashMap<String, &'static str> =
             self.extra_sysctls.iter().map(|setting| (setting.clone(), "1")).collect();
         for spec in &config.instances {
             let vmac = spec.vmac.as_ref().map(|vmac| &vmac.name);

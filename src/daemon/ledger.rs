@@ -3,7 +3,7 @@
 //! An entry is stored before the change is made. Whatever is in the ledger and no longer wanted is
 //! swept, so a reload, a stop and a start after a crash all clean up in the same way.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::fmt::Write;
 use std::path::PathBuf;
 
@@ -28,7 +28,7 @@ pub enum Undo {
 }
 
 /// By a description that is also the entry's identity.
-pub type Entries = BTreeMap<String, Undo>;
+pub type Entries = HashMap<String, Undo>;
 
 pub struct Ledger {
     path: PathBuf,

@@ -11,6 +11,7 @@ use crate::config::model::{Config, Instance, Kept, Priority, Resources, Vip};
 use crate::sys::ip::{Family, Prefix, is_link_local_v6};
 use crate::sys::link::{Assigned, Link, LinkIndex};
 use crate::sys::netlink::Message;
+use crate::sys::order;
 use crate::vrrp::holdings::{Holding, Item};
 
 #[derive(Clone, Default)]
@@ -80,8 +81,8 @@ impl<'a> Planner<'a> {
             !planner.floating.contains_key(&(address.link, address.prefix))
                 || own.contains(&(address.link, address.prefix))
         };
-        let mut fixed: Vec<_> = picture.addresses().filter(|entry| stays(&entry.0)).collect();
-        fixed.sort_by_key(|(address, arrival)| (address.secondary, *arrival));
+        let fixed = picture.addresses().filter(|entry| stays(&entry.0)).collect();
+        let fixed = order::by_rank(fixed, |(address, arrival)| u64::from(address.secondary) << 63 | arrival);
         fixed.into_iter().for_each(|(address, _)| planner.fixed.entry(address.link).or_default().push(*address));
         planner
     }

@@ -1,6 +1,5 @@
 //! What the coordinator does for `keepalivedctl` and for SIGHUP.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use log::error;
@@ -16,13 +15,14 @@ use crate::control::protocol::{Request, Target};
 use crate::control::survey::{Overview, Part};
 use crate::lvs::pool::Order;
 use crate::notify::scripts::{Exit, Job};
+use crate::sys::order;
 
 const MOST_NAMES_LISTED: usize = 100;
 const MOST_CHANGES_LOGGED: usize = 50;
 
 /// The message for a wrong name, which lists the right ones.
 pub fn no_such(kind: &str, name: &str, names: impl Iterator<Item = String>) -> String {
-    let names: BTreeSet<String> = names.collect();
+    let names = order::names(names.collect());
     let listed: Vec<&str> = names.iter().take(MOST_NAMES_LISTED).map(String::as_str).collect();
     match names.len() {
         0 => format!("there is no {kind} '{name}', nor any other"),

@@ -1,7 +1,7 @@
 //! The coordinator's side of VRRP: it tells each interface's thread what to run, keeps groups
 //! together, and passes on what the threads report.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -58,7 +58,7 @@ pub struct Routers {
     places: HashMap<RouterId, usize>,
     teams: Vec<Team>,
     /// By interface.
-    threads: BTreeMap<Option<String>, Thread>,
+    threads: HashMap<Option<String>, Thread>,
     removed: Vec<(Option<String>, RouterId)>,
     last_id: u64,
     scheduling: Scheduling,
@@ -106,7 +106,7 @@ impl Team {
 
 impl Routers {
     /// `memory` is what the last worker knew. Nothing reaches the threads before `refresh`.
-    pub fn configure(&mut self, config: &Config, memory: BTreeMap<String, InstanceMemory>, outlets: &mut Outlets) {
+    pub fn configure(&mut self, config: &Config, memory: HashMap<String, InstanceMemory>, outlets: &mut Outlets) {
         self.scheduling = config.global.vrrp_scheduling;
         let newcomers = self.carry_over(config, memory, outlets);
         self.places = self.entries.iter().map(|entry| entry.id).zip(0..).collect();
@@ -137,7 +137,7 @@ impl Routers {
     fn carry_over(
         &mut self,
         config: &Config,
-        mut memory: BTreeMap<String, InstanceMemory>,
+        mut memory: HashMap<String, InstanceMemory>,
         outlets: &mut Outlets,
     ) -> Vec<bool> {
         let mut old: Vec<Option<Entry>> = self.entries.drain(..).map(Some).collect();
@@ -254,9 +254,9 @@ impl Routers {
 
     /// Works out what every instance should be told, and sends what has changed.
     pub fn refresh(&mut self, trackers: &Trackers, picture: &Picture, outlets: &mut Outlets, receipt: &Receipt) {
-        let mut updates: BTreeMap<Option<String>, Update> =
+        let mut updates: HashMap<Option<String>, Update> =
             self.threads.keys().map(|name| (name.clone(), Update::default())).collect();
-        self.removed.drain(..).for_each(|(name, id)| updates.entry(name).or_default().removed.push(id));
+        self.removed.drain(..).for_each(|(name, id)| _ = updates.entry(name).or_default().removed.insert(id));
         let second = Moment::now().0 / 1_000_000_000;
         for (condition, entry) in self.conditions(trackers, picture).into_iter().zip(&mut self.entries) {
             let same = |sent: &Assignment| {
@@ -474,7 +474,7 @@ impl Routers {
         self.entries.iter().map(view).collect()
     }
 
-    pub fn memory(&self) -> BTreeMap<String, InstanceMemory> {
+    pub fn memory(&self) -> HashMap<String, InstanceMemory> {
         self.entries.iter().map(|entry| (entry.spec.name.clone(), entry.memory.clone())).collect()
     }
 

@@ -1,7 +1,7 @@
 //! The coordinator's side of load balancing: it starts the checkers and the writer, and passes on
 //! what they report.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -18,10 +18,10 @@ use crate::config::model::{Config, Dataplane, VirtualServer};
 use crate::lvs::pool::Order;
 use crate::lvs::writer::{self, Leftover, Plan, Synchronisation, Write};
 use crate::lvs::{self, Backend, Chosen};
-use crate::sys::describe;
 use crate::sys::ip::{Family, Protocol};
 use crate::sys::ipvs::{Forwarding, ServiceKey, SyncRole};
 use crate::sys::link::read_sysctl;
+use crate::sys::{describe, order};
 use crate::vrrp::machine::State;
 
 /// Stepping by the golden ratio spreads any number of services evenly over the period.
@@ -42,7 +42,7 @@ pub struct Prepared {
 
 #[derive(Default)]
 pub struct Services {
-    entries: BTreeMap<String, Entry>,
+    entries: HashMap<String, Entry>,
     writer: Option<Mailbox<Write>>,
     chosen: Option<(Dataplane, Chosen)>,
     tls: Arc<tls::Context>,
@@ -328,12 +328,12 @@ impl Services {
             service
                 .is_none_or(|wanted| *name == wanted || name.rsplit_once('/').is_some_and(|(stem, _)| stem == wanted))
         };
-        let names: Vec<&String> = self.entries.keys().filter(named).collect();
+        let names = order::names(self.entries.keys().filter(named).cloned().collect());
         if let Some(service) = service.filter(|_| names.is_empty()) {
             return Err(super::requests::no_such("service", service, self.entries.keys().cloned()));
         }
         let all = || {
-            names.iter().flat_map(|&name| {
+            names.iter().flat_map(|name| {
                 self.entries[name].job.spec.servers.iter().map(move |real| (name, real.destination.address))
             })
         };
@@ -380,7 +380,7 @@ impl Services {
         self.writer.iter().for_each(|writer| writer.send(Write::Survey(receipt.clone())));
     }
 
-    pub fn memory(&self) -> BTreeMap<String, ServiceMemory> {
+    pub fn memory(&self) -> HashMap<String, ServiceMemory> {
         self.entries.iter().map(|(name, entry)| (name.clone(), entry.memory.clone())).collect()
     }
 
@@ -404,7 +404,7 @@ impl Services {
 
 /// What `Services::configure` works in.
 pub struct Setting<'a> {
-    pub memory: BTreeMap<String, ServiceMemory>,
+    pub memory: HashMap<String, ServiceMemory>,
     pub flush: bool,
     pub picture: &'a Picture,
     pub ledger: &'a mut Ledger,

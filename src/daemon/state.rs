@@ -1,6 +1,6 @@
 //! What one worker leaves for the next: roles, verdicts and operators' orders.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -65,10 +65,10 @@ pub struct ServiceMemory {
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Memory {
-    pub instances: BTreeMap<String, InstanceMemory>,
-    pub services: BTreeMap<String, ServiceMemory>,
+    pub instances: HashMap<String, InstanceMemory>,
+    pub services: HashMap<String, ServiceMemory>,
     /// By kind and name.
-    pub trackers: BTreeMap<String, i64>,
+    pub trackers: HashMap<String, i64>,
 }
 
 impl Memory {

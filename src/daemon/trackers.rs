@@ -1,6 +1,6 @@
 //! Runs the trackers, and turns their readings into faults and changes of priority.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,7 +70,7 @@ struct Watch {
 
 #[derive(Default)]
 pub struct Trackers {
-    watches: BTreeMap<Key, Watch>,
+    watches: HashMap<Key, Watch>,
     /// Files that `init_file` has been applied to.
     initialised: HashSet<Key>,
     inotify: Option<(Inotify, Vec<WatchDescriptor>)>,
@@ -86,7 +86,7 @@ fn label((kind, name): &Key) -> String {
 
 impl Trackers {
     /// `memory` is `Some` at a start, with whatever the last worker knew.
-    pub fn configure(&mut self, config: &Config, memory: Option<&BTreeMap<String, i64>>, first: bool, now: Moment) {
+    pub fn configure(&mut self, config: &Config, memory: Option<&HashMap<String, i64>>, first: bool, now: Moment) {
         let used: HashSet<(TrackKind, &String)> =
             config.instances.iter().flat_map(|spec| &spec.tracks).map(|track| (track.kind, &track.name)).collect();
         let (mut old, initialised) = (std::mem::take(&mut self.watches), std::mem::take(&mut self.initialised));
@@ -264,7 +264,7 @@ impl Trackers {
         assessment
     }
 
-    pub fn memory(&self) -> BTreeMap<String, i64> {
+    pub fn memory(&self) -> HashMap<String, i64> {
         self.watches.iter().filter_map(|(key, watch)| Some((label(key), watch.reading?))).collect()
     }
 }

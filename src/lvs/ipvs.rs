@@ -1,13 +1,13 @@
 //! The IPVS back end.
 
-use std::collections::BTreeMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 
 use super::pool::Pool;
 use super::{Backend, Connections, Outcome, Pass};
 use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{Destination, Ipvs, ServiceKey};
-use crate::sys::{describe, is_errno};
+use crate::sys::{describe, is_errno, order};
 
 pub struct IpvsBackend(pub Ipvs);
 
@@ -20,15 +20,12 @@ enum Step {
 
 /// Servers that take traffic come first, so that the pool is never empty between two steps.
 fn steps(wanted: impl Iterator<Item = Destination>, present: Vec<Destination>) -> Vec<Step> {
-    let mut present: BTreeMap<_, _> =
+    let mut present: HashMap<_, _> =
         present.into_iter().map(|destination| (destination.address, destination)).collect();
+    let heaviest_first = order::by_rank(wanted.collect(), |destination| (u32::MAX - destination.weight).into());
+    let (mut steps, mut seen) = (Vec::new(), HashSet::new());
     // With DR, two servers that differ only by port are one; the heavier counts.
-    let mut wanted: Vec<Destination> = wanted.collect();
-    wanted.sort_by_key(|destination| (destination.address, std::cmp::Reverse(destination.weight)));
-    wanted.dedup_by_key(|destination| destination.address);
-    let (serving, idle): (Vec<_>, Vec<_>) = wanted.into_iter().partition(|destination| destination.weight > 0);
-    let mut steps = Vec::new();
-    for destination in serving.into_iter().chain(idle) {
+    for destination in heaviest_first.into_iter().filter(|destination| seen.insert(destination.address)) {
         match present.remove(&destination.address) {
             None => steps.push(Step::Add(destination)),
             Some(found) if found != destination => steps.push(Step::Change(destination)),
@@ -91,7 +88,7 @@ impl Backend for IpvsBackend {
         for pool in pools {
             let counts = connections.entry(pool.spec.name.clone()).or_default();
             for &key in &pool.spec.keys {
-                let active: BTreeMap<_, _> = self
+                let active: HashMap<_, _> = self
                     .0
                     .destinations(key)?
                     .into_iter()

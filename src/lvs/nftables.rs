@@ -13,11 +13,11 @@ use super::pool::{Member, Pool};
 use super::{Backend, Connections, Outcome, Pass};
 use crate::config::model::VirtualServer;
 use crate::sys::conntrack::{self, Flow};
-use crate::sys::describe;
 use crate::sys::ip::{Family, Protocol};
 use crate::sys::ipvs::{FLAG_2, Forwarding, ONE_PACKET, ServiceKey};
 use crate::sys::netlink::Netlink;
 use crate::sys::nft::{Chain, Hook, Rule, Section, Table};
+use crate::sys::{describe, order};
 
 /// Each server takes its share of connections in one run. Past this length, chance mixes better.
 const LONGEST_RUN: u32 = 16;
@@ -151,7 +151,7 @@ fn whole_table(pools: &[&Pool]) -> Section {
         whole.chains.append(&mut chains);
         whole.sets.append(&mut sets);
     }
-    selectors.sort_by_key(|selector| selector.0);
+    let selectors = order::by_rank(selectors, |selector| selector.0.into());
     whole.chains.push(Chain {
         name: "services".into(),
         hook: None,

@@ -1,6 +1,6 @@
 //! The single writer of the kernel's load-balancing table.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,8 +55,10 @@ pub enum Write {
 struct Writer {
     backend: Option<Box<dyn Backend>>,
     planned: HashMap<String, Arc<VirtualServer>>,
-    pools: BTreeMap<String, Pool>,
-    changed: BTreeSet<String>,
+    /// Their names, in the order of the configuration.
+    names: Vec<String>,
+    pools: HashMap<String, Pool>,
+    changed: HashSet<String>,
     /// The plan is new. Nothing is written until every checker has answered it, so that a restart
     /// or reload never shows the kernel a partial table.
     replanned: bool,
@@ -123,6 +125,7 @@ impl Writer {
 
     fn adopt(&mut self, plan: Plan, beat: &dyn Fn()) {
         self.replanned |= plan.backend.is_some() || plan.services.len() != self.planned.len();
+        self.names = plan.services.iter().map(|spec| spec.name.clone()).collect();
         self.planned = plan.services.into_iter().map(|spec| (spec.name.clone(), spec)).collect();
         self.pools.retain(|name, pool| self.planned.get(name).is_some_and(|spec| Arc::ptr_eq(spec, &pool.spec)));
         self.errors.retain(|name, _| self.planned.contains_key(name));
@@ -154,7 +157,7 @@ impl Writer {
         let Some(backend) = self.backend.as_mut().filter(|_| !self.pools.is_empty()) else { return false };
         let pools: Vec<&Pool> = match pass {
             Pass::Changed => self.changed.iter().filter_map(|name| self.pools.get(name)).collect(),
-            _ => self.pools.values().collect(),
+            _ => self.names.iter().filter_map(|name| self.pools.get(name)).collect(),
         };
         let mut outcome = backend.reconcile(&pools, pass, beat);
         for name in pools.iter().map(|pool| &pool.spec.name) {

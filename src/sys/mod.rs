@@ -9,6 +9,7 @@ pub mod ipvs;
 pub mod link;
 pub mod netlink;
 pub mod nft;
+pub mod order;
 pub mod process;
 pub mod raw;
 pub mod route;

@@ -22,11 +22,11 @@ use crate::daemon::logger::Throttle;
 use crate::daemon::mailbox::{Mailbox, RETRY, Reactor, Receipt};
 use crate::daemon::watchdog::Watchdog;
 use crate::sys::clock::{Alarm, Moment};
-use crate::sys::describe;
 use crate::sys::ip::Family;
 use crate::sys::link::LinkIndex;
 use crate::sys::process::Scheduling;
 use crate::sys::raw::Inbox;
+use crate::sys::{describe, order};
 
 const ALARM: Token = Token(10);
 /// Enough rounds to empty a full socket buffer. A backlog that outlasts them is a flood, and must
@@ -40,7 +40,7 @@ pub struct Update {
     pub scheduling: Scheduling,
     /// Only those that are new or have changed.
     pub assignments: Vec<Assignment>,
-    pub removed: Vec<RouterId>,
+    pub removed: HashSet<RouterId>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -270,13 +270,12 @@ impl Interface {
     }
 
     fn update(&mut self, update: Update, now: Moment) {
-        let Update { attachment, scheduling, assignments, mut removed } = update;
+        let Update { attachment, scheduling, assignments, removed } = update;
         self.scheduling.change_to(scheduling).unwrap_or_else(|error| {
             warn!("cannot set the priority of VRRP on {}: {}; it needs CAP_SYS_NICE", self.name, describe(&error))
         });
         if !removed.is_empty() {
-            removed.sort();
-            let is_removed = |router: &Router| removed.binary_search(&router.job.id).is_ok();
+            let is_removed = |router: &Router| removed.contains(&router.job.id);
             self.routers
                 .iter_mut()
                 .filter(|router| is_removed(router))
@@ -290,8 +289,8 @@ impl Interface {
         if reopened {
             (0..self.routers.len()).for_each(|index| self.assign(self.routers[index].job.clone(), now));
         }
-        self.by_vrid = self.routers.iter().map(|router| router.job.spec.vrid.get()).zip(0..).collect();
-        self.by_vrid.sort();
+        let vrids = self.routers.iter().map(|router| router.job.spec.vrid.get());
+        self.by_vrid = order::by_rank(vrids.zip(0..).collect(), |entry| entry.0.into());
     }
 
     /// An instance that cannot listen is at fault, so that it never promotes itself.

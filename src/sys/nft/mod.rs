@@ -6,7 +6,7 @@
 
 mod rule;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 
@@ -61,7 +61,8 @@ pub struct Section {
 #[derive(Default)]
 struct Contents {
     chains: BTreeMap<String, Vec<u32>>,
-    sets: BTreeSet<String>,
+    /// With no tags.
+    sets: BTreeMap<String, Vec<u32>>,
 }
 
 /// One transaction, in the order in which references allow it to run.
@@ -72,7 +73,7 @@ struct Changes {
     fill: Vec<Message>,
     delete: Vec<Message>,
     /// The chains that are filled.
-    written: BTreeSet<String>,
+    written: HashSet<String>,
 }
 
 pub struct Table {
@@ -82,13 +83,21 @@ pub struct Table {
     /// The ruleset's generation when `contents` was last known to be right.
     generation: Option<u32>,
     /// A hash of each chain as the kernel showed it after it was written.
-    readings: BTreeMap<String, u64>,
+    readings: HashMap<String, u64>,
 }
 
 fn hash(value: &impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()
+}
+
+/// Removes and returns the names that start with `prefix` and are not wanted.
+fn take_stale(present: &mut BTreeMap<String, Vec<u32>>, prefix: &str, wanted: HashSet<&String>) -> Vec<String> {
+    let within = present.range(prefix.to_owned()..).map(|entry| entry.0).take_while(|name| name.starts_with(prefix));
+    let stale: Vec<String> = within.filter(|name| !wanted.contains(name)).cloned().collect();
+    stale.iter().for_each(|name| _ = present.remove(name));
+    stale
 }
 
 /// The chain of a dumped rule, the tag in its comment (0 for a stranger's), and a hash of the rest.
@@ -110,7 +119,7 @@ impl Table {
             name: name.to_owned(),
             contents: Contents::default(),
             generation: None,
-            readings: BTreeMap::new(),
+            readings: HashMap::new(),
         };
         table.refresh()?;
         Ok(table)
@@ -169,8 +178,12 @@ impl Table {
         if dormant || !self.netlink.dump(&self.message(GET_CHAIN, 0), drops)?.is_empty() {
             return self.delete();
         }
-        self.contents.chains = self.names(GET_CHAIN, 3)?.into_iter().map(|name| (name, Vec::new())).collect();
-        self.contents.sets = self.names(GET_SET, 2)?.into_iter().collect();
+        for name in self.names(GET_CHAIN, 3)? {
+            self.contents.chains.insert(name, Vec::new());
+        }
+        for name in self.names(GET_SET, 2)? {
+            self.contents.sets.insert(name, Vec::new());
+        }
         for (chain, (tags, reading)) in self.read_rules(None)? {
             let intact = *self.readings.entry(chain.clone()).or_insert(reading) == reading;
             self.contents.chains.insert(chain, if intact { tags } else { vec![0] });
@@ -179,9 +192,9 @@ impl Table {
     }
 
     /// The tags and the hash of one chain, or of all.
-    fn read_rules(&mut self, chain: Option<&str>) -> io::Result<BTreeMap<String, (Vec<u32>, u64)>> {
+    fn read_rules(&mut self, chain: Option<&str>) -> io::Result<HashMap<String, (Vec<u32>, u64)>> {
         let request = chain.map_or_else(|| self.message(GET_RULE, 0), |name| self.about(GET_RULE, 0, 2, name));
-        let mut chains: BTreeMap<String, (Vec<u32>, u64)> = BTreeMap::new();
+        let mut chains: HashMap<String, (Vec<u32>, u64)> = HashMap::new();
         for (chain, tag, expressions) in self.netlink.dump(&request, parse_rule)? {
             let (tags, reading) = chains.entry(chain).or_default();
             tags.push(tag);
@@ -227,17 +240,13 @@ impl Table {
     }
 
     fn plan_chains(&mut self, section: &Section, changes: &mut Changes) {
-        let wanted: BTreeSet<&String> = section.chains.iter().map(|chain| &chain.name).collect();
-        let present = self.contents.chains.range(section.prefix.clone()..).map(|entry| entry.0);
-        let stale: Vec<String> = present
-            .take_while(|name| name.starts_with(&section.prefix))
-            .filter(|name| !wanted.contains(name))
-            .cloned()
-            .collect();
-        for name in stale {
+        for name in take_stale(
+            &mut self.contents.chains,
+            &section.prefix,
+            section.chains.iter().map(|chain| &chain.name).collect(),
+        ) {
             changes.flush.push(self.about(DEL_RULE, 0, 2, &name));
             changes.delete.push(self.about(DEL_CHAIN, 0, 3, &name));
-            self.contents.chains.remove(&name);
             self.readings.remove(&name);
         }
         for chain in &section.chains {
@@ -269,15 +278,13 @@ impl Table {
     }
 
     fn plan_sets(&mut self, section: &Section, changes: &mut Changes) {
-        let wanted: BTreeSet<&String> = section.sets.iter().map(|set| &set.0).collect();
-        let present =
-            self.contents.sets.range(section.prefix.clone()..).take_while(|name| name.starts_with(&section.prefix));
-        for name in present.filter(|name| !wanted.contains(name)).cloned().collect::<Vec<_>>() {
+        for name in
+            take_stale(&mut self.contents.sets, &section.prefix, section.sets.iter().map(|set| &set.0).collect())
+        {
             changes.delete.push(self.about(DEL_SET, 0, 2, &name));
-            self.contents.sets.remove(&name);
         }
         for (name, family) in &section.sets {
-            if self.contents.sets.insert(name.clone()) {
+            if self.contents.sets.insert(name.clone(), Vec::new()).is_none() {
                 let mut message = self.about(NEW_SET, CREATE, 2, name);
                 // The key types 7 and 8 mean nothing to the kernel; they let nft(8) print addresses.
                 message.be32(3, TIMEOUT_AND_DYNAMIC).be32(4, family.pick(7, 8)).be32(5, family.bytes() as u32);
