@@ -60,7 +60,7 @@ fuzz:
 	$(SETUP) build
 	tests/tools/fuzz
 
-# ONLY=word runs the benchmarks that have the word in their names.
+# ONLY=word runs the benchmarks that have the word in their names. BENCH_ROUNDS is 3 by default.
 bench: lean
 	$(SETUP) build lab test bench
 	$(ISOLATED) bench --locked --quiet --bench side_by_side -- native $(ONLY)

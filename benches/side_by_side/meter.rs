@@ -8,7 +8,6 @@ use nix::unistd::Pid;
 use crate::lab::Host;
 use crate::lab::daemon::{Daemon, footprint};
 
-pub const ROUNDS: usize = 5;
 pub const OURS: &str = "keepalived-rs";
 
 pub fn sleep(seconds: f64) {
@@ -65,7 +64,8 @@ pub fn compare<const N: usize>(
     columns: [&str; N],
     measure: impl Fn(&str) -> [f64; N],
 ) {
-    let rounds: Vec<Vec<[f64; N]>> = (0..ROUNDS).map(|_| contenders.iter().map(|who| measure(who)).collect()).collect();
+    let count = std::env::var("BENCH_ROUNDS").map_or(3, |text| text.parse().expect("a number"));
+    let rounds: Vec<Vec<[f64; N]>> = (0..count).map(|_| contenders.iter().map(|who| measure(who)).collect()).collect();
     let column = |who: usize, figure: usize| rounds.iter().map(|round| round[who][figure]).collect::<Vec<f64>>();
     println!("{title}");
     for (who, name) in contenders.iter().enumerate() {

@@ -10,15 +10,15 @@ use crate::meter::*;
 
 /// Each service has 20 servers. The first is on port 81 and checked every second, the rest every `period`.
 fn pools(services: usize, dataplane: &str, period: u32) -> String {
-    let server = |n| {
+    // No one address and port may get so many checks that the local ports run out.
+    let server = |service: usize, n: usize| {
+        let (host, port, own) = if n == 1 { (21 + service % 200, 81, "delay_loop 1\n") } else { (n, 80, "") };
         format!(
-            "real_server 198.51.100.{n} {} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{}}}\n}}\n",
-            80 + u8::from(n == 1),
-            if n == 1 { "delay_loop 1\n" } else { "" }
+            "real_server 198.51.100.{host} {port} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{own}}}\n}}\n"
         )
     };
-    let servers: String = (1..=20).map(server).collect();
     let service = |port| {
+        let servers: String = (1..=20).map(|n| server(port, n)).collect();
         format!(
             "virtual_server 192.0.2.100 {port} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n"
         )
@@ -57,7 +57,7 @@ pub fn services(dataplane: &str) {
     let lab = Lab::new();
     let (director, backend) = director_and_backend(&lab);
     let doomed = format!(
-        "{} | grep -c 198.51.100.1:81 || true",
+        "{} | grep -c '51.100.[0-9]*:81 ' || true",
         if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
     );
     for count in [100, 1000] {

@@ -27,8 +27,13 @@ use crate::sys::process::Scheduling;
 
 /// Probes that start together share their wake-ups.
 const GROUP: usize = 32;
+/// Handshakes cost far more than wake-ups, and run best with few enough to stay in the cache.
+const TLS_GROUP: usize = 5;
 /// Without `warmup`, every check has run once within this time, however long its period.
 const FIRST_WITHIN: Duration = Duration::from_secs(5);
+
+/// The least wait after a local failure. With no port free, each connect searches all of them.
+const REST: Duration = Duration::from_secs(2);
 
 /// What a checker works from. A reload replaces it.
 #[derive(Clone)]
@@ -280,11 +285,14 @@ impl Checker {
     }
 
     fn add_slots(&mut self, fresh: Vec<(usize, usize, Verdict)>, now: Moment) {
-        let groups = fresh.len().div_ceil(GROUP) as f64;
+        let tls =
+            fresh.iter().any(|(server, check, _)| self.job.spec.servers[*server].checks[*check].method.uses_tls());
+        let size = if tls { TLS_GROUP } else { GROUP };
+        let groups = fresh.len().div_ceil(size) as f64;
         let mut id = 0;
         for (rank, (server, position, verdict)) in fresh.into_iter().enumerate() {
             let check = &self.job.spec.servers[server].checks[position];
-            let share = (self.job.phase + (rank / GROUP) as f64 / groups).fract();
+            let share = (self.job.phase + (rank / size) as f64 / groups).fract();
             let due = now + check.warmup.unwrap_or(check.period.min(FIRST_WITHIN)).mul_f64(share);
             let origin = now + check.warmup.unwrap_or(check.period).mul_f64(share);
             id += self.slots[id..].iter().take_while(|slot| slot.is_some()).count();
@@ -433,6 +441,7 @@ impl Checker {
         // Counting from the start keeps the rate; a slow attempt is followed at once by the next.
         let due = match next {
             Next::Retry => now + check.retry_delay,
+            Next::Rest => (now + REST).next_on_grid(slot.origin, check.period),
             Next::Period => started.next_on_grid(slot.origin, check.period),
         };
         self.reschedule(id, due);

@@ -24,6 +24,8 @@ pub struct Verdict {
 pub enum Next {
     Period,
     Retry,
+    /// This machine is short of something, and trying costs more of it.
+    Rest,
 }
 
 impl Verdict {
@@ -42,7 +44,10 @@ impl Verdict {
                     WeightChange::To(wanted) => i64::from(wanted) - i64::from(weight),
                 };
             }
-            Err(failure @ Failure::Local(_)) => (self.known, self.last_failure) = (false, Some(failure.to_string())),
+            Err(failure @ Failure::Local(_)) => {
+                (self.known, self.last_failure) = (false, Some(failure.to_string()));
+                return Next::Rest;
+            }
             Err(failure) => {
                 (self.last_failure, self.latency) = (Some(failure.to_string()), Some(latency));
                 self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
@@ -82,7 +87,7 @@ mod tests {
             for _ in 0..5 {
                 assert_eq!(
                     record(&mut verdict, Err(std::io::Error::from_raw_os_error(libc::EMFILE).into())),
-                    (Next::Period, up)
+                    (Next::Rest, up)
                 );
             }
             assert!(!verdict.known);

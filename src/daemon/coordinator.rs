@@ -181,6 +181,7 @@ impl<'a> Coordinator<'a> {
         beginning: Option<(Start, Memory)>,
         receipt: &Receipt,
     ) {
+        Word::Alive.tell();
         let Loaded { mut config, expanded, shape, .. } = loaded;
         self.shape = shape;
         super::changes::share_unchanged(&mut config, &self.config);

@@ -18,7 +18,7 @@ use crate::sys::{describe, files, process};
 
 /// Returns the exit status.
 pub fn run(options: &Options, program: PathBuf, start: Start) -> u8 {
-    process::share_one_arena();
+    process::tune_allocator();
     process::raise_file_limit();
     abort_on_panic(options);
     let status = match logger::start(&options.log) {

@@ -74,13 +74,15 @@ pub fn raise_file_limit() {
     }
 }
 
-/// Keeps all threads in one malloc arena. glibc would otherwise give most of them their own.
-pub fn share_one_arena() {
-    // SAFETY: the call takes no pointers.
+/// Keeps all threads in one malloc arena, where glibc would give most of them their own. Freed
+/// memory is left for `trim_heap`, or each group of TLS probes would fault its pages in afresh.
+pub fn tune_allocator() {
+    // SAFETY: the calls take no pointers.
     #[cfg(target_env = "gnu")]
     unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1)
-    };
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+    }
 }
 
 /// Returns freed memory to the kernel.

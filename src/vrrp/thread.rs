@@ -33,6 +33,11 @@ const ALARM: Token = Token(10);
 /// not put off a takeover for ever.
 const MOST_BACKLOG_ROUNDS: u32 = 64;
 
+/// With this many instances, a master's adverts come in long bursts. Pausing for `GATHER` after
+/// the first reads them in a few batches, instead of waking for each.
+const CROWD: usize = 16;
+const GATHER: Duration = Duration::from_micros(500);
+
 #[derive(Default)]
 pub struct Update {
     /// `None` while the interface is missing.
@@ -121,13 +126,14 @@ pub fn spawn(watchdog: &mut Watchdog, name: &str, coordinator: Mailbox<Input>) -
 impl Interface {
     fn run(mut self: Box<Self>) {
         let (mut events, mut backlog_rounds) = (Events::with_capacity(8), 0u32);
+        let mut received = 0;
         while !self.ending || self.shared.holdings.is_busy() {
-            let now = self.wait(&mut events);
+            let now = self.wait(&mut events, received > 0);
             if now >= self.shared.next_timer {
                 // The poll's answer may be from before a pause.
                 self.wire.mark_all_unread();
             }
-            self.receive();
+            received = self.receive();
             backlog_rounds = if self.wire.has_unread() { backlog_rounds.saturating_add(1) } else { 0 };
             if now >= self.shared.next_timer {
                 self.fire_timers((1..MOST_BACKLOG_ROUNDS).contains(&backlog_rounds), now);
@@ -142,10 +148,13 @@ impl Interface {
         }
     }
 
-    fn wait(&mut self, events: &mut Events) -> Moment {
+    fn wait(&mut self, events: &mut Events, in_burst: bool) -> Moment {
         let deadline = self.shared.next_timer.min(self.shared.announcer.deadline());
         let now = Moment::now();
         let timeout = if self.wire.has_unread() || self.shared.holdings.is_busy() || deadline <= now {
+            Some(Duration::ZERO)
+        } else if in_burst && self.routers.len() >= CROWD && deadline - now > GATHER * 2 {
+            std::thread::sleep(GATHER);
             Some(Duration::ZERO)
         } else {
             self.alarm.set(deadline);
@@ -156,8 +165,9 @@ impl Interface {
         now
     }
 
-    fn receive(&mut self) {
-        let now = if self.wire.has_unread() { Moment::now() } else { return };
+    /// Returns how many packets it read.
+    fn receive(&mut self) -> usize {
+        let now = if self.wire.has_unread() { Moment::now() } else { return 0 };
         self.wire.receive(&mut self.inbox, &mut |datagram| {
             let Some(envelope) = Envelope::open(&datagram) else { return };
             let Some(router) = addressee(&self.routers, &self.by_vrid, &envelope).map(|index| &mut self.routers[index])
@@ -173,7 +183,7 @@ impl Interface {
                     router.job.spec.name, envelope.source
                 );
             }
-        });
+        })
     }
 
     fn fire_timers(&mut self, backlog: bool, now: Moment) {
