@@ -6,7 +6,7 @@ use std::{env, fs};
 
 use super::args::{Args, Parsed};
 use super::decode::unescape;
-use super::diagnostic::{note, warning};
+use super::diagnostic::note;
 use crate::sys::process::Account;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,9 +77,9 @@ impl Command {
                 command.program()
             ))),
             _ if !secure => {}
-            _ => {
-                command.vet().unwrap_or_else(|cause| args.report(warning(format!("this cannot run as root: {cause}"))))
-            }
+            _ => command
+                .vet()
+                .unwrap_or_else(|cause| args.report(note(format!("on this machine it cannot run as root: {cause}")))),
         }
         Ok(command)
     }

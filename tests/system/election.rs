@@ -164,3 +164,40 @@ fn a_router_that_cannot_add_its_address_tries_less_and_less_often() {
     daemon.reload(&quick(255, "virtual_ipaddress_excluded { 2001:db8::100 no_track }"));
     a.gains(VIP);
 }
+
+#[test]
+fn ipv6_announcements_keep_their_group_s_pace_and_adverts_their_multicast_group() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let wire = client.capture();
+    let pace = "garp_group {\ninterfaces { eth0 lo }\ngna_interval 0.1\n}\nglobal_defs {\nvrrp_mcast_group6 ff02::99\nvmac_prefix v\n}";
+    let _daemon = a.start(&(quick(255, "use_vmac\nvirtual_ipaddress { 2001:db8::100/64 }") + pace));
+    eventually("five", || wire.announcements(VIP6).len() == 5);
+    let frames = wire.announcements(VIP6);
+    assert!(frames[4].time - frames[0].time > 0.7, "two interfaces share the rate");
+    assert_eq!((frames[0].mac(), wire.adverts()[0].destination.to_string()), (a.mac("v.51"), "ff02::99".into()));
+}
+
+#[test]
+fn an_empty_peer_list_can_be_a_fault_and_promote_secondaries_is_set_on_request() {
+    let (_lab, a) = lone();
+    let _daemon = a.start(&quick(100, "unicast_peer { }\nunicast_fault_no_peer\npromote_secondaries"));
+    eventually("a fault", || a.instance("A")["cause"] == "it has no unicast peer");
+    assert_eq!(a.sh("sysctl -n net.ipv4.conf.eth0.promote_secondaries"), "1\n");
+}
+
+#[test]
+fn a_master_that_hears_a_lower_one_announces_as_the_lower_prio_options_say() {
+    let pair = Pair::new();
+    let wire = pair.client.capture();
+    let _master = pair.a.start(&quick(255, "min_garp\ngarp_lower_prio_repeat 2\ngarp_lower_prio_delay 1"));
+    eventually("the takeover's one", || wire.announcements(VIP).len() == 1);
+    let rival = pair.b.capture();
+    pair.lab.partition(&[&pair.a, &pair.b], true);
+    let _other = pair.b.start(&quick(100, "virtual_ipaddress { 192.0.2.100 }\ngarp_master_delay 0"));
+    let theirs =
+        || rival.frames().into_iter().find(|frame| frame.advert().is_some_and(|advert| advert.priority == 100));
+    eventually("a second master", || theirs().is_some() && wire.announcements(VIP).len() == 6);
+    wire.clear();
+    wire.inject(&[&theirs().unwrap().bytes[..11], &[0xfe], &theirs().unwrap().bytes[12..]].concat());
+    eventually("two now and two later", || wire.announcements(VIP).len() == 4);
+}

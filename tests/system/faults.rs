@@ -226,3 +226,27 @@ fn a_flood_of_bad_adverts_is_counted_logged_little_and_delays_nothing() {
     assert!(pair.a.instance("A")["adverts_dropped"]["checksum"].as_u64() > Some(5000));
     assert_eq!((master.log().matches("a bad checksum").count(), &pair.b.instance("A")["takeovers"]), (1, &0.into()));
 }
+
+#[test]
+fn a_step_of_the_wall_clock_changes_nothing() {
+    let pair = Pair::new();
+    let library =
+        format!("{}/faketime/libfaketimeMT.so.1", std::env::var("PEER_LIBRARIES").unwrap().split(':').next().unwrap());
+    let faked = format!(
+        "env LD_PRELOAD={library} FAKETIME_TIMESTAMP_FILE=/run/time FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 keepalived"
+    );
+    let hosts = [&pair.a, &pair.b];
+    let step = |offset: &str| hosts.iter().for_each(|host| host.write("/run/time", offset));
+    step("+0");
+    let _daemons =
+        [(&pair.a, 255), (&pair.b, 100)].map(|(host, priority)| host.start_as(&faked, &quick(priority, ""), ""));
+    let began = pair.a.status()["time"].as_i64().unwrap();
+    for (offset, days) in [("+400d", 400), ("-400d", -400)] {
+        step(offset);
+        stays("one master", 2.0, || pair.a.has(VIP) && pair.b.instance("A")["takeovers"] == 0);
+        assert!(
+            (pair.a.status()["time"].as_i64().unwrap() - began - days * 86400).abs() < 600,
+            "the clock did not step"
+        );
+    }
+}

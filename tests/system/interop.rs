@@ -120,3 +120,11 @@ fn it_takes_over_what_a_killed_keepalived_left_behind() {
     pair.a.loses(VIP);
     stays("it hears the master", 2.0, || !pair.a.has(VIP));
 }
+
+#[test]
+fn keepalived_s_own_samples_load_with_no_error() {
+    let samples = format!("{}/usr/share/doc/keepalived/samples", std::env::var("PEERS").unwrap());
+    let statuses = Host::new("a")
+        .sh(&format!("for f in {samples}/keepalived.conf.*; do keepalived -t -f $f && echo 0 || echo $? $f; done"));
+    assert!(statuses.lines().count() > 20 && statuses.lines().all(|line| line.starts_with(['0', '5'])), "{statuses}");
+}

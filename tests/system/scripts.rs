@@ -134,3 +134,11 @@ fn a_check_script_that_hangs_or_cannot_run_has_failed_and_runs_again() {
     daemon.stop();
     assert!(a.processes().is_empty());
 }
+
+#[test]
+fn a_startup_or_shutdown_script_is_killed_at_its_timeout() {
+    let (_lab, a) = lone();
+    let hooks = "startup_script \"sleep 100\"\nstartup_script_timeout 0.5\nshutdown_script \"sleep 100\"\nshutdown_script_timeout 0.5";
+    a.start(&(quick(100, "") + &format!("global_defs {{\n{hooks}\n}}"))).stop();
+    assert_eq!((a.read("/run/log").matches("_script hit its timeout").count(), a.processes().len()), (2, 0));
+}
