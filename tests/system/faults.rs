@@ -232,14 +232,16 @@ fn a_step_of_the_wall_clock_changes_nothing() {
     let pair = Pair::new();
     let library =
         format!("{}/faketime/libfaketimeMT.so.1", std::env::var("PEER_LIBRARIES").unwrap().split(':').next().unwrap());
-    let faked = format!(
-        "env LD_PRELOAD={library} FAKETIME_TIMESTAMP_FILE=/run/time FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 keepalived"
-    );
+    let faked = "env LD_PRELOAD=/run/faketime.so FAKETIME_TIMESTAMP_FILE=/run/time FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 keepalived";
     let hosts = [&pair.a, &pair.b];
+    // libfaketime shifts monotonic timers too, which no real step does. Renaming its wrapper leaves them alone.
+    for host in hosts {
+        host.sh(&format!("LC_ALL=C sed s/timerfd_settime/timerfd_unused_/g {library} >/run/faketime.so"));
+    }
     let step = |offset: &str| hosts.iter().for_each(|host| host.write("/run/time", offset));
     step("+0");
     let _daemons =
-        [(&pair.a, 255), (&pair.b, 100)].map(|(host, priority)| host.start_as(&faked, &quick(priority, ""), ""));
+        [(&pair.a, 255), (&pair.b, 100)].map(|(host, priority)| host.start_as(faked, &quick(priority, ""), ""));
     let began = pair.a.status()["time"].as_i64().unwrap();
     for (offset, days) in [("+400d", 400), ("-400d", -400)] {
         step(offset);

@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 
-const SERVICE: &str = "virtual_server 192.0.2.100 80 {\ndelay_loop 0.2\nreal_server 127.0.0.1 81 { TCP_CHECK { retry 0 } }\nreal_server 127.0.0.1 82\n}\n";
+const SERVICE: &str = "virtual_server 192.0.2.100 80 {\nprotocol TCP\ndelay_loop 0.2\nreal_server 127.0.0.1 81 { TCP_CHECK { retry 0 } }\nreal_server 127.0.0.1 82\n}\n";
 
 #[test]
 fn only_what_changed_is_touched_and_results_carry_over() {
