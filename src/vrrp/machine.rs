@@ -121,6 +121,8 @@ pub struct Machine {
     deadline: Moment,
     /// Why a backup would be master by now, if its group allowed.
     claim: Option<Cause>,
+    /// When a router that it outranks was first heard to dispute the claim.
+    disputed: Option<Moment>,
     master: Option<Heard>,
     master_interval: Duration,
     preempt_at: Option<Moment>,
@@ -140,6 +142,7 @@ impl Machine {
             cause: Cause::Start,
             deadline: Moment::NEVER,
             claim: None,
+            disputed: None,
             master: None,
             master_interval: rules.interval,
             preempt_at: None,
@@ -257,12 +260,29 @@ impl Machine {
         self.master = Some(heard);
         if heard.priority == 0 {
             self.deadline = self.deadline.min(now + self.skew());
+        } else if self.keeps_claim(heard, now) {
+            // The next advert settles it.
         } else if !self.would_preempt(heard) {
             self.preempt_at = None;
             self.follow(heard, now);
         } else if now < *self.preempt_at.get_or_insert(now + self.rules.preempt_delay) {
             self.follow(heard, now);
         }
+    }
+
+    fn is_outranked(&self, heard: Heard) -> bool {
+        (heard.priority, heard.source) > (self.priority().get(), self.condition.source)
+    }
+
+    /// A group's order to lead may be on its way. If one member gave way to a lesser rival just then,
+    /// while another unseated that rival, both groups would fall, and could do so again at each try.
+    fn keeps_claim(&mut self, heard: Heard, now: Moment) -> bool {
+        if self.claim.is_none() || self.is_outranked(heard) {
+            return false;
+        }
+        let since = self.disputed.filter(|&since| now < since + heard.interval * 2).unwrap_or(now);
+        self.disputed = Some(since);
+        now < since + heard.interval / 2
     }
 
     fn follow(&mut self, heard: Heard, now: Moment) {
@@ -272,7 +292,7 @@ impl Machine {
 
     fn contest(&mut self, heard: Heard, now: Moment) -> Actions {
         let own = self.priority().get();
-        if (heard.priority, heard.source) > (own, self.condition.source) {
+        if self.is_outranked(heard) {
             _ = self.leave(State::Backup, Cause::Outranked(heard), now);
             self.follow(heard, now);
             // This tells the winner that there were two masters, so that it announces itself again.
