@@ -8,11 +8,18 @@ use crate::lab::servers::Server;
 use crate::lab::{Host, Lab, peer_program, wait};
 use crate::meter::*;
 
-/// Each service has 20 servers. The first is on port 81 and checked every second, the rest every `period`.
-fn pools(services: usize, dataplane: &str, period: u32) -> String {
+/// In a guest, daemon and servers share one slow processor, so there checks are this much rarer.
+const GUEST_SLOWDOWN: u32 = 5;
+
+/// Each service has 20 servers. The first is on port 81 and checked every `quick` seconds, the rest 20 times less often.
+fn pools(services: usize, dataplane: &str, quick: u32) -> String {
+    let pace = |period: u32| match quick {
+        1 => format!("delay_loop {period}\n"),
+        _ => format!("delay_loop {period}\nwarmup {period}\n"),
+    };
     // No one address and port may get so many checks that the local ports run out.
     let server = |service: usize, n: usize| {
-        let (host, port, own) = if n == 1 { (21 + service % 200, 81, "delay_loop 1\n") } else { (n, 80, "") };
+        let (host, port, own) = if n == 1 { (21 + service % 200, 81, pace(quick)) } else { (n, 80, String::new()) };
         format!(
             "real_server 198.51.100.{host} {port} {{\nweight 1\nTCP_CHECK {{\nconnect_timeout 3\nretry 0\n{own}}}\n}}\n"
         )
@@ -20,7 +27,8 @@ fn pools(services: usize, dataplane: &str, period: u32) -> String {
     let service = |port| {
         let servers: String = (1..=20).map(|n| server(port, n)).collect();
         format!(
-            "virtual_server 192.0.2.100 {port} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n"
+            "virtual_server 192.0.2.100 {port} {{\n{}lb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n",
+            pace(20 * quick)
         )
     };
     (1..=services).map(service).collect::<String>()
@@ -45,7 +53,7 @@ fn add_lans(lab: &Lab, host: &Host, n: usize) {
 pub fn parsing() {
     let host = Host::new("a");
     for services in [100, 1000] {
-        host.write(CONFIG, pools(services, "", 20));
+        host.write(CONFIG, pools(services, "", 1));
         compare(&format!("-t on {} real servers", services * 20), &[OURS, "keepalived"], ["s"], |who| {
             let program = if who == OURS { "keepalived".into() } else { peer_program("usr/sbin/keepalived") };
             [timed(|| host.sh(&format!("{program} -t -f {CONFIG}"))).0]
@@ -60,11 +68,18 @@ pub fn services(dataplane: &str) {
         "{} | grep -c '51.100.[0-9]*:81 ' || true",
         if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
     );
+    let quick = if dataplane == "ipvs" { GUEST_SLOWDOWN } else { 1 };
     for count in [100, 1000] {
         let listener = backend.listen(81);
         let victim = Server::tcp(listener, drop);
-        let config = pools(count, dataplane, 20);
-        let (start_up, daemon) = timed(|| director.start(&config));
+        let config = pools(count, dataplane, quick);
+        director.write(CONFIG, &config);
+        // User-mode Linux takes half a minute to make 1,000 threads, which is longer than `start` waits.
+        let (start_up, daemon) = timed(|| {
+            let daemon = director.launch(&format!("keepalived -nlG -f {CONFIG}"));
+            wait("the daemon starts", 180.0, || daemon.log().contains("daemon: running"));
+            daemon
+        });
         sleep(8.0);
         let [used, checks] = rates(10.0, || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens")]);
         let private = memory(&director);
@@ -84,7 +99,7 @@ pub fn services(dataplane: &str) {
         director.write("/run/log", "");
         println!(
             "  {count} services, {} servers: start {start_up:.2} s, same reload {same:.2} s, reload changing all {changed:.2} s, stop {stop:.2} s,
-    {:.1}% CPU for {checks:.0} checks/s, {private:.0} kB, {count} dead servers out in {removal:.2} s (checked every 1 s)",
+    {:.1}% CPU for {checks:.0} checks/s, {private:.0} kB, {count} dead servers out in {removal:.2} s (checked every {quick} s)",
             count * 20,
             used * 100.0
         );
@@ -127,7 +142,7 @@ pub fn steadiness() {
     serve(backend.listen(81), None);
     let config = |priority| {
         routers(2000, priority)
-            + &pools(1000, "nftables", 20)
+            + &pools(1000, "nftables", 1)
             + "global_defs {\nvrrp_rt_priority 50\nvrrp_priority -10\nvrrp_no_swap\n}\n"
     };
     let daemons = [(&a, 1, 150), (&b, 3, 100)].map(|(host, n, priority)| {
