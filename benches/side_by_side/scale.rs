@@ -11,8 +11,8 @@ use crate::meter::*;
 /// In a guest, daemon and servers share one slow processor, so there checks are this much rarer.
 const GUEST_SLOWDOWN: u32 = 5;
 
-/// Each service has 20 servers. The first is on port 81 and checked every `quick` seconds, the rest 20 times less often.
-fn pools(services: usize, dataplane: &str, quick: u32) -> String {
+/// A service's first server is on port 81 and checked every `quick` seconds, the rest 20 times less often.
+fn pools(services: usize, each: usize, dataplane: &str, quick: u32) -> String {
     let pace = |period: u32| match quick {
         1 => format!("delay_loop {period}\n"),
         _ => format!("delay_loop {period}\nwarmup {period}\n"),
@@ -25,7 +25,7 @@ fn pools(services: usize, dataplane: &str, quick: u32) -> String {
         )
     };
     let service = |port| {
-        let servers: String = (1..=20).map(|n| server(port, n)).collect();
+        let servers: String = (1..=each).map(|n| server(port, n)).collect();
         format!(
             "virtual_server 192.0.2.100 {port} {{\n{}lb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n",
             pace(20 * quick)
@@ -53,7 +53,7 @@ fn add_lans(lab: &Lab, host: &Host, n: usize) {
 pub fn parsing() {
     let host = Host::new("a");
     for services in [100, 1000] {
-        host.write(CONFIG, pools(services, "", 1));
+        host.write(CONFIG, pools(services, 20, "", 1));
         compare(&format!("-t on {} real servers", services * 20), &[OURS, "keepalived"], ["s"], |who| {
             let program = if who == OURS { "keepalived".into() } else { peer_program("usr/sbin/keepalived") };
             [timed(|| host.sh(&format!("{program} -t -f {CONFIG}"))).0]
@@ -68,13 +68,15 @@ pub fn services(dataplane: &str) {
         "{} | grep -c '51.100.[0-9]*:81 ' || true",
         if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
     );
-    let quick = if dataplane == "ipvs" { GUEST_SLOWDOWN } else { 1 };
-    for count in [100, 1000] {
+    // User-mode Linux crawls with 1,000 threads, so there the pools grow instead of their number.
+    let (quick, sizes) =
+        if dataplane == "ipvs" { (GUEST_SLOWDOWN, [(100, 20), (100, 200)]) } else { (1, [(100, 20), (1000, 20)]) };
+    for (count, each) in sizes {
         let listener = backend.listen(81);
         let victim = Server::tcp(listener, drop);
-        let config = pools(count, dataplane, quick);
+        let config = pools(count, each, dataplane, quick);
         director.write(CONFIG, &config);
-        // User-mode Linux takes half a minute to make 1,000 threads, which is longer than `start` waits.
+        // A guest may take longer than `start` waits.
         let (start_up, daemon) = timed(|| {
             let daemon = director.launch(&format!("keepalived -nlG -f {CONFIG}"));
             wait("the daemon starts", 180.0, || daemon.log().contains("daemon: running"));
@@ -100,7 +102,7 @@ pub fn services(dataplane: &str) {
         println!(
             "  {count} services, {} servers: start {start_up:.2} s, same reload {same:.2} s, reload changing all {changed:.2} s, stop {stop:.2} s,
     {:.1}% CPU for {checks:.0} checks/s, {private:.0} kB, {count} dead servers out in {removal:.2} s (checked every {quick} s)",
-            count * 20,
+            count * each,
             used * 100.0
         );
     }
@@ -142,7 +144,7 @@ pub fn steadiness() {
     serve(backend.listen(81), None);
     let config = |priority| {
         routers(2000, priority)
-            + &pools(1000, "nftables", 1)
+            + &pools(1000, 20, "nftables", 1)
             + "global_defs {\nvrrp_rt_priority 50\nvrrp_priority -10\nvrrp_no_swap\n}\n"
     };
     let daemons = [(&a, 1, 150), (&b, 3, 100)].map(|(host, n, priority)| {
