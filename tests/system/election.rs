@@ -103,6 +103,14 @@ fn announcements_follow_the_garp_options() {
 }
 
 #[test]
+fn garp_extra_if_repeats_the_announcement() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let wire = client.capture();
+    let _daemon = a.start(&quick(100, "garp_master_repeat 1\ngarp_master_delay 0\ngarp_extra_if all 1"));
+    eventually("three rounds", || wire.announcements(VIP).len() >= 3);
+}
+
+#[test]
 fn the_startup_delay_holds_back_even_an_owner() {
     let (_lab, a) = lone();
     let _daemon = a.start(&(quick(255, "") + "global_defs { vrrp_startup_delay 4 }"));
