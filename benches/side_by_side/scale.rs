@@ -75,13 +75,7 @@ pub fn services(dataplane: &str) {
         let listener = backend.listen(81);
         let victim = Server::tcp(listener, drop);
         let config = pools(count, each, dataplane, quick);
-        director.write(CONFIG, &config);
-        // A guest may take longer than `start` waits.
-        let (start_up, daemon) = timed(|| {
-            let daemon = director.launch(&format!("keepalived -nlG -f {CONFIG}"));
-            wait("the daemon starts", 180.0, || daemon.log().contains("daemon: running"));
-            daemon
-        });
+        let (start_up, daemon) = timed(|| director.start(&config));
         sleep(8.0);
         let [used, checks] = rates(10.0, || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens")]);
         let private = memory(&director);
