@@ -472,11 +472,15 @@ impl Checker {
         true
     }
 
+    /// One failed check settles a server's health; otherwise every check must have answered.
+    fn is_known(&self, server: usize) -> bool {
+        self.verdicts(server).any(|verdict| verdict.known && !verdict.up)
+            || self.verdicts(server).all(|verdict| verdict.known)
+    }
+
     fn tell_server(&mut self, index: usize, standing: Standing) -> bool {
         let (told, was_known) = self.servers[index].told;
-        let known = was_known
-            || self.verdicts(index).any(|verdict| verdict.known && !verdict.up)
-            || self.verdicts(index).all(|verdict| verdict.known);
+        let known = was_known || self.is_known(index);
         if (told.up, told.adjustment, was_known) == (standing.up, standing.adjustment, known) {
             return true;
         }
@@ -507,8 +511,7 @@ impl Checker {
                 .min_by_key(|verdict| (verdict.up, verdict.known));
             ServerStatus {
                 standing,
-                known: verdicts.clone().any(|verdict| verdict.known && !verdict.up)
-                    || verdicts.clone().all(|verdict| verdict.known),
+                known: self.is_known(index),
                 weight: pool::member(real, standing, self.quorum || self.job.spec.sorry.is_none())
                     .map(|member| member.destination.weight),
                 last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),

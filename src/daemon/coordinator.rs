@@ -109,7 +109,6 @@ impl<'a> Coordinator<'a> {
         options: &'a Options,
         program: PathBuf,
         start: Start,
-
         loaded: Loaded,
     ) -> Result<Box<Coordinator<'a>>, String> {
         let mut coordinator =

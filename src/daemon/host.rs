@@ -18,7 +18,7 @@ use crate::sys::link::{self, ABSENT, LinkIndex, read_sysctl, write_sysctl};
 use crate::sys::netlink::EXCLUSIVE;
 use crate::sys::nft::{Chain, Hook, Rule, Section, Table};
 use crate::sys::{describe, is_errno, unless};
-use crate::vrrp::holdings::{Holding, Item};
+use crate::vrrp::holdings::Holding;
 
 const NEIGHBOUR_DISCOVERY: [u8; 2] = [135, 136];
 
@@ -72,11 +72,7 @@ impl Host {
         self.statics = planner.statics(&config.statics);
         self.floating = planner.floating;
         let own = placements.iter().flat_map(|placement| placement.holdings.iter()).filter(|holding| holding.own);
-        self.own = own
-            .filter_map(|holding| {
-                if let Item::Address(link, address) = &holding.item { Some((*link, address.prefix.ip)) } else { None }
-            })
-            .collect();
+        self.own = own.filter_map(Holding::address).collect();
         let all_holdings = || placements.iter().map(|placement| &placement.holdings[..]).chain([&self.statics[..]]);
         all_holdings().for_each(|holdings| ledger_entries(holdings, &mut wanted));
         ledger

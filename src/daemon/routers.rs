@@ -21,7 +21,7 @@ use crate::sys::describe;
 use crate::sys::link::LinkIndex;
 use crate::sys::process::Scheduling;
 use crate::vrrp::group::{self, Order, Standing};
-use crate::vrrp::holdings::{Holding, Item};
+use crate::vrrp::holdings::Holding;
 use crate::vrrp::machine::{Condition, State};
 use crate::vrrp::router::{Assignment, Report, RouterId};
 use crate::vrrp::thread::{self, Attachment, Command, Ending, Update};
@@ -396,7 +396,7 @@ impl Routers {
     /// check theirs too, and with `everything` all do.
     pub fn disturb(&self, lost: HashSet<(LinkIndex, IpAddr)>, everything: bool) {
         let lost = Arc::new(lost);
-        let at_risk = |holding: &Holding| !matches!(&holding.item, Item::Address(link, address) if !lost.contains(&(*link, address.prefix.ip)));
+        let at_risk = |holding: &Holding| holding.address().is_none_or(|address| lost.contains(&address));
         let affected: Vec<&Entry> =
             self.entries.iter().filter(|entry| everything || entry.placement.holdings.iter().any(at_risk)).collect();
         for (name, thread) in &self.threads {

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,6 +39,11 @@ pub struct Holding {
 }
 
 impl Holding {
+    /// Where it is and which it is, if it is an address.
+    pub fn address(&self) -> Option<(LinkIndex, IpAddr)> {
+        if let Item::Address(link, address) = &self.item { Some((*link, address.prefix.ip)) } else { None }
+    }
+
     pub fn new(item: Item, tracked: bool) -> Holding {
         Holding { item, tracked, own: false, shares_prefix: false, announce: None }
     }

@@ -343,7 +343,7 @@ impl Router {
     /// The kernel has changed in a way that may have cost this instance something, such as `lost`.
     pub fn disturbed(&mut self, lost: &HashSet<(LinkIndex, IpAddr)>, shared: &mut Shared, now: Moment) {
         let Some(held) = self.held.clone() else { return };
-        let is_lost = |holding: &&Holding| matches!(&holding.item, Item::Address(link, address) if lost.contains(&(*link, address.prefix.ip)));
+        let is_lost = |holding: &&Holding| holding.address().is_some_and(|address| lost.contains(&address));
         let own_doing = self.unsettled > 0
             || self.has_lapsed(now)
             || self.lapsed_at.is_some_and(|at| now - at < Duration::from_secs(1));
