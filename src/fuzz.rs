@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use crate::check::response::Response;
-use crate::config::model::Instance;
+use crate::model::config::Instance;
 use crate::sys::netlink::replies;
 use crate::sys::raw::Datagram;
 use crate::vrrp::packet::Envelope;

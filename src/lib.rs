@@ -6,12 +6,16 @@
 mod check;
 mod config;
 mod control;
+mod ctl;
 mod daemon;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod genhash;
 mod lvs;
+mod model;
 mod notify;
+mod runtime;
 mod sys;
 mod vrrp;
 
@@ -20,15 +24,22 @@ use std::process::ExitCode;
 
 /// Runs keepalived(8). It forks, so call it before starting any thread or opening any file.
 pub fn keepalived(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    daemon::main(arguments.into_iter().collect())
+    let mut arguments: Vec<OsString> = arguments.into_iter().collect();
+    match arguments.iter().position(|argument| argument == "--genhash" || argument == "-T") {
+        Some(position) => {
+            arguments.remove(position);
+            genhash::main(arguments)
+        }
+        None => daemon::main(arguments),
+    }
 }
 
 /// Runs genhash(1).
 pub fn genhash(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    check::genhash::main(arguments.into_iter().collect())
+    genhash::main(arguments.into_iter().collect())
 }
 
 /// Runs keepalivedctl(8).
 pub fn keepalivedctl(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    control::client::main(arguments.into_iter().collect())
+    ctl::main(arguments.into_iter().collect())
 }

@@ -9,9 +9,9 @@ use super::outcome::{Failure, Pass, WeightChange};
 use super::{Attempt, Defaults, Method, Started};
 use crate::config::args::{Args, Parsed, parse_integer};
 use crate::config::diagnostic::warning;
-use crate::config::model::{Subject, TrackKind, Weight};
 use crate::config::table::Table;
 use crate::config::tracking::{read_weight, reference};
+use crate::model::config::{Subject, TrackKind, Weight};
 use crate::sys::{describe, files};
 
 #[derive(Debug, Default, PartialEq)]

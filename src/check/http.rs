@@ -10,24 +10,24 @@ use super::pattern::{Pattern, Search};
 use super::{Attempt, Defaults, Method, Probe, Started, tls};
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{error, warning};
-use crate::config::model::Secret;
 use crate::config::resources::pair;
 use crate::config::table::Table;
+use crate::model::config::Secret;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Http {
-    pub(super) tls: bool,
-    pub(super) sni: bool,
-    pub(super) verify: bool,
-    pub(super) version: HttpVersion,
+    pub tls: bool,
+    pub sni: bool,
+    pub verify: bool,
+    pub version: HttpVersion,
     /// Whole lines. They often hold a token.
-    pub(super) headers: Secret,
-    pub(super) urls: Arc<Vec<Url>>,
+    pub headers: Secret,
+    pub urls: Arc<Vec<Url>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Url {
-    pub(super) path: String,
+    pub path: String,
     /// Ranges; none means 200 to 299.
     statuses: Vec<(u16, u16)>,
     digest: Option<String>,
@@ -198,7 +198,7 @@ impl Http {
         Ok(Http { tls: true, ..Http::default() })
     }
 
-    pub(super) fn open(&self, url: &Url, attempt: &Attempt<'_>) -> Result<Exchange, Failure> {
+    pub fn open(&self, url: &Url, attempt: &Attempt<'_>) -> Result<Exchange, Failure> {
         let target = attempt.check.target;
         let virtualhost = url.virtualhost.as_deref().or(attempt.check.virtualhost.as_deref());
         let host = virtualhost.map_or_else(|| target.to_string(), str::to_owned);

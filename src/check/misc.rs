@@ -7,9 +7,9 @@ use super::outcome::{Failure, Outcome, Pass, WeightChange};
 use super::{Attempt, Defaults, Method, Started};
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{Problem, warning};
-use crate::config::model::{Command, RunAs};
 use crate::config::table::Table;
-use crate::notify::scripts::Exit;
+use crate::model::config::{Command, RunAs};
+use crate::model::script::Exit;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Misc {

@@ -2,15 +2,15 @@
 //! [`options::CHECKS`].
 
 pub mod dns;
-mod exchange;
+pub mod exchange;
 mod file;
-pub mod genhash;
-mod http;
+pub mod http;
 mod misc;
 pub mod options;
 pub mod outcome;
 mod pattern;
 mod ping;
+mod pool;
 pub mod response;
 mod smtp;
 mod tcp;
@@ -35,8 +35,8 @@ use mio::{Interest, Registry, Token};
 pub use file::read_number;
 use outcome::{Failure, Outcome};
 
-use crate::config::model::Command;
-use crate::notify::scripts::Exit;
+use crate::model::config::Command;
+use crate::model::script::Exit;
 use crate::sys::socket::{self, Origin, Transport};
 
 /// One check of one server, with every option resolved.

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use super::exchange::Duplex;
 use super::outcome::Failure;
-use crate::config::model::TlsFiles;
+use crate::model::config::TlsFiles;
 
 #[derive(Default)]
 pub struct Context {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::io;
 
-use crate::notify::scripts::Exit;
-use crate::sys::{describe, is_errno};
+use crate::model::script::Exit;
+use crate::sys::{EXHAUSTED, describe, is_errno};
 
 pub type Outcome = Result<Pass, Failure>;
 
@@ -65,9 +65,6 @@ impl Failure {
         Failure::Local(describe(&error))
     }
 }
-
-/// The errors that mean this machine has run out of something.
-pub const EXHAUSTED: &[i32] = &[libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM, libc::EAGAIN];
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Failure {

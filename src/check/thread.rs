@@ -10,18 +10,20 @@ use log::{debug, warn};
 use mio::{Events, Token};
 
 use super::outcome::{Failure, Outcome};
+use super::pool;
 use super::verdict::{Next, Verdict};
 use super::{Attempt, Check, Probe, Ready, Started, tls};
-use crate::config::model::VirtualServer;
 use crate::control::survey::{CheckResult, Part, ServerStatus};
 use crate::daemon::coordinator::Input;
-use crate::daemon::logger::Throttle;
-use crate::daemon::mailbox::{Mailbox, RETRY, Reactor, Receipt};
 use crate::daemon::state::ServiceMemory;
-use crate::daemon::watchdog::Watchdog;
-use crate::lvs::pool::{self, Order, Standing};
 use crate::lvs::writer::Write;
-use crate::notify::scripts::{Exit, Job};
+use crate::model::config::VirtualServer;
+use crate::model::pool::{Admin, Health, Member, Pool};
+use crate::model::script::Exit;
+use crate::notify::scripts::Job;
+use crate::runtime::logger::Throttle;
+use crate::runtime::mailbox::{Mailbox, RETRY, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::process::Scheduling;
 
@@ -48,7 +50,7 @@ pub struct Assignment {
 
 pub enum Command {
     Assign(Assignment, Receipt),
-    Order(SocketAddr, Order, Receipt),
+    Order(SocketAddr, Admin, Receipt),
     Suspend(bool),
     ProbeNow(SocketAddr, Receipt),
     Survey(Receipt),
@@ -58,7 +60,7 @@ pub enum Command {
 
 /// A change that the coordinator logs, passes on and remembers.
 pub enum Change {
-    Server { index: usize, standing: Standing, flipped: bool, reason: String },
+    Server { index: usize, standing: Health, flipped: bool, reason: String },
     Quorum { reached: bool, first: bool },
 }
 
@@ -80,9 +82,9 @@ struct Slot {
 
 struct Server {
     slots: Vec<usize>,
-    order: Order,
+    order: Admin,
     /// What the coordinator last heard, and whether a check had really run by then.
-    told: (Standing, bool),
+    told: (Health, bool),
     attempts: [u64; 2],
 }
 
@@ -103,7 +105,7 @@ struct Checker {
     /// Set while the writer or the coordinator has not heard the latest; holds who waits for it.
     unsent: Option<Vec<Receipt>>,
     /// What the writer last got.
-    sent: Option<Vec<pool::Member>>,
+    sent: Option<Vec<Member>>,
     local_failures: Throttle,
 }
 
@@ -214,11 +216,11 @@ impl Checker {
         self.servers[server].slots.iter().filter_map(|&id| self.slot(id)).map(|slot| &slot.verdict)
     }
 
-    fn standing(&self, server: usize) -> Standing {
+    fn standing(&self, server: usize) -> Health {
         let (up, adjustment) = self
             .verdicts(server)
             .fold((true, 0i64), |(up, sum), verdict| (up && verdict.up, sum.saturating_add(verdict.adjustment)));
-        Standing { up, adjustment, order: self.servers[server].order }
+        Health { up, adjustment, order: self.servers[server].order }
     }
 
     /// An unchanged check keeps its verdict, its timer and any probe under way. A new check of a
@@ -238,14 +240,14 @@ impl Checker {
         let mut fresh = Vec::new();
         for (index, real) in spec.servers.iter().enumerate() {
             let before = previous.remove(&real.destination.address);
-            let standing = Standing { up: real.checks.iter().all(|check| !check.alpha), ..Standing::default() };
+            let standing = Health { up: real.checks.iter().all(|check| !check.alpha), ..Health::default() };
             let mut server =
-                Server { slots: Vec::new(), order: Order::Enabled, told: (standing, false), attempts: [0; 2] };
+                Server { slots: Vec::new(), order: Admin::Enabled, told: (standing, false), attempts: [0; 2] };
             if let Some((_, known, _)) = &before {
                 (server.order, server.told, server.attempts) = (known.order, known.told, known.attempts);
             }
             for (position, check) in real.checks.iter().enumerate() {
-                let same = |(was, known, _): &(&crate::config::model::RealServer, Server, Verdict)| {
+                let same = |(was, known, _): &(&crate::model::config::RealServer, Server, Verdict)| {
                     known
                         .slots
                         .iter()
@@ -451,13 +453,13 @@ impl Checker {
     fn publish(&mut self) -> bool {
         let Some(receipts) = &mut self.unsent else { return true };
         let receipts = if self.writer.has_room() { std::mem::take(receipts) } else { return false };
-        let standings: Vec<Standing> = (0..self.servers.len()).map(|index| self.standing(index)).collect();
+        let standings: Vec<Health> = (0..self.servers.len()).map(|index| self.standing(index)).collect();
         let spec = self.job.spec.clone();
         self.quorum = pool::has_quorum(&spec, &standings, self.quorum);
         let members = pool::members(&spec, &standings, self.quorum);
         if !receipts.is_empty() || self.sent.as_ref() != Some(&members) {
             self.sent = Some(members.clone());
-            self.writer.send(Write::Pool(pool::Pool { spec: spec.clone(), members }, receipts));
+            self.writer.send(Write::Pool(Pool { spec: spec.clone(), members }, receipts));
         }
         for (index, standing) in standings.into_iter().enumerate() {
             if !self.tell_server(index, standing) {
@@ -478,7 +480,7 @@ impl Checker {
             || self.verdicts(server).all(|verdict| verdict.known)
     }
 
-    fn tell_server(&mut self, index: usize, standing: Standing) -> bool {
+    fn tell_server(&mut self, index: usize, standing: Health) -> bool {
         let (told, was_known) = self.servers[index].told;
         let known = was_known || self.is_known(index);
         if (told.up, told.adjustment, was_known) == (standing.up, standing.adjustment, known) {

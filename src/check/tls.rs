@@ -11,7 +11,7 @@ use openssl::pkey::PKey;
 
 use super::exchange::Duplex;
 use super::outcome::{Failure, unless_blocked};
-use crate::config::model::TlsFiles;
+use crate::model::config::TlsFiles;
 use crate::sys::{describe, files};
 
 /// The contents of the `SSL` block, shared by all checkers.

@@ -10,9 +10,9 @@ use std::time::Duration;
 use super::decode::{original_bytes, unescape};
 use super::diagnostic::{Findings, Position, Problem, note, shortened, warning};
 use super::expand::Source;
-use super::model::{Config, Secret, TrackKind, Tracker};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
+use crate::model::config::{Config, Secret, TrackKind, Tracker};
 use crate::sys::ip::Prefix;
 use crate::sys::link;
 

@@ -5,7 +5,7 @@ use std::fmt;
 use super::decode::unescape;
 use super::expand::Source;
 use super::table::edit_distance;
-use crate::daemon::logger::printable;
+use crate::runtime::logger::printable;
 use crate::sys::order;
 
 /// How many diagnostics of each level are kept.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::args::{Args, Parsed, parse_ip};
 use super::diagnostic::{error, warning};
 use super::instance::{GARP, OPTIONS};
-use super::model::*;
 use super::table::{Row, Table};
+use crate::model::config::*;
 use crate::sys::hostname;
 use crate::sys::ip::Family;
 

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::args::{Args, Parsed, parse_ip};
 use super::diagnostic::{Position, Problem, error, note, warning};
-use super::model::*;
 use super::resources;
 use super::table::{Row, Table};
 use super::tracking::TRACKS;
+use crate::model::config::*;
 use crate::sys::ip::Family;
 
 /// An instance as written. `relations` finishes it once all groups are known.

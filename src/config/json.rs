@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use super::Loaded;
-use super::model::*;
 use crate::control::json::{list, object};
+use crate::model::config::*;
 use crate::sys::ipvs::Destination;
 
 pub fn loaded(loaded: &Loaded) -> Value {

@@ -8,7 +8,6 @@ mod expand;
 mod global;
 mod instance;
 pub mod json;
-pub mod model;
 mod relations;
 mod repeat;
 pub mod resources;
@@ -23,8 +22,8 @@ mod virtual_group;
 
 use std::path::{Path, PathBuf};
 
+use crate::model::config::Config;
 use diagnostic::{Diagnostic, Level};
-use model::Config;
 
 pub struct Loaded {
     /// As much as could be understood. It must not be run if there is an error.

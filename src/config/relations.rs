@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::args::{Args, Context, Parsed};
 use super::diagnostic::{Position, error, warning};
 use super::instance::{Declared, HOOKS};
-use super::model::*;
 use super::table::Table;
 use super::tracking::{TRACKS, block_name};
+use crate::model::config::*;
 use crate::sys::order;
 
 #[derive(Default)]

@@ -4,7 +4,7 @@ use std::fs;
 
 use super::args::{Args, Parsed, look_up, parse_integer};
 use super::diagnostic::{Problem, shortened, warning};
-use super::model::{Kept, Resources, Vip};
+use crate::model::config::{Kept, Resources, Vip};
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{Address, FOREVER};
 use crate::sys::route::{MAIN_TABLE, NextHop, OUR_PROTOCOL, Route, Rule, fra};

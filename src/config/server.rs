@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use super::args::{Args, Parsed, look_up, parse_ip};
 use super::diagnostic::{Position, Problem, error, note, warning};
-use super::model::{Command, Dataplane, RealServer, VirtualServer};
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
 use crate::check::options::{CHECKS, CheckDraft, Inherited, TIMING};
-use crate::lvs::nftables;
+use crate::model::config::{Command, Dataplane, RealServer, VirtualServer};
+use crate::model::nftables;
 use crate::sys::ip::{Family, Protocol, number};
 use crate::sys::ipvs::{Destination, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACKET, ServiceKey};
 

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use super::args::{Args, Context, Parsed};
 use super::diagnostic::{Position, error, note, warning};
 use super::expand::Expansion;
-use super::model::{Config, TlsFiles, TrackKind};
 use super::relations::{self, GarpGroup, Routers};
 use super::server::{self, Services};
 use super::table::{Keywords, Table, walk};
@@ -13,6 +12,7 @@ use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
 use super::{Loaded, Shape, global, instance, resources, virtual_group};
 use crate::check;
+use crate::model::config::{Config, TlsFiles, TrackKind};
 use crate::sys::order;
 
 #[derive(Default)]
@@ -135,7 +135,7 @@ fn tls(args: &mut Args<'_, '_>) -> Parsed {
 
 fn with_statics(
     args: &mut Args<'_, '_>,
-    read: fn(&mut super::model::Resources, &mut Args<'_, '_>) -> Parsed,
+    read: fn(&mut crate::model::config::Resources, &mut Args<'_, '_>) -> Parsed,
 ) -> Parsed {
     let mut statics = std::mem::take(&mut args.context.config.statics);
     let outcome = read(&mut statics, args);

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::args::{Args, Parsed};
 use super::diagnostic::{error, warning};
-use super::model::*;
 use super::table::{Table, nearest};
+use crate::model::config::*;
 
 pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_interface", |t, a| tracks(t, TrackKind::Interface, a)),

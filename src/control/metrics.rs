@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::json::{entries, items, text};
-use crate::vrrp::machine::State;
+use crate::model::vrrp::State;
 
 /// A metric's name, the status field that it shows, and its help. Names ending in `_total` are counters.
 type Metric = (&'static str, &'static str, &'static str);

@@ -7,11 +7,11 @@ use serde_json::Value;
 
 use super::json::{object, text};
 use crate::config::args::look_up;
-use crate::lvs::pool::Order;
+use crate::model::pool::Admin;
 
 pub const SOCKET: &str = "/run/keepalived/control.sock";
-pub const ORDERS: &[(&str, Order)] =
-    &[("enable", Order::Enabled), ("drain", Order::Drained), ("disable", Order::Disabled)];
+pub const ORDERS: &[(&str, Admin)] =
+    &[("enable", Admin::Enabled), ("drain", Admin::Drained), ("disable", Admin::Disabled)];
 
 /// A real server, in one service or in all that have it.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,7 +32,7 @@ pub enum Request {
         name: Option<String>,
         yielded: bool,
     },
-    Order(Target, Order),
+    Order(Target, Admin),
     Check(Target),
     Reload {
         dry_run: bool,

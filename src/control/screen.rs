@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::json::{items, text};
-use crate::daemon::logger::printable;
+use crate::runtime::logger::printable;
 
 /// A string as it is, a number in digits, and nothing as a dash.
 fn shown(value: &Value) -> String {

@@ -19,9 +19,9 @@ use super::metrics;
 use super::protocol::{Request, SOCKET};
 use super::survey::{self, Part};
 use crate::daemon::coordinator::Input;
-use crate::daemon::mailbox::{Mailbox, Reactor, Receipt};
 use crate::daemon::options::Options;
-use crate::daemon::watchdog::Watchdog;
+use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::{describe, process};
 

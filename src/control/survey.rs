@@ -9,12 +9,12 @@ use serde_json::Value;
 
 use super::json::{list, map, object};
 use crate::check::outcome::Outcome;
-use crate::config::model::{Config, Instance, Priority, VirtualServer};
 use crate::daemon::state::InstanceMemory;
 use crate::lvs::Connections;
-use crate::lvs::pool::Standing;
+use crate::model::config::{Config, Instance, Priority, VirtualServer};
+use crate::model::pool::Health;
+use crate::model::vrrp::State;
 use crate::sys::clock::{Moment, unix_time};
-use crate::vrrp::machine::State;
 use crate::vrrp::router::{RouterId, Traffic};
 use crate::vrrp::screen::Reject;
 
@@ -64,7 +64,7 @@ pub struct InstanceView {
 }
 
 pub struct ServerStatus {
-    pub standing: Standing,
+    pub standing: Health,
     pub known: bool,
     /// `None` while it is out of the pool.
     pub weight: Option<u32>,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::config::model::{Config, VirtualServer};
+use crate::model::config::{Config, VirtualServer};
 
 /// Makes `new` share whatever it has in common with `old`, so that "unchanged" is a pointer test.
 pub fn share_unchanged(new: &mut Config, old: &Config) {

@@ -12,7 +12,7 @@ use super::ledger::{Entries, Ledger, Undo};
 use super::network::{Changes, Network};
 use super::placement::{Placement, Planner, entry_name, ledger_entries};
 use super::supervisor::Word;
-use crate::config::model::{Config, Instance, Priority, Vmac};
+use crate::model::config::{Config, Instance, Priority, Vmac};
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{self, ABSENT, LinkIndex, read_sysctl, write_sysctl};
 use crate::sys::netlink::EXCLUSIVE;

@@ -4,8 +4,6 @@ mod changes;
 pub mod coordinator;
 mod host;
 mod ledger;
-pub mod logger;
-pub mod mailbox;
 pub mod network;
 pub mod options;
 mod pidfile;
@@ -17,7 +15,6 @@ mod services;
 pub mod state;
 mod supervisor;
 mod trackers;
-pub mod watchdog;
 mod worker;
 
 use std::ffi::OsString;
@@ -26,20 +23,12 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use options::{Mode, Options, USAGE, VERSION, say, usage_error};
-
 use crate::config::diagnostic::Level;
+use crate::runtime::program::{EXIT_FAILURE, EXIT_INVALID, EXIT_WARNINGS, VERSION, say, usage_error};
 use crate::sys::describe;
-
-pub const EXIT_FAILURE: u8 = 1;
-/// Bad arguments, or a configuration with an error.
-pub const EXIT_INVALID: u8 = 2;
-pub const EXIT_WARNINGS: u8 = 5;
+use options::{Mode, Options, USAGE};
 
 pub fn main(arguments: Vec<OsString>) -> ExitCode {
-    if let Some(position) = arguments.iter().position(|argument| argument == "--genhash" || argument == "-T") {
-        return crate::check::genhash::main([&arguments[..position], &arguments[position + 1..]].concat());
-    }
     let inheritance = supervisor::Inheritance::from_environment();
     let directory = inheritance
         .as_ref()

@@ -1,20 +1,16 @@
 //! The command line of `keepalived`.
 
 use std::ffi::OsString;
-use std::fmt::Display;
-use std::io::Write;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use lexopt::prelude::*;
 use syslog::Facility;
 
-use super::logger::Destinations;
 use crate::config::Loaded;
 use crate::config::args::look_up;
+use crate::runtime::logger::Destinations;
 use crate::sys::{hostname, signals};
 
-pub const VERSION: &str = concat!("keepalived-rs ", env!("CARGO_PKG_VERSION"));
 pub const PID_FILE: &str = "/run/keepalived.pid";
 pub const RUN_DIRECTORY: &str = "/run/keepalived";
 
@@ -190,14 +186,4 @@ fn log_file(parser: &mut lexopt::Parser) -> Result<OsString, lexopt::Error> {
 fn facility(text: &str) -> Result<Facility, &'static str> {
     let name = if text.len() == 1 { format!("local{text}") } else { text.to_owned() };
     name.parse().map_err(|()| "it is 0 to 7, local0 to local7, user or daemon")
-}
-
-/// Prints a line. Unlike `println!`, it does not panic if the reader has gone.
-pub fn say(text: &str) -> ExitCode {
-    if writeln!(std::io::stdout(), "{text}").is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
-}
-
-pub fn usage_error(program: &str, error: &dyn Display) -> ExitCode {
-    eprintln!("{program}: {error}\nTry '{program} --help'.");
-    super::EXIT_INVALID.into()
 }

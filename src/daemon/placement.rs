@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::ledger::{Entries, Undo};
 use super::network::Picture;
-use crate::config::model::{Config, Instance, Kept, Priority, Resources, Vip};
+use crate::model::config::{Config, Instance, Kept, Priority, Resources, Vip};
 use crate::sys::ip::{Family, Prefix, is_link_local_v6};
 use crate::sys::link::{Assigned, Link, LinkIndex};
 use crate::sys::netlink::Message;

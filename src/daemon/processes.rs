@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::{fs, io};
 
-use crate::check::outcome::EXHAUSTED;
-use crate::config::model::{ParameterMatch, TrackedProcess};
+use crate::model::config::{ParameterMatch, TrackedProcess};
+use crate::sys::EXHAUSTED;
 use crate::sys::{files, is_errno};
 
 /// The kernel keeps this much of a process's name.

@@ -4,17 +4,19 @@ use std::time::Duration;
 
 use log::error;
 
+use super::changes;
 use super::coordinator::{Coordinator, Input};
-use super::mailbox::Receipt;
 use super::services::Prepared;
 use super::worker::log_diagnostics;
-use super::{EXIT_WARNINGS, changes};
-use crate::config::model::Command;
 use crate::config::{self, Loaded};
 use crate::control::protocol::{Request, Target};
 use crate::control::survey::{Overview, Part};
-use crate::lvs::pool::Order;
-use crate::notify::scripts::{Exit, Job};
+use crate::model::config::Command;
+use crate::model::pool::Admin;
+use crate::model::script::Exit;
+use crate::notify::scripts::Job;
+use crate::runtime::mailbox::Receipt;
+use crate::runtime::program::EXIT_WARNINGS;
 use crate::sys::order;
 
 const MOST_NAMES_LISTED: usize = 100;
@@ -81,7 +83,7 @@ impl Coordinator<'_> {
         Ok(servers)
     }
 
-    fn order(&mut self, target: &Target, order: Order, receipt: &Receipt) -> Result<(), String> {
+    fn order(&mut self, target: &Target, order: Admin, receipt: &Receipt) -> Result<(), String> {
         self.select(target, receipt)?
             .iter()
             .for_each(|server| self.services.order(server, order, &mut self.outlets, receipt));

@@ -8,21 +8,22 @@ use std::sync::Arc;
 use log::error;
 
 use super::coordinator::Outlets;
-use super::mailbox::{Mailbox, Receipt};
 use super::network::Picture;
 use super::placement::Placement;
 use super::state::InstanceMemory;
 use super::trackers::Trackers;
-use crate::config::model::{Config, Group, Instance, Priority};
 use crate::control::survey::InstanceView;
+use crate::model::config::{Config, Group, Instance, Priority};
+use crate::model::vrrp::State;
 use crate::notify::{News, Subject};
+use crate::runtime::mailbox::{Mailbox, Receipt};
 use crate::sys::clock::{Moment, unix_time};
 use crate::sys::describe;
 use crate::sys::link::LinkIndex;
 use crate::sys::process::Scheduling;
 use crate::vrrp::group::{self, Order, Standing};
 use crate::vrrp::holdings::Holding;
-use crate::vrrp::machine::{Condition, State};
+use crate::vrrp::machine::Condition;
 use crate::vrrp::router::{Assignment, Report, RouterId};
 use crate::vrrp::thread::{self, Attachment, Command, Ending, Update};
 

@@ -9,20 +9,20 @@ use log::{error, warn};
 
 use super::coordinator::{Input, Outlets};
 use super::ledger::{Entries, Ledger, Undo};
-use super::mailbox::{Mailbox, Receipt};
 use super::network::Picture;
 use super::state::ServiceMemory;
 use crate::check::thread::{self, Assignment, Change, Command, Links};
 use crate::check::{Method, tls};
-use crate::config::model::{Config, Dataplane, VirtualServer};
-use crate::lvs::pool::Order;
 use crate::lvs::writer::{self, Leftover, Plan, Synchronisation, Write};
 use crate::lvs::{self, Backend, Chosen};
+use crate::model::config::{Config, Dataplane, VirtualServer};
+use crate::model::pool::Admin;
+use crate::model::vrrp::State;
+use crate::runtime::mailbox::{Mailbox, Receipt};
 use crate::sys::ip::{Family, Protocol};
 use crate::sys::ipvs::{Forwarding, ServiceKey, SyncRole};
 use crate::sys::link::read_sysctl;
 use crate::sys::{describe, order};
-use crate::vrrp::machine::State;
 
 /// Stepping by the golden ratio spreads any number of services evenly over the period.
 const GOLDEN: f64 = 0.618_033_988_749_895;
@@ -352,12 +352,12 @@ impl Services {
     pub fn order(
         &mut self,
         (service, address): &(String, SocketAddr),
-        order: Order,
+        order: Admin,
         outlets: &mut Outlets,
         receipt: &Receipt,
     ) {
         let Some(entry) = self.entries.get_mut(service) else { return };
-        let old = if order == Order::Enabled {
+        let old = if order == Admin::Enabled {
             entry.memory.orders.remove(address)
         } else {
             entry.memory.orders.insert(*address, order)

@@ -12,9 +12,9 @@ use serde_json::Value;
 use super::supervisor::Start;
 use crate::config::args::look_up;
 use crate::control::json::{entries, map, object, text};
-use crate::lvs::pool::{Order, Standing};
+use crate::model::pool::{Admin, Health};
+use crate::model::vrrp::State;
 use crate::sys::{describe, files};
-use crate::vrrp::machine::State;
 
 /// The format of both stored files. docs/architecture.md describes it.
 const FORMAT: u64 = 1;
@@ -59,8 +59,8 @@ pub struct InstanceMemory {
 pub struct ServiceMemory {
     pub quorum: Option<bool>,
     /// Servers that are not simply as the configuration presumes, each with the reason.
-    pub servers: HashMap<SocketAddr, (Standing, String)>,
-    pub orders: HashMap<SocketAddr, Order>,
+    pub servers: HashMap<SocketAddr, (Health, String)>,
+    pub orders: HashMap<SocketAddr, Admin>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -131,10 +131,10 @@ impl Memory {
             sequence: (number(&value["sequence"]) as u32, number(&value["sequence_at"])),
         };
         let server = |value: &Value| {
-            let standing = Standing {
+            let standing = Health {
                 up: value["up"] == true,
                 adjustment: value["adjustment"].as_i64().unwrap_or(0),
-                order: Order::Enabled,
+                order: Admin::Enabled,
             };
             (standing, text(&value["reason"]).to_owned())
         };
@@ -144,7 +144,7 @@ impl Memory {
                 .filter_map(|(address, value)| Some((address.parse().ok()?, server(value))))
                 .collect(),
             orders: entries(&value["orders"])
-                .filter_map(|(address, value)| Some((address.parse().ok()?, look_up(Order::NAMES, text(value))?)))
+                .filter_map(|(address, value)| Some((address.parse().ok()?, look_up(Admin::NAMES, text(value))?)))
                 .collect(),
         };
         Memory {

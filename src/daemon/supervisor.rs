@@ -20,11 +20,12 @@ use log::Level;
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::logger::Sinks;
 use super::options::Options;
-use super::watchdog::BEAT;
-use super::{EXIT_FAILURE, pidfile, worker};
-use crate::notify::scripts::Exit;
+use super::{pidfile, worker};
+use crate::model::script::Exit;
+use crate::runtime::logger::Sinks;
+use crate::runtime::program::EXIT_FAILURE;
+use crate::runtime::watchdog::BEAT;
 use crate::sys::clock::{Moment, unix_time};
 use crate::sys::describe;
 use crate::sys::process::{self, Pid};

@@ -10,13 +10,14 @@ use mio::Token;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
 
 use super::coordinator::{Input, Outlets};
-use super::logger::Throttle;
-use super::mailbox::Reactor;
 use super::network::Picture;
 use super::processes;
 use crate::check::read_number;
-use crate::config::model::{Config, Subject, Track, TrackKind, TrackedFile, Tracker, Weight};
-use crate::notify::scripts::{Exit, Job};
+use crate::model::config::{Config, Subject, Track, TrackKind, TrackedFile, Tracker, Weight};
+use crate::model::script::Exit;
+use crate::notify::scripts::Job;
+use crate::runtime::logger::Throttle;
+use crate::runtime::mailbox::Reactor;
 use crate::sys::clock::Moment;
 use crate::sys::describe;
 

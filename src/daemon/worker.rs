@@ -8,12 +8,13 @@ use std::path::PathBuf;
 use log::{error, info, warn};
 
 use super::coordinator::Coordinator;
-use super::logger::Sinks;
-use super::options::{Options, RUN_DIRECTORY, VERSION};
+use super::options::{Options, RUN_DIRECTORY};
 use super::supervisor::Start;
-use super::{EXIT_FAILURE, EXIT_INVALID, logger};
 use crate::config::diagnostic::Level;
 use crate::config::{self, Loaded};
+use crate::runtime::logger;
+use crate::runtime::logger::Sinks;
+use crate::runtime::program::{EXIT_FAILURE, EXIT_INVALID, VERSION};
 use crate::sys::{describe, files, process};
 
 /// Returns the exit status.

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 
-use super::pool::Pool;
 use super::{Backend, Connections, Outcome, Pass};
+use crate::model::pool::Pool;
 use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{Destination, Ipvs, ServiceKey};
 use crate::sys::{describe, is_errno, order};

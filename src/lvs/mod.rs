@@ -1,8 +1,7 @@
-//! Load balancing: what each pool should be, and the one thread that writes it to the kernel.
+//! Load balancing: the one thread that writes the pools to the kernel.
 
 pub mod ipvs;
 pub mod nftables;
-pub mod pool;
 pub mod writer;
 
 use std::collections::HashMap;
@@ -11,9 +10,9 @@ use std::process::{Command, Stdio};
 use std::{fs, io};
 
 use log::info;
-use pool::Pool;
 
-use crate::config::model::Dataplane;
+use crate::model::config::Dataplane;
+use crate::model::pool::Pool;
 use crate::sys::ipvs::Ipvs;
 use crate::sys::nft::Table;
 use crate::sys::{describe, is_errno};

@@ -9,48 +9,19 @@ use std::net::SocketAddr;
 
 use log::warn;
 
-use super::pool::{Member, Pool};
 use super::{Backend, Connections, Outcome, Pass};
-use crate::config::model::VirtualServer;
+use crate::model::config::VirtualServer;
+use crate::model::nftables::{refusal, shortfalls};
+use crate::model::pool::{Member, Pool};
 use crate::sys::conntrack::{self, Flow};
 use crate::sys::ip::{Family, Protocol};
-use crate::sys::ipvs::{FLAG_2, Forwarding, ONE_PACKET, ServiceKey};
+use crate::sys::ipvs::{FLAG_2, ServiceKey};
 use crate::sys::netlink::Netlink;
 use crate::sys::nft::{Chain, Hook, Rule, Section, Table};
 use crate::sys::{describe, order};
 
 /// Each server takes its share of connections in one run. Past this length, chance mixes better.
 const LONGEST_RUN: u32 = 16;
-
-/// Why this back end cannot run the service at all.
-pub fn refusal(spec: &VirtualServer) -> Option<String> {
-    let mut methods =
-        spec.servers.iter().map(|server| server.destination).chain(spec.sorry).map(|server| server.forwarding);
-    let method = methods.find(|method| *method != Forwarding::Nat)?.name();
-    Some(format!(
-        "virtual server {} does not run, because {method} needs IPVS and nftables can only do NAT; use a kernel with ip_vs, or 'lb_kind NAT'",
-        spec.name
-    ))
-}
-
-/// What this back end does differently for the service.
-pub fn shortfalls(spec: &VirtualServer) -> Vec<String> {
-    let (name, policy) = (&spec.name, &spec.policy);
-    let mut found = Vec::new();
-    if !["rr", "wrr", "sh"].contains(&&*policy.scheduler) {
-        found.push(format!(
-            "virtual server {name} uses wrr, because nftables has no scheduler '{}'; choose rr, wrr or sh",
-            policy.scheduler
-        ));
-    }
-    if policy.flags & ONE_PACKET != 0
-        || policy.engine.is_some()
-        || spec.servers.iter().any(|server| server.destination.upper_threshold > 0)
-    {
-        found.push(format!("virtual server {name}: nftables ignores ops, persistence_engine and thresholds; remove them, or use a kernel with ip_vs"));
-    }
-    found
-}
 
 /// A name that nft(8) can read back, and that differs where `text` does.
 fn identifier(text: &str) -> String {

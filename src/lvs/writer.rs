@@ -8,12 +8,12 @@ use std::time::Duration;
 use log::{error, info, warn};
 use mio::Events;
 
-use super::pool::Pool;
 use super::{Backend, Pass};
-use crate::config::model::VirtualServer;
 use crate::control::survey::Part;
-use crate::daemon::mailbox::{Mailbox, Reactor, Receipt};
-use crate::daemon::watchdog::Watchdog;
+use crate::model::config::VirtualServer;
+use crate::model::pool::Pool;
+use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::ipvs::{Ipvs, ServiceKey, SyncRole, SyncSettings};
 use crate::sys::nft::Table;

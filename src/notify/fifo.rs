@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use log::warn;
 use nix::sys::stat::Mode;
 
-use crate::config::model::RunAs;
-use crate::daemon::logger::Throttle;
+use crate::model::config::RunAs;
+use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
 use crate::sys::describe;
 

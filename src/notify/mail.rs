@@ -9,10 +9,10 @@ use log::{error, warn};
 use mio::Events;
 
 use super::smtp::{self, Refusal};
-use crate::config::model::Mail;
-use crate::daemon::logger::{Throttle, printable};
-use crate::daemon::mailbox::{Mailbox, Reactor, Receipt};
-use crate::daemon::watchdog::Watchdog;
+use crate::model::config::Mail;
+use crate::runtime::logger::{Throttle, printable};
+use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{LocalTime, Moment, unix_time};
 
 /// Past this many waiting alerts, the oldest is dropped.

@@ -12,14 +12,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use log::error;
-use scripts::Job;
 
-use crate::config::model::{Command, Config, Hooks, RealServer, VirtualServer};
-use crate::daemon::mailbox::{Mailbox, Receipt};
-use crate::daemon::watchdog::Watchdog;
+use crate::model::config::{Command, Config, Hooks, RealServer, VirtualServer};
+use crate::model::vrrp::State;
+use crate::runtime::mailbox::{Mailbox, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
 use crate::sys::ipvs::ServiceKey;
-use crate::vrrp::machine::State;
+use scripts::Job;
 
 const LAST_WAIT: Duration = Duration::from_secs(2);
 

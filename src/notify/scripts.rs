@@ -1,7 +1,6 @@
 //! The thread that starts, times and reaps every child process.
 
 use std::collections::{HashMap, VecDeque};
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -10,15 +9,15 @@ use std::{io, process};
 use log::{debug, error, warn};
 use mio::{Events, Token};
 
-use crate::check::outcome::EXHAUSTED;
-use crate::config::model::{Command, Global, RunAs};
-use crate::daemon::logger::Throttle;
-use crate::daemon::mailbox::{Mailbox, Reactor, Receipt};
-use crate::daemon::watchdog::Watchdog;
+use crate::model::config::{Command, Global, RunAs};
+use crate::model::script::Exit;
+use crate::runtime::logger::Throttle;
+use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::process::{Account, Pid, reap};
 use crate::sys::signals::{self, Signals};
-use crate::sys::{describe, is_errno};
+use crate::sys::{EXHAUSTED, describe, is_errno};
 
 /// Between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_millis(500);
@@ -26,28 +25,6 @@ const GRACE: Duration = Duration::from_millis(500);
 const LONGEST_QUEUE: usize = 64;
 /// While this many notify scripts are within their time, no other starts.
 const MOST_RUNNING: usize = 256;
-
-/// How a script ended. The text follows the script's name.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Exit {
-    #[error("exited with status {0}")]
-    Status(i32),
-    #[error("was killed by signal {0}")]
-    Signal(i32),
-    #[error("hit its timeout, and was killed")]
-    TimedOut,
-    #[error("cannot run: {0}")]
-    Unstartable(String),
-    /// This machine is out of something, which says nothing about what the script checks.
-    #[error("cannot start now: {0}")]
-    Starved(String),
-}
-
-impl From<ExitStatus> for Exit {
-    fn from(status: ExitStatus) -> Exit {
-        status.code().map_or(Exit::Signal(status.signal().unwrap_or(0)), Exit::Status)
-    }
-}
 
 type Done = Box<dyn FnOnce(Exit) + Send>;
 

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use crate::config::model::{Mail, MailTls};
+use crate::model::config::{Mail, MailTls};
 use crate::sys::{describe, files};
 
 pub enum Refusal {

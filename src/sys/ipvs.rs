@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::{fmt, io};
 
+use serde::{Deserialize, Serialize};
+
 use super::ip::{Family, Protocol, number, octets};
 use super::netlink::{Attributes, Message, Netlink, u32_at};
 
@@ -29,7 +31,7 @@ pub const FLAG_2: u32 = 0x10;
 pub const FLAG_3: u32 = 0x20;
 
 /// What selects the traffic of one virtual service.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum ServiceKey {
     Address(Protocol, SocketAddr),
     Mark(Family, u32),
@@ -75,7 +77,7 @@ impl fmt::Display for ServiceKey {
 }
 
 /// How a service chooses among its servers.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub scheduler: String,
     /// [`ONE_PACKET`] and the scheduler's flags.
@@ -87,7 +89,7 @@ pub struct Policy {
     pub engine: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Forwarding {
     #[default]
     Nat,
@@ -111,7 +113,7 @@ impl Forwarding {
 }
 
 /// A real server, as the kernel holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Destination {
     pub address: SocketAddr,
     pub forwarding: Forwarding,
@@ -127,7 +129,7 @@ pub enum SyncRole {
 }
 
 /// The settings of the kernel's connection synchronisation. Zero means the kernel's default.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SyncSettings {
     pub interface: String,
     pub id: u8,

@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::{fs, io};
 
+use serde::{Deserialize, Serialize};
+
 use super::ip::{Family, Mac, Prefix};
 use super::netlink::{Attributes, CREATE, EXCLUSIVE, Message, Netlink, u32_at};
 
@@ -129,7 +131,7 @@ pub fn create_macvlan(name: &str, base: LinkIndex, mac: Mac) -> Message {
 }
 
 /// An address to be added, with the options of ip-address(8).
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Address {
     pub prefix: Prefix,
     pub peer: Option<Prefix>,

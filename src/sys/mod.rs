@@ -18,6 +18,9 @@ pub mod socket;
 
 use std::io;
 
+/// The errors that mean this machine has run out of something.
+pub const EXHAUSTED: &[i32] = &[libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM, libc::EAGAIN];
+
 /// Turns the C convention (negative, and `errno`) into a `Result`.
 fn checked<T: Copy + Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }

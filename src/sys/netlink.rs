@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
+use serde::{Deserialize, Serialize};
 
 use super::ip::octets;
 use super::socket::{grow_buffer, set_option};
@@ -27,7 +28,7 @@ const HEADER: usize = 16;
 const DATAGRAM: usize = 32 * 1024;
 
 /// A request, less its netlink header.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Message {
     pub kind: u16,
     pub flags: u16,

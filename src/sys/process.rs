@@ -11,6 +11,7 @@ use std::{io, ptr};
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
 use nix::sys::signal::SigSet;
 use nix::unistd::{self, ForkResult, Gid, Group, Uid, User};
+use serde::{Deserialize, Serialize};
 
 use super::checked;
 
@@ -104,7 +105,7 @@ pub fn lock_memory(lock: bool) -> io::Result<()> {
 }
 
 /// How the kernel schedules one thread.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scheduling {
     pub nice: Option<i8>,
     pub real_time: Option<u8>,

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::ip::{Family, Prefix};
 use super::link::LinkIndex;
 use super::netlink::{APPEND, CREATE, EXCLUSIVE, Message};
@@ -12,7 +14,7 @@ pub const MAIN_TABLE: u32 = 254;
 const RTA_VIA: u16 = 18;
 const ONLINK: u8 = 4;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NextHop {
     pub via: Option<IpAddr>,
     pub dev: Option<String>,
@@ -22,7 +24,7 @@ pub struct NextHop {
 }
 
 /// A route, with the options of ip-route(8).
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Route {
     pub to: Prefix,
     /// An `RTN_*` value.
@@ -132,7 +134,7 @@ pub mod fra {
 }
 
 /// A policy rule, with the options of ip-rule(8).
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Rule {
     pub family: Family,
     pub from: Option<Prefix>,

@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, SockaddrStorage};
+use serde::{Deserialize, Serialize};
 
 use super::checked;
 use super::ip::Family;
@@ -38,7 +39,7 @@ pub(super) fn bind_to_device(fd: &OwnedFd, name: &str) -> io::Result<()> {
 }
 
 /// Where a probe's packets come from.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     pub address: Option<IpAddr>,
     pub port: u16,

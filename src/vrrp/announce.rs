@@ -9,7 +9,7 @@ use super::holdings::{Holding, Item};
 use super::packet::ip_packet;
 use super::router::RouterId;
 use super::wire::Outgoing;
-use crate::config::model::Garp;
+use crate::model::config::Garp;
 use crate::sys::clock::Moment;
 use crate::sys::ip::{Family, Mac, octets, transport_checksum};
 use crate::sys::link::LinkIndex;

@@ -4,25 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::group::{Order, Standing};
-use crate::config::model::{Instance, Priority, Version};
+use crate::model::config::{Instance, Priority, Version};
+use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum State {
-    #[default]
-    Init,
-    Backup,
-    Master,
-    Fault,
-}
-
-impl State {
-    pub const ALL: [State; 4] = [State::Init, State::Backup, State::Master, State::Fault];
-
-    pub fn name(self) -> &'static str {
-        ["INIT", "BACKUP", "MASTER", "FAULT"][self as usize]
-    }
-}
 
 /// Why the state last changed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

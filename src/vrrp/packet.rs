@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::auth;
 use super::screen::Reject;
-use crate::config::model::{Auth, Instance, Version};
+use crate::model::config::{Auth, Instance, Version};
 use crate::sys::ip::{Family, checksum, octets, transport_checksum};
 use crate::sys::raw::Datagram;
 

@@ -11,12 +11,13 @@ use super::announce::{Announcer, Schedule};
 use super::auth::Sequences;
 use super::group::Standing;
 use super::holdings::{Holding, Holdings, Item, Operation, Task};
-use super::machine::{Actions, Cause, Condition, Heard, Machine, Rules, State};
+use super::machine::{Actions, Cause, Condition, Heard, Machine, Rules};
 use super::packet::{self, Envelope};
 use super::screen::{Reject, screen};
 use super::wire::Outgoing;
-use crate::config::model::{Auth, Instance};
-use crate::daemon::logger::Throttle;
+use crate::model::config::{Auth, Instance};
+use crate::model::vrrp::State;
+use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
 use crate::sys::link::LinkIndex;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::auth::{self, Sequences};
 use super::machine::Heard;
 use super::packet::{Advert, Envelope, auth_type};
-use crate::config::model::{Auth, Instance, Priority, Version};
+use crate::model::config::{Auth, Instance, Priority, Version};
 use crate::sys::ip::octets;
 
 /// Why an advert was dropped. The text completes "it has ...".

@@ -7,8 +7,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::group::{self, Order, Standing};
-use super::machine::{Actions, Condition, Heard, Machine, Rules, State};
-use crate::config::model::{Priority, Version};
+use super::machine::{Actions, Condition, Heard, Machine, Rules};
+use crate::model::config::{Priority, Version};
+use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
 
 /// Once faults stop, a cluster has this many advert intervals, after any `preempt_delay`, to settle.

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use super::auth::{Sequences, hmac_md5};
 use super::group::{Order, Standing};
-use super::machine::{Condition, Heard, Machine, Rules, State};
+use super::machine::{Condition, Heard, Machine, Rules};
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
-use crate::config::model::Instance;
+use crate::model::config::Instance;
+use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
 use crate::sys::raw::Datagram;
 

@@ -14,13 +14,14 @@ use super::holdings::Holdings;
 use super::packet::Envelope;
 use super::router::{Assignment, Router, RouterId, Shared};
 use super::screen::{Reject, is_meant_for};
+
 pub use super::wire::Attachment;
 use super::wire::Wire;
 use crate::control::survey::Part;
 use crate::daemon::coordinator::Input;
-use crate::daemon::logger::Throttle;
-use crate::daemon::mailbox::{Mailbox, RETRY, Reactor, Receipt};
-use crate::daemon::watchdog::Watchdog;
+use crate::runtime::logger::Throttle;
+use crate::runtime::mailbox::{Mailbox, RETRY, Reactor, Receipt};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{Alarm, Moment};
 use crate::sys::ip::Family;
 use crate::sys::link::LinkIndex;

@@ -7,7 +7,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use super::{auth, packet};
-use crate::config::model::Instance;
+use crate::model::config::Instance;
 use crate::sys::ip::{Family, Mac, octets};
 use crate::sys::link::LinkIndex;
 use crate::sys::raw::{BATCH, Datagram, Destination, Inbox, Listener, Sender};

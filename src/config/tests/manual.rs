@@ -44,8 +44,8 @@ fn keywords_without_effect_are_listed_in_the_manual_and_the_migration_guide() {
 fn every_long_option_and_metric_is_in_its_manual_page() {
     let pages = [
         (crate::daemon::options::USAGE, include_str!("../../../man/keepalived.8")),
-        (crate::check::genhash::USAGE, include_str!("../../../man/genhash.1")),
-        (crate::control::client::USAGE, include_str!("../../../man/keepalivedctl.8")),
+        (crate::genhash::USAGE, include_str!("../../../man/genhash.1")),
+        (crate::ctl::USAGE, include_str!("../../../man/keepalivedctl.8")),
     ];
     for (usage, page) in pages {
         let options = usage

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::config::model::Version;
+use crate::model::config::Version;
 
 #[test]
 fn an_instance_starts_from_global_defs_wherever_they_stand() {

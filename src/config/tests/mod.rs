@@ -6,8 +6,8 @@ mod syntax;
 use std::path::{Path, PathBuf};
 
 use super::diagnostic::Level;
-use super::model::Config;
 use super::{Loaded, load_bytes};
+use crate::model::config::Config;
 
 fn load(text: &str) -> Loaded {
     load_bytes(Path::new("/etc/test.conf"), text.as_bytes(), "left")

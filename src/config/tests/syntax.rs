@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::config::command::split;
-use crate::config::model::{Auth, Secret};
+use crate::model::config::{Auth, Secret};
 
 const TIDY: &str = "vrrp_script ok {
     script /bin/true

@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use lexopt::prelude::*;
 use serde_json::Value;
 
-use super::json::{items, text};
-use super::protocol::{ORDERS, Request, SOCKET, Target};
-use super::screen;
 use crate::config::args::look_up;
-use crate::daemon::logger::printable;
-use crate::daemon::options::{VERSION, say, usage_error};
-use crate::lvs::pool::Order;
+use crate::control::json::{items, text};
+use crate::control::protocol::{ORDERS, Request, SOCKET, Target};
+use crate::control::screen;
+use crate::model::pool::Admin;
+use crate::runtime::logger::printable;
+use crate::runtime::program::{VERSION, say, usage_error};
 use crate::sys::clock::LocalTime;
 use crate::sys::describe;
 
@@ -67,7 +67,7 @@ fn parse(arguments: Vec<OsString>) -> Result<Result<Invocation, String>, lexopt:
     let mut flag = |name: &str| flags.extract_if(.., |flag| flag == name).count() > 0;
     let request = request(command, operands, &mut flag)?;
     let json = matches!(request, Request::Status | Request::Events { .. }) && flag("json");
-    let wait = matches!(request, Request::Order(_, Order::Drained)) && flag("wait");
+    let wait = matches!(request, Request::Order(_, Admin::Drained)) && flag("wait");
     flags.first().map_or(Ok(Ok(Invocation { socket, request, json, wait })), |flag| {
         Err(format!("{command} does not take --{flag}").into())
     })
@@ -201,7 +201,7 @@ impl Invocation {
         }
     }
 
-    fn report_order(&self, reply: &Value, order: Order) -> Outcome {
+    fn report_order(&self, reply: &Value, order: Admin) -> Outcome {
         let servers = items(&reply["servers"]);
         servers.iter().for_each(|server| {
             print(&format!("{} in {}: {}", text(&server["server"]), text(&server["service"]), order.name()))

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use super::command::{Command, RunAs};
 use crate::check::Check;
+pub use crate::config::command::{Command, RunAs};
 use crate::sys::ip::{Family, Mac};
 use crate::sys::ipvs::{Destination, Policy, ServiceKey, SyncSettings};
 use crate::sys::link::Address;

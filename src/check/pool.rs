@@ -1,85 +1,33 @@
 //! Decides which servers a pool holds, and at what weight.
 
-use std::sync::Arc;
+use crate::model::config::{RealServer, VirtualServer};
+use crate::model::pool::{Admin, Health, Member};
+use crate::sys::ipvs::Destination;
 
-use crate::config::model::{RealServer, VirtualServer};
-use crate::sys::ipvs::{Destination, Forwarding, ServiceKey};
-
-/// What an operator has asked for a server.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Order {
-    #[default]
-    Enabled,
-    Drained,
-    Disabled,
-}
-
-impl Order {
-    pub const NAMES: &[(&str, Order)] =
-        &[("enabled", Order::Enabled), ("drained", Order::Drained), ("disabled", Order::Disabled)];
-
-    pub fn name(self) -> &'static str {
-        Order::NAMES[self as usize].0
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Standing {
-    pub up: bool,
-    /// Added to the configured weight by dynamic checks.
-    pub adjustment: i64,
-    pub order: Order,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Member {
-    pub destination: Destination,
-    /// False for a failed server that is kept at weight 0: its clients should move.
-    pub alive: bool,
-}
-
-pub struct Pool {
-    pub spec: Arc<VirtualServer>,
-    pub members: Vec<Member>,
-}
-
-impl Member {
-    /// Only NAT can change the port. A server with none gets the service's.
-    pub fn towards(&self, key: ServiceKey) -> Destination {
-        let mut destination = self.destination;
-        if let ServiceKey::Address(_, service) = key
-            && (destination.forwarding != Forwarding::Nat || destination.address.port() == 0)
-        {
-            destination.address.set_port(service.port());
-        }
-        destination
-    }
-}
-
-fn weight(server: &RealServer, standing: Standing) -> u32 {
-    let serving = standing.up && standing.order == Order::Enabled;
+fn weight(server: &RealServer, standing: Health) -> u32 {
+    let serving = standing.up && standing.order == Admin::Enabled;
     let adjusted = i64::from(server.destination.weight).saturating_add(standing.adjustment);
     if serving { adjusted.clamp(0, i32::MAX.into()) as u32 } else { 0 }
 }
 
-pub fn has_quorum(spec: &VirtualServer, standings: &[Standing], had_it: bool) -> bool {
+pub fn has_quorum(spec: &VirtualServer, standings: &[Health], had_it: bool) -> bool {
     let total: i64 =
         spec.servers.iter().zip(standings).map(|(server, standing)| i64::from(weight(server, *standing))).sum();
     total >= i64::from(spec.quorum) + i64::from(spec.hysteresis) * if had_it { -1 } else { 1 }
 }
 
 /// `serving` is false while the sorry server stands in for the whole pool.
-pub fn member(server: &RealServer, standing: Standing, serving: bool) -> Option<Member> {
+pub fn member(server: &RealServer, standing: Health, serving: bool) -> Option<Member> {
     let kept = match standing.order {
-        Order::Disabled => false,
-        Order::Drained => standing.up || server.inhibit,
-        Order::Enabled => (standing.up && (serving || weight(server, standing) == 0)) || server.inhibit,
+        Admin::Disabled => false,
+        Admin::Drained => standing.up || server.inhibit,
+        Admin::Enabled => (standing.up && (serving || weight(server, standing) == 0)) || server.inhibit,
     };
     let weight = if serving { weight(server, standing) } else { 0 };
     kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: standing.up })
 }
 
-pub fn members(spec: &VirtualServer, standings: &[Standing], quorum: bool) -> Vec<Member> {
+pub fn members(spec: &VirtualServer, standings: &[Health], quorum: bool) -> Vec<Member> {
     let serving = quorum || spec.sorry.is_none();
     let mut members: Vec<Member> = spec
         .servers
@@ -113,11 +61,11 @@ mod tests {
             ["uf", "d", "o"]
                 .iter()
                 .position(|letters| letters.contains(letter))
-                .map(|index| Order::NAMES[index].1)
+                .map(|index| Admin::NAMES[index].1)
                 .unwrap()
         };
         let standings: Vec<_> =
-            states.chars().map(|letter| Standing { up: letter != 'f', adjustment: 0, order: order(letter) }).collect();
+            states.chars().map(|letter| Health { up: letter != 'f', adjustment: 0, order: order(letter) }).collect();
         let members = members(&spec, &standings, has_quorum(&spec, &standings, had_quorum));
         members
             .iter()

@@ -1,0 +1,60 @@
+//! The servers of a pool: how each is, and what the kernel should hold for it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::config::VirtualServer;
+use crate::sys::ipvs::{Destination, Forwarding, ServiceKey};
+
+/// What an operator has asked for a server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Admin {
+    #[default]
+    Enabled,
+    Drained,
+    Disabled,
+}
+
+impl Admin {
+    pub const NAMES: &[(&str, Admin)] =
+        &[("enabled", Admin::Enabled), ("drained", Admin::Drained), ("disabled", Admin::Disabled)];
+
+    pub fn name(self) -> &'static str {
+        Admin::NAMES[self as usize].0
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Health {
+    pub up: bool,
+    /// Added to the configured weight by dynamic checks.
+    pub adjustment: i64,
+    pub order: Admin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Member {
+    pub destination: Destination,
+    /// False for a failed server that is kept at weight 0: its clients should move.
+    pub alive: bool,
+}
+
+pub struct Pool {
+    pub spec: Arc<VirtualServer>,
+    pub members: Vec<Member>,
+}
+
+impl Member {
+    /// Only NAT can change the port. A server with none gets the service's.
+    pub fn towards(&self, key: ServiceKey) -> Destination {
+        let mut destination = self.destination;
+        if let ServiceKey::Address(_, service) = key
+            && (destination.forwarding != Forwarding::Nat || destination.address.port() == 0)
+        {
+            destination.address.set_port(service.port());
+        }
+        destination
+    }
+}

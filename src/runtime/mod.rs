@@ -1,0 +1,6 @@
+//! What every thread is built from. Nothing here knows what the messages mean.
+
+pub mod logger;
+pub mod mailbox;
+pub mod program;
+pub mod watchdog;
