@@ -6,6 +6,7 @@ use super::options::Configured;
 use super::outcome::{Failure, Outcome, Pass, WeightChange};
 use super::{Attempt, Defaults, Method, Started};
 use crate::config::args::{Args, Parsed};
+use crate::config::command;
 use crate::config::diagnostic::{Problem, warning};
 use crate::config::table::Table;
 use crate::model::config::{Command, RunAs};
@@ -21,10 +22,10 @@ pub struct Misc {
 
 impl Configured for Misc {
     const KEYWORDS: &'static Table<Misc> = &Table::of(&[
-        ("misc_path", |m, a| Command::read_line(a).map(|v| m.command = Some(v))),
+        ("misc_path", |m, a| command::line(a).map(|v| m.command = Some(v))),
         ("misc_timeout", |m, a| a.seconds().map(|v| m.timeout = v)),
         ("misc_dynamic", |m, a| a.flag().map(|v| m.dynamic = v)),
-        ("user", |m, a| RunAs::read(a).map(|v| m.user = Some(v)).map_err(Problem::fatal)),
+        ("user", |m, a| command::run_as(a).map(|v| m.user = Some(v)).map_err(Problem::fatal)),
     ]);
 
     fn complete(&mut self, _: &mut Args<'_, '_>) -> Parsed {

@@ -1,127 +1,66 @@
 //! Command lines: how they are split into arguments, and who runs them.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{env, fs};
-
 use super::args::{Args, Parsed};
 use super::decode::unescape;
 use super::diagnostic::note;
+use crate::model::config::{Command, RunAs};
+use crate::sys::files;
 use crate::sys::process::Account;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RunAs {
-    pub user: String,
-    pub group: Option<String>,
+/// Reads `user [group]`.
+pub fn run_as(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
+    let user = args.value("a user's name here (quote a command that has arguments)", account_name)?;
+    let run_as = RunAs { user, group: args.take_if(account_name) };
+    if let Err(cause) = Account::look_up(&run_as.user, run_as.group.as_deref()) {
+        args.report(note(format!(
+            "{cause} on this machine, so the script cannot run; create it, or quote a command that has arguments"
+        )));
+    }
+    Ok(run_as)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Command {
-    /// Never empty.
-    pub words: Vec<String>,
-    /// The whole line, if it uses shell syntax and so needs a shell.
-    pub shell: Option<String>,
-    pub run_as: Option<RunAs>,
-    /// `enable_script_security`.
-    pub secure: bool,
+fn account_name(text: &str) -> Option<String> {
+    let starts_well = text.starts_with(|c: char| c.is_alphanumeric() || c == '_');
+    (starts_well && !text.contains(['/', ' '])).then(|| text.to_owned())
 }
 
-impl RunAs {
-    pub fn read(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
-        let name = |text: &str| {
-            (text.starts_with(|c: char| c.is_alphanumeric() || c == '_') && !text.contains(['/', ' ']))
-                .then(|| text.to_owned())
-        };
-        let user = args.value("a user's name here (quote a command that has arguments)", name)?;
-        let run_as = RunAs { user, group: args.take_if(name) };
-        if let Err(cause) = run_as.account() {
-            args.report(note(format!(
-                "{cause} on this machine, so the script cannot run; create it, or quote a command that has arguments"
-            )));
-        }
-        Ok(run_as)
-    }
-
-    pub fn account(&self) -> Result<Account, String> {
-        Account::look_up(&self.user, self.group.as_deref())
-    }
+/// Reads `command [user [group]]`.
+pub fn with_user(args: &mut Args<'_, '_>) -> Parsed<Command> {
+    let mut command = line(args)?;
+    command.run_as = args.optional(run_as)?;
+    Ok(command)
 }
 
-impl Command {
-    /// Reads `command [user [group]]`.
-    pub fn read(args: &mut Args<'_, '_>) -> Parsed<Option<Command>> {
-        let mut command = Command::read_line(args)?;
-        command.run_as = args.optional(RunAs::read)?;
-        Ok(Some(command))
+/// Reads the command alone.
+pub fn line(args: &mut Args<'_, '_>) -> Parsed<Command> {
+    let word = args.word("a command")?;
+    let unquoted = word.text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).filter(|_| !word.quoted);
+    let line = unescape(unquoted.unwrap_or(word.text)).replace("\\\"", "\"");
+    let (mut words, needs_shell) = split(&line);
+    if words.first().is_none_or(String::is_empty) {
+        return Err(args.invalid(&line, "a command"));
     }
-
-    /// Reads the command alone.
-    pub fn read_line(args: &mut Args<'_, '_>) -> Parsed<Command> {
-        let word = args.word("a command")?;
-        let unquoted = word.text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).filter(|_| !word.quoted);
-        let line = unescape(unquoted.unwrap_or(word.text)).replace("\\\"", "\"");
-        let (mut words, needs_shell) = split(&line);
-        if words.first().is_none_or(String::is_empty) {
-            return Err(args.invalid(&line, "a command"));
-        }
-        if needs_shell {
-            args.report(note("this command uses shell syntax, so a shell runs it; keepalived passes such words as arguments, so put it in a script file to get the same on both"));
-        } else if words[0].contains('/') {
-            words[0] = args.context.source.folder(args.at()).join(&words[0]).display().to_string();
-        }
-        let secure = args.context.config.global.script_security;
-        let command = Command { words, shell: needs_shell.then_some(line), run_as: None, secure };
-        match command.locate() {
-            None if !needs_shell => args.report(note(format!(
-                "this machine has no program '{}'; install it, or correct the path",
-                command.program()
-            ))),
-            _ if !secure => {}
-            _ => command
-                .vet()
-                .unwrap_or_else(|cause| args.report(note(format!("on this machine it cannot run as root: {cause}")))),
-        }
-        Ok(command)
+    if needs_shell {
+        args.report(note("this command uses shell syntax, so a shell runs it; keepalived passes such words as arguments, so put it in a script file to get the same on both"));
+    } else if words[0].contains('/') {
+        words[0] = args.context.source.folder(args.at()).join(&words[0]).display().to_string();
     }
-
-    /// The name by which logs speak of it. Arguments are left out, since they may be secrets.
-    pub fn program(&self) -> &str {
-        &self.words[0]
-    }
-
-    fn locate(&self) -> Option<PathBuf> {
-        if self.program().contains('/') {
-            return Some(PathBuf::from(self.program())).filter(|path| path.exists());
-        }
-        let search = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-        env::split_paths(&search).map(|folder| folder.join(self.program())).find(|path| path.is_file())
-    }
-
-    /// Fails if someone other than root could change or replace the program.
-    pub fn vet(&self) -> Result<(), String> {
-        let others =
-            self.words[1..].iter().filter(|word| self.shell.is_some() && word.starts_with('/')).map(PathBuf::from);
-        let executable =
-            |path: &PathBuf| fs::metadata(path).is_ok_and(|about| about.is_file() && about.mode() & 0o111 != 0);
-        for path in self.locate().into_iter().chain(others.filter(executable)) {
-            let target = fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
-            if let Some(exposed) = path.ancestors().chain(target.ancestors()).find(|part| others_can_write(part)) {
-                return Err(format!(
-                    "{} can be changed by another user, which enable_script_security forbids; correct its owner and mode",
-                    exposed.display()
-                ));
-            }
-        }
-        Ok(())
-    }
+    let secure = args.context.config.global.script_security;
+    let command = Command { words, shell: needs_shell.then_some(line), run_as: None, secure };
+    check_program(&command, args);
+    Ok(command)
 }
 
-/// In a sticky folder, others cannot replace an entry that root owns.
-fn others_can_write(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|about| {
-        let shared = about.mode() & 0o002 != 0 || (about.mode() & 0o020 != 0 && about.gid() != 0);
-        about.uid() != 0 || (shared && !(about.is_dir() && about.mode() & 0o1000 != 0))
-    })
+/// Notes what would keep the command from running on this machine.
+fn check_program(command: &Command, args: &mut Args<'_, '_>) {
+    let program = command.program();
+    if command.shell.is_none() && files::locate_program(program).is_none() {
+        args.report(note(format!("this machine has no program '{program}'; install it, or correct the path")));
+    } else if command.secure
+        && let Err(exposed) = files::vet_program(program, command.shell_operands())
+    {
+        args.report(note(format!("on this machine it cannot run as root: {exposed}")));
+    }
 }
 
 /// Splits at spaces outside quotes. Also tells whether the line is meant for a shell: an operator

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::args::{Args, Parsed, parse_ip};
+use super::command;
 use super::diagnostic::{error, warning};
 use super::instance::{GARP, OPTIONS};
 use super::table::{Row, Table};
@@ -124,19 +125,19 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("smtp_alert_vrrp", |g, a| a.flag().map(|v| g.mail_vrrp = Some(v))),
     ("smtp_alert_checker", |g, a| a.flag().map(|v| g.mail_checks = Some(v))),
     ("no_email_faults", |g, a| a.flag().map(|v| g.no_fault_mail = v)),
-    ("script_user", |g, a| RunAs::read(a).map(|v| g.script_user = Some(v))),
+    ("script_user", |g, a| command::run_as(a).map(|v| g.script_user = Some(v))),
     ("enable_script_security", |g, a| a.flag().map(|v| g.script_security = v)),
     ("notify_timeout", |g, a| a.seconds().map(|v| g.notify_timeout = v)),
-    ("startup_script", |g, a| Command::read(a).map(|v| g.startup.command = v)),
+    ("startup_script", |g, a| command::with_user(a).map(|v| g.startup.command = Some(v))),
     ("startup_script_timeout", |g, a| a.period().map(|v| g.startup.timeout = v)),
-    ("shutdown_script", |g, a| Command::read(a).map(|v| g.shutdown.command = v)),
+    ("shutdown_script", |g, a| command::with_user(a).map(|v| g.shutdown.command = Some(v))),
     ("shutdown_script_timeout", |g, a| a.period().map(|v| g.shutdown.timeout = v)),
     ("notify_fifo", |g, a| fifo(&mut g.fifos[0], a)),
     ("vrrp_notify_fifo", |g, a| fifo(&mut g.fifos[1], a)),
     ("lvs_notify_fifo", |g, a| fifo(&mut g.fifos[2], a)),
-    ("notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[0].script = v)),
-    ("vrrp_notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[1].script = v)),
-    ("lvs_notify_fifo_script", |g, a| Command::read(a).map(|v| g.fifos[2].script = v)),
+    ("notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[0].script = Some(v))),
+    ("vrrp_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[1].script = Some(v))),
+    ("lvs_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[2].script = Some(v))),
     ("fifo_write_vrrp_states_on_reload", |g, a| a.flag().map(|v| g.fifo_states_on_reload = v)),
     ("default_interface", |g, a| a.interface().map(|v| g.default_interface = v)),
     ("vrrp_startup_delay", |g, a| a.seconds().map(|v| g.startup_delay = v)),
@@ -205,7 +206,7 @@ pub static GLOBAL: Table<Global> = Table {
 
 fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {
     fifo.path = Some(args.path()?);
-    args.optional(RunAs::read).map(|owner| fifo.owner = owner)
+    args.optional(command::run_as).map(|owner| fifo.owner = owner)
 }
 
 fn group(args: &mut Args<'_, '_>, family: Family) -> Parsed<std::net::IpAddr> {

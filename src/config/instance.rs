@@ -6,6 +6,7 @@ use std::num::NonZeroU8;
 use std::time::Duration;
 
 use super::args::{Args, Parsed, parse_ip};
+use super::command;
 use super::diagnostic::{Position, Problem, error, note, warning};
 use super::resources;
 use super::table::{Row, Table};
@@ -182,13 +183,13 @@ pub static OWN_OPTIONS: Table<InstanceOptions> = Table::of(OPTIONS);
 pub static OWN_GARP: Table<Garp> = Table::of(GARP);
 
 pub static HOOKS: Table<Hooks> = Table::of(&[
-    ("notify_master", |h, a| Command::read(a).map(|v| h.master = v)),
-    ("notify_backup", |h, a| Command::read(a).map(|v| h.backup = v)),
-    ("notify_fault", |h, a| Command::read(a).map(|v| h.fault = v)),
-    ("notify_stop", |h, a| Command::read(a).map(|v| h.stop = v)),
-    ("notify_deleted", |h, a| a.optional(Command::read).map(|v| (h.deleted, h.reports_deletion) = (v.flatten(), true))),
-    ("notify_master_rx_lower_pri", |h, a| Command::read(a).map(|v| h.lower_priority = v)),
-    ("notify", |h, a| Command::read(a).map(|v| h.any = v)),
+    ("notify_master", |h, a| command::with_user(a).map(|v| h.master = Some(v))),
+    ("notify_backup", |h, a| command::with_user(a).map(|v| h.backup = Some(v))),
+    ("notify_fault", |h, a| command::with_user(a).map(|v| h.fault = Some(v))),
+    ("notify_stop", |h, a| command::with_user(a).map(|v| h.stop = Some(v))),
+    ("notify_deleted", |h, a| a.optional(command::with_user).map(|v| (h.deleted, h.reports_deletion) = (v, true))),
+    ("notify_master_rx_lower_pri", |h, a| command::with_user(a).map(|v| h.lower_priority = Some(v))),
+    ("notify", |h, a| command::with_user(a).map(|v| h.any = Some(v))),
     ("smtp_alert", |h, a| a.flag().map(|v| h.mail = Some(v))),
 ]);
 

@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::args::{Args, Parsed, look_up, parse_ip};
+use super::command;
 use super::diagnostic::{Position, Problem, error, note, warning};
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
 use crate::check::options::{CHECKS, CheckDraft, Inherited, TIMING};
-use crate::model::config::{Command, Dataplane, RealServer, VirtualServer};
+use crate::model::config::{Dataplane, RealServer, VirtualServer};
 use crate::model::nftables;
 use crate::sys::ip::{Family, Protocol, number};
 use crate::sys::ipvs::{Destination, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACKET, ServiceKey};
@@ -91,8 +92,8 @@ pub static SERVICE: Table<ServiceDraft> = Table {
         ("omega", |d, a| a.flag().map(|v| d.server.omega = v)),
         ("quorum", |d, a| a.number(1..=u32::MAX).map(|v| d.server.quorum = v)),
         ("hysteresis", |d, a| a.number(0..=u32::MAX).map(|v| d.server.hysteresis = v)),
-        ("quorum_up", |d, a| Command::read(a).map(|v| d.server.quorum_up = v)),
-        ("quorum_down", |d, a| Command::read(a).map(|v| d.server.quorum_down = v)),
+        ("quorum_up", |d, a| command::with_user(a).map(|v| d.server.quorum_up = Some(v))),
+        ("quorum_down", |d, a| command::with_user(a).map(|v| d.server.quorum_down = Some(v))),
         ("sorry_server", |d, a| endpoint(a).map(|v| d.sorry = Some(v))),
         ("sorry_server_inhibit", |d, a| a.flag().map(|v| d.server.sorry_inhibit = v)),
         ("sorry_server_lvs_method", |d, a| forwarding(a).map(|v| d.sorry_forwarding = Some(v))),
@@ -104,8 +105,8 @@ pub static REAL: Table<RealServer> = Table::of(&[
     ("weight", |r, a| a.number(0..=i32::MAX as u32).map(|v| r.destination.weight = v)),
     ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
     ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
-    ("notify_up", |r, a| Command::read(a).map(|v| r.notify_up = v.map(Box::new))),
-    ("notify_down", |r, a| Command::read(a).map(|v| r.notify_down = v.map(Box::new))),
+    ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),
+    ("notify_down", |r, a| command::with_user(a).map(|v| r.notify_down = Some(Box::new(v)))),
 ]);
 
 fn scheduler(draft: &mut ServiceDraft, args: &mut Args<'_, '_>) -> Parsed {

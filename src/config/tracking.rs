@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::{Args, Parsed};
+use super::command;
 use super::diagnostic::{error, warning};
 use super::table::{Table, nearest};
 use crate::model::config::*;
@@ -69,12 +70,12 @@ pub static WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, 
 pub static FILE_WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, i32::MAX, a))]);
 
 pub static SCRIPT: Table<ScriptDraft> = Table::of(&[
-    ("script", |s, a| Command::read_line(a).map(|v| s.command = Some(v))),
+    ("script", |s, a| command::line(a).map(|v| s.command = Some(v))),
     ("interval", |s, a| a.period().map(|v| s.interval = Some(v))),
     ("timeout", |s, a| a.seconds().map(|v| s.timeout = v)),
     ("rise", |s, a| a.number(1..=u32::MAX).map(|v| s.rise = v)),
     ("fall", |s, a| a.number(1..=u32::MAX).map(|v| s.fall = v)),
-    ("user", |s, a| RunAs::read(a).map(|v| s.user = Some(v)).map_err(|problem| problem.fatal())),
+    ("user", |s, a| command::run_as(a).map(|v| s.user = Some(v)).map_err(|problem| problem.fatal())),
     ("init_fail", |s, a| a.flag().map(|v| s.starts_failed = v)),
 ]);
 

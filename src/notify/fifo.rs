@@ -38,7 +38,11 @@ impl Fifo {
         if !pipe.metadata().is_ok_and(|about| about.file_type().is_fifo()) {
             return Err("it exists and is not a FIFO".into());
         }
-        if let Some(account) = owner.filter(|_| made_here).map(RunAs::account).transpose()? {
+        if let Some(account) = owner
+            .filter(|_| made_here)
+            .map(|who| crate::sys::process::Account::look_up(&who.user, who.group.as_deref()))
+            .transpose()?
+        {
             fchown(&pipe, Some(account.uid.as_raw()), Some(account.gid.as_raw())).map_err(|error| describe(&error))?;
         }
         Ok(Fifo {

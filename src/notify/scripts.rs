@@ -144,8 +144,10 @@ impl Runner {
                         .filter(|_| nix::unistd::geteuid().is_root())
                         .map(Ok)
                 };
-                (self.account, self.notify_timeout) =
-                    (user.map(|user| user.account()).or_else(conventional), notify_timeout);
+                (self.account, self.notify_timeout) = (
+                    user.map(|user| Account::look_up(&user.user, user.group.as_deref())).or_else(conventional),
+                    notify_timeout,
+                );
             }
             Job::Run { command, timeout, done } => {
                 self.await_result(self.start(&command, &[]), &command, timeout, done)
@@ -193,7 +195,7 @@ impl Runner {
         let account = command
             .run_as
             .as_ref()
-            .map(RunAs::account)
+            .map(|who| Account::look_up(&who.user, who.group.as_deref()))
             .or_else(|| self.account.clone())
             .transpose()
             .map_err(Exit::Unstartable)?;
@@ -298,7 +300,8 @@ impl Runner {
 
 fn start_as(account: Option<Account>, command: &Command, extra: &[String]) -> Result<Pid, Exit> {
     if command.secure && account.as_ref().map_or(nix::unistd::geteuid(), |account| account.uid).is_root() {
-        command.vet().map_err(Exit::Unstartable)?;
+        crate::sys::files::vet_program(command.program(), command.shell_operands())
+            .map_err(|exposed| Exit::Unstartable(exposed.to_string()))?;
     }
     let mut process = match &command.shell {
         Some(line) => shell(line, !extra.is_empty()),

@@ -1,10 +1,11 @@
 //! Reading and writing files that someone else may have prepared as a trap.
 
+use std::env;
 use std::ffi::{CStr, CString, OsStr};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// Reads at most `limit` bytes. A FIFO with no writer reads as empty instead of blocking.
@@ -39,4 +40,47 @@ pub fn glob(pattern: &Path) -> Vec<PathBuf> {
         libc::globfree(&mut found);
         paths
     }
+}
+
+/// Where `program` is, searching `PATH` for a name with no slash.
+pub fn locate_program(program: &str) -> Option<PathBuf> {
+    if program.contains('/') {
+        return Some(PathBuf::from(program)).filter(|path| path.exists());
+    }
+    let search = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+    env::split_paths(&search).map(|folder| folder.join(program)).find(|path| path.is_file())
+}
+
+/// A program, or a folder above it, that someone other than root can change.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{} can be changed by another user, which enable_script_security forbids; correct its owner and mode", path.display())]
+pub struct Exposed {
+    pub path: PathBuf,
+}
+
+/// Fails if someone other than root could change or replace `program`, or any word of `also` that
+/// is the absolute path of a program.
+pub fn vet_program(program: &str, also: &[String]) -> Result<(), Exposed> {
+    let others = also.iter().map(PathBuf::from).filter(|path| path.is_absolute() && is_executable(path));
+    for path in locate_program(program).into_iter().chain(others) {
+        let target = fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
+        if let Some(exposed) = path.ancestors().chain(target.ancestors()).find(|part| others_can_write(part)) {
+            return Err(Exposed { path: exposed.to_owned() });
+        }
+    }
+    Ok(())
+}
+
+fn is_executable(path: &Path) -> bool {
+    const BY_ANYONE: u32 = libc::S_IXUSR | libc::S_IXGRP | libc::S_IXOTH;
+    fs::metadata(path).is_ok_and(|about| about.is_file() && about.mode() & BY_ANYONE != 0)
+}
+
+fn others_can_write(path: &Path) -> bool {
+    let Ok(about) = fs::metadata(path) else { return false };
+    let has = |bit: u32| about.mode() & bit != 0;
+    let shared = has(libc::S_IWOTH) || (has(libc::S_IWGRP) && about.gid() != 0);
+    // In a sticky folder, others cannot replace an entry that root owns.
+    let sticky = about.is_dir() && has(libc::S_ISVTX);
+    about.uid() != 0 || (shared && !sticky)
 }

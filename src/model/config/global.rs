@@ -1,0 +1,120 @@
+//! What `global_defs` and the `SSL` block set.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Command, InstanceOptions, RunAs, Secret};
+use crate::sys::ipvs::SyncSettings;
+use crate::sys::process::Scheduling;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Global {
+    pub router_id: String,
+    pub mail: Mail,
+    pub mail_vrrp: Option<bool>,
+    pub mail_checks: Option<bool>,
+    pub no_fault_mail: bool,
+    pub script_user: Option<RunAs>,
+    pub script_security: bool,
+    pub notify_timeout: Duration,
+    pub startup: Hook,
+    pub shutdown: Hook,
+    /// For all events, for VRRP and for load balancing.
+    pub fifos: [Fifo; 3],
+    pub fifo_states_on_reload: bool,
+    pub default_interface: String,
+    pub startup_delay: Duration,
+    pub vmac_prefix: String,
+    pub vrrp_scheduling: Scheduling,
+    pub checker_scheduling: Scheduling,
+    pub no_swap: bool,
+    pub nftables: String,
+    pub nftables_priority: i32,
+    pub metrics: Option<SocketAddr>,
+    pub balancer: Balancer,
+    pub sync_daemon: Option<SyncDaemon>,
+    pub log_all_failures: bool,
+    pub notify_initial_up: bool,
+    /// What each instance starts from.
+    pub defaults: InstanceOptions,
+    pub multicast: Multicast,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Multicast(pub IpAddr, pub IpAddr);
+
+impl Default for Multicast {
+    fn default() -> Multicast {
+        Multicast(Ipv4Addr::new(224, 0, 0, 18).into(), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x12).into())
+    }
+}
+
+/// A command with a time limit.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Hook {
+    pub command: Option<Command>,
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Fifo {
+    pub path: Option<PathBuf>,
+    pub owner: Option<RunAs>,
+    pub script: Option<Command>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum MailTls {
+    #[default]
+    None,
+    StartTls,
+    Implicit,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Mail {
+    pub to: Vec<String>,
+    pub from: String,
+    pub server: Option<String>,
+    pub port: Option<u16>,
+    pub helo: String,
+    pub timeout: Duration,
+    pub tls: MailTls,
+    pub ca: Option<PathBuf>,
+    pub user: Option<String>,
+    pub password_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TlsFiles {
+    pub ca: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub password: Option<Secret>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Dataplane {
+    #[default]
+    Auto,
+    Ipvs,
+    Nftables,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Balancer {
+    pub dataplane: Dataplane,
+    /// TCP, TCP after FIN, and UDP; 0 leaves one as it is.
+    pub timeouts: [u32; 3],
+    pub flush_at_start: bool,
+    pub flush_at_stop: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SyncDaemon {
+    pub settings: SyncSettings,
+    /// Whose state picks the role. With none, both roles run.
+    pub instance: Option<String>,
+    pub id_given: bool,
+}

@@ -1,0 +1,46 @@
+//! The configuration, resolved: defaults are filled in, and references are known to be good.
+
+mod command;
+mod global;
+mod services;
+mod tracking;
+mod vrrp;
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+pub use command::*;
+pub use global::*;
+pub use services::*;
+pub use tracking::*;
+pub use vrrp::*;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Config {
+    pub global: Global,
+    pub tls: TlsFiles,
+    pub trackers: Vec<Arc<Tracker>>,
+    pub instances: Vec<Arc<Instance>>,
+    pub groups: Vec<Group>,
+    pub statics: Resources,
+    pub servers: Vec<Arc<VirtualServer>>,
+    /// Every interface that is named anywhere.
+    pub interfaces: HashSet<String>,
+}
+
+impl Config {
+    pub fn is_empty(&self) -> bool {
+        self.instances.is_empty() && self.servers.is_empty() && self.statics == Resources::default()
+    }
+}
+
+/// Bytes that no formatting can show.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(pub Vec<u8>);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(hidden)")
+    }
+}

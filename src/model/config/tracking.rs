@@ -1,0 +1,101 @@
+//! Trackers, and the references that instances make to them.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Command;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum TrackKind {
+    Interface,
+    Script,
+    File,
+    Process,
+}
+
+impl TrackKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            TrackKind::Interface => "interface",
+            TrackKind::Script => "script",
+            TrackKind::File => "file",
+            TrackKind::Process => "process",
+        }
+    }
+}
+
+/// A weight of 0 makes a failure a fault.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Weight {
+    pub value: i32,
+    pub reverse: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Track {
+    pub kind: TrackKind,
+    pub name: String,
+    pub weight: Weight,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Tracker {
+    pub name: String,
+    pub weight: Weight,
+    pub subject: Subject,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Subject {
+    Script(TrackedScript),
+    File(TrackedFile),
+    Process(TrackedProcess),
+}
+
+impl Tracker {
+    pub fn kind(&self) -> TrackKind {
+        match self.subject {
+            Subject::Script(_) => TrackKind::Script,
+            Subject::File(_) => TrackKind::File,
+            Subject::Process(_) => TrackKind::Process,
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct TrackedScript {
+    pub command: Command,
+    pub interval: Duration,
+    pub timeout: Duration,
+    pub rise: u32,
+    pub fall: u32,
+    pub starts_failed: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TrackedFile {
+    pub path: PathBuf,
+    /// What is written at start, if the file is missing or `overwrite` is set.
+    pub initial: Option<i32>,
+    pub overwrite: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum ParameterMatch {
+    #[default]
+    Unset,
+    Exact,
+    Partial,
+    Initial,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct TrackedProcess {
+    pub words: Vec<String>,
+    pub parameters: ParameterMatch,
+    pub full_command: bool,
+    pub least: Option<u32>,
+    pub most: Option<u32>,
+    pub up_delay: Duration,
+    pub down_delay: Duration,
+}

@@ -1,0 +1,204 @@
+//! Instances, sync groups, and what a master holds.
+
+use std::net::IpAddr;
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use super::{Command, Secret, Track};
+use crate::sys::ip::{Family, Mac};
+use crate::sys::link::Address;
+use crate::sys::route::{Route, Rule};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vrid(pub NonZeroU8);
+
+impl Vrid {
+    pub fn get(self) -> u8 {
+        self.0.get()
+    }
+}
+
+/// From 1 to 255. The 0 of a resigning master exists only on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Priority(u8);
+
+impl Priority {
+    pub const LOWEST: Priority = Priority(1);
+    pub const DEFAULT: Priority = Priority(100);
+    pub const OWNER: Priority = Priority(255);
+
+    pub fn new(value: u8) -> Option<Priority> {
+        (value > 0).then_some(Priority(value))
+    }
+
+    pub fn get(self) -> u8 {
+        self.0
+    }
+
+    /// Tracking neither moves an owner nor makes one.
+    pub fn adjusted(self, by: i64) -> Priority {
+        if self == Priority::OWNER { self } else { Priority((i64::from(self.0) + by).clamp(1, 254) as u8) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Version {
+    #[default]
+    V2 = 2,
+    V3 = 3,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Auth {
+    #[default]
+    None,
+    /// Each holds exactly 8 bytes.
+    Pass(Secret),
+    Ah(Secret),
+}
+
+impl Auth {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Auth::None => "none",
+            Auth::Pass(_) => "PASS",
+            Auth::Ah(_) => "AH",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Lease {
+    /// Replaced by a number once all instances are known.
+    #[default]
+    Automatic,
+    Seconds(u32),
+    Off,
+}
+
+/// Gratuitous ARP, and its IPv6 counterpart. A zero delay or refresh means never.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Garp {
+    pub repeat: u32,
+    pub delay: Duration,
+    pub lower_repeat: Option<u32>,
+    pub lower_delay: Option<Duration>,
+    pub refresh: Duration,
+    pub refresh_repeat: u32,
+    pub extra_refresh: Duration,
+    /// The least time between two ARP packets, and between two neighbour advertisements.
+    pub gaps: [Duration; 2],
+}
+
+/// The options of an instance whose defaults `global_defs` can set.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct InstanceOptions {
+    pub version: Version,
+    pub strict: bool,
+    pub down_adverts: u8,
+    pub lower_prio_no_advert: bool,
+    pub higher_prio_send_advert: bool,
+    pub skip_address_check: bool,
+    pub check_source: bool,
+    pub plain_checksum: bool,
+    pub priority_changes: bool,
+    pub lease: Lease,
+    pub garp: Garp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Peer {
+    pub address: IpAddr,
+    /// The least and greatest TTL accepted from it.
+    pub ttl: (u8, u8),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Vmac {
+    pub name: String,
+    pub mac: Mac,
+    /// Adverts leave with the base interface's MAC.
+    pub transmit_on_base: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Instance {
+    pub name: String,
+    /// Only a unicast instance may lack one.
+    pub interface: Option<String>,
+    pub vrid: Vrid,
+    pub priority: Priority,
+    pub family: Family,
+    pub interval: Duration,
+    pub preempt: bool,
+    pub preempt_delay: Duration,
+    pub auth: Auth,
+    pub source: Option<IpAddr>,
+    pub track_source: bool,
+    pub multicast: IpAddr,
+    /// Empty for multicast.
+    pub peers: Vec<Peer>,
+    pub unicast_ttl: u8,
+    pub fault_without_peer: bool,
+    pub vmac: Option<Vmac>,
+    pub accept: bool,
+    pub ignore_link: bool,
+    pub promote_secondaries: bool,
+    /// The addresses listed in adverts.
+    pub advertised: Vec<IpAddr>,
+    pub resources: Resources,
+    /// Its own, and those of its group.
+    pub tracks: Vec<Track>,
+    pub hooks: Hooks,
+    pub group: Option<String>,
+    pub options: InstanceOptions,
+}
+
+impl Instance {
+    /// The lifetime of its addresses, in seconds.
+    pub fn lease(&self) -> Option<u32> {
+        if let Lease::Seconds(seconds) = self.options.lease { Some(seconds) } else { None }
+    }
+}
+
+/// Something to keep in the kernel.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Kept<T> {
+    pub item: T,
+    /// Put back if someone removes it.
+    pub tracked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Vip {
+    pub address: Address,
+    pub dev: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Resources {
+    pub addresses: Vec<Kept<Vip>>,
+    pub routes: Vec<Kept<Route>>,
+    pub rules: Vec<Kept<Rule>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Hooks {
+    pub master: Option<Command>,
+    pub backup: Option<Command>,
+    pub fault: Option<Command>,
+    pub stop: Option<Command>,
+    pub deleted: Option<Command>,
+    /// Removal by a reload is reported as DELETED instead of FAULT.
+    pub reports_deletion: bool,
+    pub lower_priority: Option<Command>,
+    pub any: Option<Command>,
+    pub mail: Option<bool>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Group {
+    pub name: String,
+    pub members: Vec<String>,
+    pub hooks: Hooks,
+}
