@@ -9,12 +9,10 @@ use std::time::Duration;
 use lexopt::prelude::*;
 use mio::{Events, Poll, Token};
 
-use crate::check::exchange::HttpVersion;
-use crate::check::http::{Http, Url};
 use crate::check::outcome::Failure;
-use crate::check::{Attempt, Check, tls};
+use crate::check::{Attempt, http, tls};
 use crate::config::args::{look_up, parse_seconds};
-use crate::model::config::{Secret, TlsFiles};
+use crate::model::config::{Check, HttpCheck, HttpVersion, Method, Secret, TlsFiles, Url};
 use crate::runtime::program::{VERSION, say, usage_error};
 use crate::sys::clock::Moment;
 use crate::sys::describe;
@@ -43,7 +41,7 @@ struct Options {
     port: Option<u16>,
     path: Option<String>,
     virtualhost: Option<String>,
-    http: Http,
+    http: HttpCheck,
     files: TlsFiles,
     mark: Option<u32>,
     timeout: Option<Duration>,
@@ -120,8 +118,7 @@ fn digest(server: &str, options: &Options) -> Result<String, String> {
     let tls = tls::Context::load(&options.files)?;
     let timeout = options.timeout.unwrap_or(Duration::from_secs(5));
     let check = Check {
-        kind: "genhash",
-        method: Box::new(options.http.clone()),
+        method: Method::Http(options.http.clone()),
         target,
         origin: Origin { mark: options.mark, ..Origin::default() },
         virtualhost: options.virtualhost.as_deref().map(Into::into),
@@ -133,8 +130,7 @@ fn digest(server: &str, options: &Options) -> Result<String, String> {
         period: timeout,
         log_all: false,
     };
-    let mut url = Url::default();
-    url.path = options.path.clone().unwrap_or("/".into());
+    let url = Url { path: options.path.clone().unwrap_or("/".into()), ..Url::default() };
     let (status, length, digest) = fetch(&options.http, &url, &check, &tls).map_err(|failure| failure.to_string())?;
     if options.verbose || !(200..300).contains(&status) {
         eprintln!("genhash: {target} answered with status {status} and {length} bytes");
@@ -147,11 +143,11 @@ fn digest(server: &str, options: &Options) -> Result<String, String> {
 }
 
 /// The status, the body's length and its digest.
-fn fetch(http: &Http, url: &Url, check: &Check, tls: &tls::Context) -> Result<(u16, usize, String), Failure> {
+fn fetch(options: &HttpCheck, url: &Url, check: &Check, tls: &tls::Context) -> Result<(u16, usize, String), Failure> {
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1));
     let registry = poll.registry().try_clone()?;
     let mut attempt = Attempt { check, tls, registry: &registry, token: Token(0), ready: Default::default() };
-    let mut exchange = http.open(url, &attempt)?;
+    let mut exchange = http::open(options, url, &attempt)?;
     let (deadline, mut hash, mut length) = (Moment::now() + check.timeout, md5::Context::new(), 0);
     while Moment::now() < deadline {
         _ = poll.poll(&mut events, Some(deadline - Moment::now()));

@@ -8,23 +8,11 @@ use mio::Interest;
 use super::outcome::{Failure, unless_blocked};
 use super::response::Response;
 use super::{Attempt, tls};
+use crate::model::config::HttpVersion;
 use crate::sys::socket::Transport;
 
 /// How many reads one turn may make.
 const READS_PER_TURN: usize = 16;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum HttpVersion {
-    #[default]
-    V10,
-    V10Close,
-    V11,
-}
-
-impl HttpVersion {
-    pub const NAMES: &[(&str, HttpVersion)] =
-        &[("1.0", HttpVersion::V10), ("1.0C", HttpVersion::V10Close), ("1.1", HttpVersion::V11)];
-}
 
 /// `extra` holds whole header lines, which replace the default ones of the same name.
 pub fn request(version: HttpVersion, path: &str, host: &str, extra: &[u8]) -> Vec<u8> {

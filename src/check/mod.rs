@@ -1,12 +1,10 @@
-//! Health checks. Each kind is one file that implements [`Method`], and one row in
-//! [`options::CHECKS`].
+//! Health checks: the probing. Each kind is one file, reached from [`start`].
 
 pub mod dns;
 pub mod exchange;
 mod file;
 pub mod http;
 mod misc;
-pub mod options;
 pub mod outcome;
 mod pattern;
 mod ping;
@@ -22,115 +20,41 @@ pub mod tls;
 mod udp;
 pub mod verdict;
 
-use std::any::Any;
-use std::fmt::Debug;
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Arc;
-use std::time::Duration;
+use std::path::Path;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-pub use file::read_number;
+pub use file::judge_file;
+pub use misc::judge_exit;
 use outcome::{Failure, Outcome};
 
-use crate::model::config::Command;
-use crate::model::script::Exit;
-use crate::sys::socket::{self, Origin, Transport};
+use crate::model::config::{Check, Command, Method};
+use crate::sys::socket::{self, Transport};
 
-/// One check of one server, with every option resolved.
-#[derive(Debug, PartialEq)]
-pub struct Check {
-    pub kind: &'static str,
-    pub method: Box<dyn Method>,
-    pub target: SocketAddr,
-    pub origin: Origin,
-    pub virtualhost: Option<Arc<str>>,
-    /// The server is out until this check first passes.
-    pub alpha: bool,
-    pub timeout: Duration,
-    pub retry: u32,
-    pub retry_delay: Duration,
-    pub warmup: Option<Duration>,
-    pub period: Duration,
-    pub log_all: bool,
-}
-
-/// What differs between kinds when the configuration is silent.
-pub struct Defaults {
-    pub retry: u32,
-    /// `None` means `delay_loop`.
-    pub retry_delay: Option<Duration>,
-    pub needs_port: bool,
-    /// These two replace `connect_timeout` and `delay_loop`.
-    pub timeout: Option<Duration>,
-    pub period: Option<Duration>,
-}
-
-impl Defaults {
-    pub const USUAL: Defaults =
-        Defaults { retry: 1, retry_delay: Some(Duration::from_secs(1)), needs_port: true, timeout: None, period: None };
-}
-
-/// A kind of check, with its own options.
-pub trait Method: SameAs + Debug + Send + Sync {
-    fn start(&self, attempt: &Attempt<'_>) -> Result<Started<'_>, Failure>;
-
-    /// What a healthy server does, for people to read.
-    fn expects(&self) -> String;
-
-    fn defaults(&self, _period: Duration) -> Defaults {
-        Defaults::USUAL
-    }
-
-    /// The outcome of a [`Started::Script`].
-    fn judge(&self, exit: Exit) -> Outcome {
-        Err(Failure::Script(exit))
-    }
-
-    fn adjusts_weight(&self) -> bool {
-        false
-    }
-
-    fn uses_tls(&self) -> bool {
-        false
-    }
-
-    fn runs_script(&self) -> bool {
-        false
-    }
-}
-
-/// Equality across kinds, by which a reload knows that a check is unchanged.
-pub trait SameAs: Any {
-    fn same_as(&self, other: &dyn Any) -> bool;
-}
-
-impl<T: Any + PartialEq> SameAs for T {
-    fn same_as(&self, other: &dyn Any) -> bool {
-        other.downcast_ref() == Some(self)
-    }
-}
-
-/// `derive(PartialEq)` on a boxed trait object needs this too.
-impl PartialEq<&Self> for Box<dyn Method> {
-    fn eq(&self, other: &&Self) -> bool {
-        **self == ***other
-    }
-}
-
-impl PartialEq for dyn Method {
-    fn eq(&self, other: &dyn Method) -> bool {
-        self.same_as(other as &dyn Any)
-    }
+/// Begins an attempt of `attempt.check`. It never blocks.
+pub fn start<'a>(attempt: &Attempt<'a>) -> Result<Started<'a>, Failure> {
+    let probe = match &attempt.check.method {
+        Method::Tcp => tcp::start(attempt),
+        Method::Http(options) => http::start(options, attempt),
+        Method::Smtp(options) => smtp::start(options, attempt),
+        Method::Dns(options) => dns::start(options, attempt),
+        Method::Udp(options) => udp::start(options, attempt),
+        Method::Ping => ping::start(attempt),
+        Method::Misc(options) => return Ok(Started::Script(&options.command)),
+        Method::File(options) => return Ok(Started::File(&options.path)),
+    };
+    probe.map(Started::Probe)
 }
 
 pub enum Started<'a> {
     Probe(Box<dyn Probe>),
-    /// The scripts thread runs it, and enforces the timeout.
+    /// The caller has it run within the check's timeout, and gives the result to [`judge_exit`].
     Script(&'a Command),
-    Passed(outcome::Pass),
+    /// The caller has it read, which may block, and gives the result to [`judge_file`].
+    File(&'a Path),
 }
 
 /// An attempt under way. It never blocks, and does a bounded amount of work in one call.

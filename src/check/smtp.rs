@@ -5,41 +5,18 @@ use std::net::TcpStream;
 
 use mio::Interest;
 
-use super::options::Configured;
 use super::outcome::{Failure, Pass, unless_blocked};
-use super::{Attempt, Method, Probe, Started};
-use crate::config::args::{Args, Parsed};
-use crate::config::table::Table;
+use super::{Attempt, Probe};
+use crate::model::config::SmtpCheck;
 use crate::sys::socket::Transport;
 
 /// The most that the whole dialogue may hold.
 const MOST_BYTES: usize = 16 * 1024;
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Smtp {
-    helo: Option<String>,
-}
-
-impl Configured for Smtp {
-    const KEYWORDS: &'static Table<Smtp> =
-        &Table { unsupported: "host", ..Table::of(&[("helo_name", |s, a| a.text().map(|v| s.helo = Some(v)))]) };
-
-    fn complete(&mut self, args: &mut Args<'_, '_>) -> Parsed {
-        self.helo.get_or_insert_with(|| args.context.config.global.mail.helo.clone());
-        Ok(())
-    }
-}
-
-impl Method for Smtp {
-    fn start(&self, attempt: &Attempt<'_>) -> Result<Started<'_>, Failure> {
-        let stream = attempt.connect(Transport::Tcp, Interest::READABLE)?.into();
-        let commands = vec!["QUIT\r\n".into(), format!("HELO {}\r\n", self.helo.as_deref().unwrap_or_default())];
-        Ok(Started::Probe(Box::new(Dialogue { stream, commands, received: Vec::new(), judged: 0 })))
-    }
-
-    fn expects(&self) -> String {
-        "a 2xx greeting, and a 2xx reply to HELO".into()
-    }
+pub fn start(options: &SmtpCheck, attempt: &Attempt<'_>) -> Result<Box<dyn Probe>, Failure> {
+    let stream = attempt.connect(Transport::Tcp, Interest::READABLE)?.into();
+    let commands = vec!["QUIT\r\n".into(), format!("HELO {}\r\n", options.helo)];
+    Ok(Box::new(Dialogue { stream, commands, received: Vec::new(), judged: 0 }))
 }
 
 struct Dialogue {

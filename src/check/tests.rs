@@ -8,20 +8,28 @@ use std::time::Duration;
 use mio::{Events, Poll, Token};
 
 use super::outcome::{Failure, Outcome, WeightChange};
-use super::pattern::{Pattern, Search};
-use super::{Attempt, Started, tls};
+use super::pattern::Search;
+use super::{Attempt, Started, judge_exit, judge_file, tls};
+use crate::model::config::{Check, Pattern, Regex};
+use crate::model::script::Exit;
 use crate::sys::clock::Moment;
+use crate::sys::files::NumberError;
 
 /// The digest of "abc".
 const ABC: &str = "900150983cd24fb0d6963f7d28e17f72";
 
-fn probe(port: u16, check: &str) -> Outcome {
+fn configured(port: u16, check: &str) -> Check {
     let text = format!(
-        "virtual_server 192.0.2.1 80 {{\nprotocol TCP\nconnect_timeout 20\nreal_server 127.0.0.1 {port} {{\n{check}\n}}\n}}"
+        "track_file F {{ file /f }}\nvirtual_server 192.0.2.1 80 {{\nprotocol TCP\nconnect_timeout 20\nreal_server 127.0.0.1 {port} {{\n{check}\n}}\n}}"
     );
-    let loaded = crate::config::load_bytes("".as_ref(), text.as_bytes(), "");
+    let mut loaded = crate::config::load_bytes("".as_ref(), text.as_bytes(), "");
     assert!(loaded.diagnostics.is_empty(), "{:?}", loaded.diagnostics);
-    let check = &loaded.config.servers[0].servers[0].checks[0];
+    let service = std::sync::Arc::into_inner(loaded.config.servers.remove(0));
+    service.unwrap().servers.remove(0).checks.remove(0)
+}
+
+fn probe(port: u16, check: &str) -> Outcome {
+    let check = &configured(port, check);
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1));
     let registry = poll.registry().try_clone().unwrap();
     let mut attempt = Attempt {
@@ -31,7 +39,7 @@ fn probe(port: u16, check: &str) -> Outcome {
         token: Token(0),
         ready: Default::default(),
     };
-    let Started::Probe(mut probe) = check.method.start(&attempt)? else { panic!("not a network check") };
+    let Started::Probe(mut probe) = super::start(&attempt)? else { panic!("not a network check") };
     let deadline = Moment::now() + check.timeout;
     while Moment::now() < deadline {
         poll.poll(&mut events, Some(deadline - Moment::now())).unwrap();
@@ -153,7 +161,8 @@ fn a_server_that_never_stops_fails_at_the_deadline_or_a_limit() {
 #[test]
 fn a_regex_is_found_across_windows_and_anchors_hold() {
     let found = |pattern: &str, offset: usize| {
-        let mut search = Search::new(&Pattern::new(pattern, "", (0, u64::MAX)).unwrap());
+        let regex = Regex::new(pattern).unwrap();
+        let mut search = Search::new(&Pattern { regex, must_not_match: false, min_offset: 0, max_offset: None });
         [&vec![0xff; offset][..], b"needle", &[b'.'; 70_000]]
             .concat()
             .chunks(4096)
@@ -205,4 +214,32 @@ fn udp_compares_the_reply_with_wildcards() {
     assert_eq!(run("require_reply ab13"), "unexpected reply: byte 1 is 12, expected 13");
     assert_eq!(run("require_reply\nmin_reply_length 5"), "unexpected reply: 4 bytes, expected 5 to 255");
     assert_eq!(run("require_reply\nmax_reply_length 3"), "unexpected reply: 4 bytes, expected 0 to 3");
+}
+
+#[test]
+fn a_file_s_number_fails_the_server_or_moves_its_weight() {
+    let judge = |options: &str, number| {
+        judge_file(&configured(80, &format!("FILE_CHECK {{ track_file F {options} }}")), number).map(|pass| pass.weight)
+    };
+    assert_eq!(judge("", Ok(0)), Ok(WeightChange::By(0)));
+    assert_eq!(judge("", Ok(3)), Err(Failure::File(3)));
+    assert_eq!(judge("weight 0 reverse", Ok(0)), Err(Failure::File(0)));
+    assert_eq!(judge("weight 0 reverse", Ok(3)), Ok(WeightChange::By(0)));
+    assert_eq!(judge("dynamic weight 2", Ok(3)), Ok(WeightChange::By(6)));
+    assert_eq!(judge("dynamic weight 2 reverse", Ok(3)), Ok(WeightChange::By(-6)));
+    assert_eq!(judge("dynamic", Ok(i32::MIN.into())), Err(Failure::File(i32::MIN.into())));
+    let unusable = NumberError::NotANumber { path: "/f".into() };
+    assert_eq!(judge("", Err(unusable)), Err(Failure::Local("/f does not hold a number".into())));
+}
+
+#[test]
+fn an_exit_status_sets_the_weight_only_with_misc_dynamic() {
+    let judge = |options: &str, status| {
+        let check = configured(80, &format!("MISC_CHECK {{ misc_path /bin/true {options} }}"));
+        judge_exit(&check, Exit::Status(status)).map(|pass| pass.weight)
+    };
+    assert_eq!(judge("", 0), Ok(WeightChange::By(0)));
+    assert_eq!(judge("", 7), Err(Failure::Script(Exit::Status(7))));
+    assert_eq!(judge("misc_dynamic", 7), Ok(WeightChange::To(5)));
+    assert_eq!(judge("misc_dynamic", 1), Err(Failure::Script(Exit::Status(1))));
 }

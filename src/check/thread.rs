@@ -12,12 +12,12 @@ use mio::{Events, Token};
 use super::outcome::{Failure, Outcome};
 use super::pool;
 use super::verdict::{Next, Verdict};
-use super::{Attempt, Check, Probe, Ready, Started, tls};
+use super::{Attempt, Probe, Ready, Started, judge_exit, judge_file, tls};
 use crate::control::survey::{CheckResult, Part, ServerStatus};
 use crate::daemon::coordinator::Input;
 use crate::daemon::state::ServiceMemory;
 use crate::lvs::writer::Write;
-use crate::model::config::VirtualServer;
+use crate::model::config::{Check, VirtualServer};
 use crate::model::pool::{Admin, Health, Member, Pool};
 use crate::model::script::Exit;
 use crate::notify::scripts::Job;
@@ -192,7 +192,7 @@ impl Checker {
             Command::Survey(receipt) => receipt.add(self.survey()),
             Command::ScriptEnded(id, serial, exit) => {
                 if let Some(slot) = self.slot(id).filter(|slot| slot.serial == serial) {
-                    self.finish(id, self.check_of(slot).method.judge(exit), now);
+                    self.finish(id, judge_exit(self.check_of(slot), exit), now);
                 }
             }
             Command::Stop => return false,
@@ -376,7 +376,7 @@ impl Checker {
             token: Token(id),
             ready: Ready::default(),
         };
-        match (check.method.start(&attempt), &self.job.scripts) {
+        match (super::start(&attempt), &self.job.scripts) {
             (Ok(Started::Probe(probe)), _) => {
                 slot.probe = Some(probe);
                 self.reschedule(id, now + check.timeout);
@@ -390,7 +390,10 @@ impl Checker {
             (Ok(Started::Script(_)), None) => {
                 self.finish(id, Err(Failure::Local("scripts cannot be started".into())), now)
             }
-            (Ok(Started::Passed(pass)), _) => self.finish(id, Ok(pass), now),
+            (Ok(Started::File(path)), _) => {
+                let outcome = judge_file(check, crate::sys::files::read_number(path));
+                self.finish(id, outcome, now)
+            }
             (Err(failure), _) => self.finish(id, Err(failure), now),
         }
     }
@@ -419,14 +422,14 @@ impl Checker {
                     warn!("{service}: server {address}: verdict unknown, so it stays as it is: {failure}{more}");
                 }
             }
-            Err(failure) if check.log_all => warn!("{service}: server {address}: {} failed: {failure}", check.kind),
+            Err(failure) if check.log_all => warn!("{service}: server {address}: {} failed: {failure}", check.kind()),
             Err(failure) if next == Next::Retry => {
-                debug!("{service}: server {address}: {} failed, will retry: {failure}", check.kind)
+                debug!("{service}: server {address}: {} failed, will retry: {failure}", check.kind())
             }
             _ => {}
         }
         for receipt in &slot.waiting {
-            let (kind, expected) = (check.kind, check.method.expects());
+            let (kind, expected) = (check.kind(), check.method.expects());
             receipt.add(Part::Checked(CheckResult {
                 service: service.clone(),
                 address,
@@ -490,7 +493,7 @@ impl Checker {
         let describe = |slot: &Slot| {
             format!(
                 "{}: {}",
-                self.check_of(slot).kind,
+                self.check_of(slot).kind(),
                 slot.verdict.last_failure.as_deref().unwrap_or("not checked yet")
             )
         };

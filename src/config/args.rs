@@ -13,6 +13,7 @@ use super::expand::Source;
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
 use crate::model::config::{Config, Secret, TrackKind, Tracker};
+use crate::sys::files::parse_integer;
 use crate::sys::ip::Prefix;
 use crate::sys::link;
 
@@ -301,10 +302,6 @@ impl<'a, 's> Args<'a, 's> {
 
 pub fn look_up<T: Copy>(choices: &[(&str, T)], text: &str) -> Option<T> {
     choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text)).map(|choice| choice.1)
-}
-
-pub fn parse_integer(text: &str) -> Option<i64> {
-    text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| i64::from_str_radix(hex, 16)).ok()
 }
 
 pub fn parse_seconds(text: &str) -> Option<Duration> {

@@ -126,7 +126,7 @@ fn service(service: &VirtualServer) -> Value {
             let mut value = destination(&server.destination);
             value["inhibit_on_failure"] = server.inhibit.into();
             value["checks"] = list(&server.checks, |check| object! {
-                "kind": check.kind,
+                "kind": check.kind(),
                 "target": check.target.to_string(),
                 "expects": check.method.expects(),
                 "alpha": check.alpha,

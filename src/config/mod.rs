@@ -1,7 +1,8 @@
 //! Reads `keepalived.conf`: bytes, then expanded lines, then a tree, then the typed model.
 
 pub mod args;
-pub mod command;
+mod checks;
+mod command;
 mod decode;
 pub mod diagnostic;
 mod expand;
@@ -10,13 +11,13 @@ mod instance;
 pub mod json;
 mod relations;
 mod repeat;
-pub mod resources;
+mod resources;
 mod server;
-pub mod table;
+mod table;
 #[cfg(test)]
 mod tests;
 mod top;
-pub mod tracking;
+mod tracking;
 mod tree;
 mod virtual_group;
 

@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use super::args::{Args, Parsed, look_up, parse_integer};
+use super::args::{Args, Parsed, look_up};
 use super::diagnostic::{Problem, shortened, warning};
 use crate::model::config::{Kept, Resources, Vip};
+use crate::sys::files::parse_integer;
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{Address, FOREVER};
 use crate::sys::route::{MAIN_TABLE, NextHop, OUR_PROTOCOL, Route, Rule, fra};

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::args::{Args, Parsed, look_up, parse_ip};
+use super::checks::{CHECKS, CheckDraft, Inherited, TIMING};
 use super::command;
 use super::diagnostic::{Position, Problem, error, note, warning};
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
-use crate::check::options::{CHECKS, CheckDraft, Inherited, TIMING};
-use crate::model::config::{Dataplane, RealServer, VirtualServer};
+use crate::model::config::{Dataplane, Method, RealServer, VirtualServer};
 use crate::model::nftables;
 use crate::sys::ip::{Family, Protocol, number};
 use crate::sys::ipvs::{Destination, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACKET, ServiceKey};
@@ -231,7 +231,7 @@ impl ServiceDraft {
         if self.protocol.is_none() && selectors.iter().any(|selector| matches!(selector, Selector::Address(_))) {
             let mut checks = self.reals.iter().flat_map(|real| &real.checks);
             let udp = self.server.policy.flags & ONE_PACKET != 0
-                || checks.any(|check| ["UDP_CHECK", "DNS_CHECK"].contains(&check.kind));
+                || checks.any(|check| matches!(check.method, Method::Udp(_) | Method::Dns(_)));
             let protocol = self.protocol.insert(if udp { Protocol::Udp } else { Protocol::Tcp });
             args.report(note(format!(
                 "there is no protocol, so it is {protocol}; keepalived would take udp, so add a 'protocol' line"

@@ -10,8 +10,7 @@ use super::server::{self, Services};
 use super::table::{Keywords, Table, walk};
 use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
-use super::{Loaded, Shape, global, instance, resources, virtual_group};
-use crate::check;
+use super::{Loaded, Shape, checks, global, instance, resources, virtual_group};
 use crate::model::config::{Config, TlsFiles, TrackKind};
 use crate::sys::order;
 
@@ -70,7 +69,7 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let here: [&dyn Keywords; 23] = [
+    let here: [&dyn Keywords; 22] = [
         &TOP,
         &TLS,
         &global::GLOBAL,
@@ -93,9 +92,8 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
         &server::SERVICE,
         &server::SHARED,
         &server::REAL,
-        &check::options::CHECKS,
     ];
-    here.into_iter().chain(check::options::tables()).collect()
+    here.into_iter().chain(checks::tables()).collect()
 }
 
 fn phase(node: &Node<'_>) -> u64 {

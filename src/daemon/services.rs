@@ -12,10 +12,10 @@ use super::ledger::{Entries, Ledger, Undo};
 use super::network::Picture;
 use super::state::ServiceMemory;
 use crate::check::thread::{self, Assignment, Change, Command, Links};
-use crate::check::{Method, tls};
+use crate::check::tls;
 use crate::lvs::writer::{self, Leftover, Plan, Synchronisation, Write};
 use crate::lvs::{self, Backend, Chosen};
-use crate::model::config::{Config, Dataplane, VirtualServer};
+use crate::model::config::{Config, Dataplane, Method, VirtualServer};
 use crate::model::pool::Admin;
 use crate::model::vrrp::State;
 use crate::runtime::mailbox::{Mailbox, Receipt};
@@ -58,8 +58,8 @@ fn runnable(config: &Config) -> impl Iterator<Item = &Arc<VirtualServer>> {
     config.servers.iter().filter(|spec| !spec.keys.is_empty())
 }
 
-fn uses(spec: &VirtualServer, what: fn(&dyn Method) -> bool) -> bool {
-    spec.servers.iter().flat_map(|server| &server.checks).any(|check| what(&*check.method))
+fn uses(spec: &VirtualServer, what: fn(&Method) -> bool) -> bool {
+    spec.servers.iter().flat_map(|server| &server.checks).any(|check| what(&check.method))
 }
 
 /// Whether `ha_suspend` holds the service's checks back, given the addresses on this host.

@@ -12,7 +12,6 @@ use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
 use super::coordinator::{Input, Outlets};
 use super::network::Picture;
 use super::processes;
-use crate::check::read_number;
 use crate::model::config::{Config, Subject, Track, TrackKind, TrackedFile, Tracker, Weight};
 use crate::model::script::Exit;
 use crate::notify::scripts::Job;
@@ -20,6 +19,7 @@ use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::Reactor;
 use crate::sys::clock::Moment;
 use crate::sys::describe;
+use crate::sys::files::read_number;
 
 const PROCESS_SCAN: Duration = Duration::from_secs(1);
 

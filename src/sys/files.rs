@@ -8,12 +8,46 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::describe;
+
 /// Reads at most `limit` bytes. A FIFO with no writer reads as empty instead of blocking.
 pub fn read_start(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
     let mut bytes = Vec::new();
     file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum NumberError {
+    #[error("cannot read {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: String },
+    #[error("{} does not hold a number", path.display())]
+    NotANumber { path: PathBuf },
+}
+
+/// The number in a tracked file. A missing file holds 0; an empty one is taken to be half written.
+pub fn read_number(path: &Path) -> Result<i64, NumberError> {
+    const MOST_BYTES: u64 = 128;
+    let bytes = match read_start(path, MOST_BYTES) {
+        Ok(bytes) => bytes,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
+        Err(error) => return Err(NumberError::Unreadable { path: path.to_owned(), cause: describe(&error) }),
+    };
+    let text = String::from_utf8_lossy(&bytes);
+    let first_word = text.trim_start_matches('\u{feff}').split_whitespace().next();
+    match first_word.and_then(parse_integer) {
+        Some(number) => Ok(number.clamp(i32::MIN.into(), i32::MAX.into())),
+        None => Err(NumberError::NotANumber { path: path.to_owned() }),
+    }
+}
+
+/// A number as files write it: in decimal, or in hexadecimal after `0x`.
+pub fn parse_integer(text: &str) -> Option<i64> {
+    match text.strip_prefix("0x") {
+        Some(hex) => i64::from_str_radix(hex, 16).ok(),
+        None => text.parse().ok(),
+    }
 }
 
 /// Replaces `path` in one step with a file that only its owner can read. A symbolic link at `path`

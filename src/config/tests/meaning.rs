@@ -33,7 +33,7 @@ fn defaults_are_keepalived_s() {
 fn options_pass_from_service_to_server_to_check() {
     let servers = "real_server 192.0.2.3 {\nTCP_CHECK { retry 9 }\nDNS_CHECK\nMISC_CHECK { misc_path /bin/true }\nconnect_timeout 2\n}\ndelay_loop 7\nconnect_timeout 1\nalpha";
     let config = clean(&service(servers));
-    let summary = |check: &crate::check::Check| {
+    let summary = |check: &crate::model::config::Check| {
         (
             check.target.port(),
             check.timeout.as_secs(),

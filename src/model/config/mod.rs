@@ -1,7 +1,9 @@
 //! The configuration, resolved: defaults are filled in, and references are known to be good.
 
+mod checks;
 mod command;
 mod global;
+mod http;
 mod services;
 mod tracking;
 mod vrrp;
@@ -10,8 +12,10 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+pub use checks::*;
 pub use command::*;
 pub use global::*;
+pub use http::*;
 pub use services::*;
 pub use tracking::*;
 pub use vrrp::*;

@@ -1,7 +1,6 @@
 //! Virtual servers and their real servers.
 
-use super::Command;
-use crate::check::Check;
+use super::{Check, Command};
 use crate::sys::ipvs::{Destination, Policy, ServiceKey};
 
 #[derive(Debug, Default, PartialEq)]

@@ -1,0 +1,87 @@
+//! The keywords of the TCP, ping, SMTP, DNS and UDP checks.
+
+use super::Common;
+use crate::config::args::{Args, Parsed};
+use crate::config::table::Table;
+use crate::model::config::{DnsCheck, MaskedByte, Method, SmtpCheck, UdpCheck};
+
+/// RFC 1035, section 2.3.4.
+const LONGEST_DOMAIN: usize = 253;
+const LONGEST_LABEL: usize = 63;
+
+static NO_KEYWORDS: Table<()> = Table::of(&[]);
+
+pub static SMTP: Table<SmtpCheck> =
+    Table { unsupported: "host", ..Table::of(&[("helo_name", |s, a| a.text().map(|v| s.helo = v))]) };
+
+pub static DNS: Table<DnsCheck> = Table::of(&[
+    ("type", |d, a| a.choice(DnsCheck::TYPES).map(|v| d.record_type = v)),
+    ("name", |d, a| a.value("a domain name", domain).map(|v| d.name = v)),
+]);
+
+pub static UDP: Table<UdpCheck> = Table::of(&[
+    ("payload", |u, a| hex(a).map(|v| u.payload = Some(v.iter().map(|byte| byte.value).collect()))),
+    ("require_reply", |u, a| hex(a).map(|v| u.reply = Some(v))),
+    ("min_reply_length", |u, a| a.number(0..=u16::MAX).map(|v| u.min_reply_length = v)),
+    ("max_reply_length", |u, a| a.number(0..=u16::MAX).map(|v| u.max_reply_length = Some(v))),
+]);
+
+pub(super) fn tcp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    common.read_block(args, &mut NO_KEYWORDS.on(&mut ()));
+    Ok(Method::Tcp)
+}
+
+pub(super) fn ping(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    common.read_block(args, &mut NO_KEYWORDS.on(&mut ()));
+    Ok(Method::Ping)
+}
+
+pub(super) fn smtp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    let mut smtp = SmtpCheck { helo: args.context.config.global.mail.helo.clone() };
+    common.read_block(args, &mut SMTP.on(&mut smtp));
+    Ok(Method::Smtp(smtp))
+}
+
+pub(super) fn dns(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    let mut dns = DnsCheck { record_type: DnsCheck::SOA, name: String::new() };
+    common.read_block(args, &mut DNS.on(&mut dns));
+    Ok(Method::Dns(dns))
+}
+
+pub(super) fn udp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    let mut udp = UdpCheck::default();
+    common.read_block(args, &mut UDP.on(&mut udp));
+    Ok(Method::Udp(Box::new(udp)))
+}
+
+fn domain(text: &str) -> Option<String> {
+    let name = text.strip_suffix('.').unwrap_or(text);
+    let labels_fit = name.split('.').all(|label| (1..=LONGEST_LABEL).contains(&label.len()));
+    let is_root = name.is_empty();
+    (is_root || (name.len() <= LONGEST_DOMAIN && labels_fit)).then(|| name.to_owned())
+}
+
+/// Pairs of hex digits, where a digit left over at the end of a word is a byte.
+fn hex(args: &mut Args<'_, '_>) -> Parsed<Vec<MaskedByte>> {
+    let mut bytes = Vec::new();
+    while args.peek().is_some() {
+        bytes.extend(args.value("hex digits", |text| {
+            text.split(' ').flat_map(|word| word.as_bytes().chunks(2)).map(masked_byte).collect::<Option<Vec<_>>>()
+        })?);
+    }
+    Ok(bytes)
+}
+
+/// One or two hex digits, where `x` is any digit.
+fn masked_byte(digits: &[u8]) -> Option<MaskedByte> {
+    let mut byte = MaskedByte { value: 0, mask: 0xff };
+    for &digit in digits {
+        byte.value <<= 4;
+        byte.mask <<= 4;
+        if !digit.eq_ignore_ascii_case(&b'x') {
+            byte.value |= char::from(digit).to_digit(16)? as u8;
+            byte.mask |= 0xf;
+        }
+    }
+    Some(byte)
+}

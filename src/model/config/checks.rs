@@ -1,0 +1,166 @@
+//! Health checks, and the options of each kind.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Command, HttpCheck, Weight};
+use crate::sys::socket::Origin;
+
+/// One check of one server, with every option resolved.
+#[derive(Debug, PartialEq)]
+pub struct Check {
+    pub method: Method,
+    pub target: SocketAddr,
+    pub origin: Origin,
+    pub virtualhost: Option<Arc<str>>,
+    /// The server is out until this check first passes.
+    pub alpha: bool,
+    pub timeout: Duration,
+    pub retry: u32,
+    pub retry_delay: Duration,
+    pub warmup: Option<Duration>,
+    pub period: Duration,
+    pub log_all: bool,
+}
+
+impl Check {
+    /// The keyword that introduces it, such as `TCP_CHECK`.
+    pub fn kind(&self) -> &'static str {
+        self.method.keyword()
+    }
+}
+
+/// A kind of check, with its own options. The large ones are boxed, so that the others stay small.
+#[derive(Debug, PartialEq)]
+pub enum Method {
+    Tcp,
+    Http(HttpCheck),
+    Smtp(SmtpCheck),
+    Dns(DnsCheck),
+    Udp(Box<UdpCheck>),
+    Ping,
+    Misc(Box<MiscCheck>),
+    File(FileCheck),
+}
+
+impl Method {
+    pub fn keyword(&self) -> &'static str {
+        match self {
+            Method::Tcp => "TCP_CHECK",
+            Method::Http(http) if http.tls => "SSL_GET",
+            Method::Http(_) => "HTTP_GET",
+            Method::Smtp(_) => "SMTP_CHECK",
+            Method::Dns(_) => "DNS_CHECK",
+            Method::Udp(_) => "UDP_CHECK",
+            Method::Ping => "PING_CHECK",
+            Method::Misc(_) => "MISC_CHECK",
+            Method::File(_) => "FILE_CHECK",
+        }
+    }
+
+    /// What a healthy server does, for people to read.
+    pub fn expects(&self) -> String {
+        match self {
+            Method::Tcp => "a connection".into(),
+            Method::Http(http) => http.expects(),
+            Method::Smtp(_) => "a 2xx greeting, and a 2xx reply to HELO".into(),
+            Method::Dns(dns) => format!("NOERROR for {}. {}", dns.name, dns.type_name()),
+            Method::Udp(udp) if udp.reply.is_some() => "the configured reply".into(),
+            Method::Udp(_) => "no ICMP error".into(),
+            Method::Ping => "an echo reply".into(),
+            Method::Misc(misc) if misc.dynamic => format!("exit status other than 1 from {}", misc.command.program()),
+            Method::Misc(misc) => format!("exit status 0 from {}", misc.command.program()),
+            Method::File(file) if file.adjusts_weight() => format!("a number in {}", file.path.display()),
+            Method::File(file) if file.weight.reverse => format!("a number other than 0 in {}", file.path.display()),
+            Method::File(file) => format!("0 in {}", file.path.display()),
+        }
+    }
+
+    pub fn adjusts_weight(&self) -> bool {
+        match self {
+            Method::Misc(misc) => misc.dynamic,
+            Method::File(file) => file.adjusts_weight(),
+            _ => false,
+        }
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        matches!(self, Method::Http(http) if http.tls)
+    }
+
+    pub fn runs_script(&self) -> bool {
+        matches!(self, Method::Misc(_))
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct SmtpCheck {
+    pub helo: String,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct DnsCheck {
+    /// A number from [`DnsCheck::TYPES`].
+    pub record_type: u16,
+    /// With no final dot; empty for the root.
+    pub name: String,
+}
+
+impl DnsCheck {
+    pub const SOA: u16 = 6;
+    pub const TYPES: &[(&str, u16)] = &[
+        ("A", 1),
+        ("NS", 2),
+        ("CNAME", 5),
+        ("SOA", Self::SOA),
+        ("PTR", 12),
+        ("MX", 15),
+        ("TXT", 16),
+        ("AAAA", 28),
+        ("SRV", 33),
+    ];
+
+    fn type_name(&self) -> &'static str {
+        Self::TYPES.iter().find(|(_, number)| *number == self.record_type).map_or("", |(name, _)| name)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct UdpCheck {
+    /// With none, random bytes are sent.
+    pub payload: Option<Vec<u8>>,
+    /// How the reply must start. With none, silence passes.
+    pub reply: Option<Vec<MaskedByte>>,
+    pub min_reply_length: u16,
+    pub max_reply_length: Option<u16>,
+}
+
+/// A byte of which only the bits in `mask` matter.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct MaskedByte {
+    pub value: u8,
+    pub mask: u8,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct MiscCheck {
+    pub command: Command,
+    /// An exit status above 1 sets the server's weight.
+    pub dynamic: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct FileCheck {
+    pub path: PathBuf,
+    pub weight: Weight,
+    /// The file's number, times `weight`, is added to the server's weight.
+    pub dynamic: bool,
+}
+
+impl FileCheck {
+    pub fn adjusts_weight(&self) -> bool {
+        self.dynamic && self.weight.value != 0
+    }
+}
