@@ -1,40 +1,54 @@
 //! The resolved configuration as JSON, for `-t --json` and `-d`. It holds no secrets.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::Loaded;
-use crate::control::json::{list, object};
+use super::diagnostic::Diagnostic;
 use crate::model::config::*;
 use crate::sys::ipvs::Destination;
+use crate::sys::route::{NextHop, Route, Rule};
 
 pub fn loaded(loaded: &Loaded) -> Value {
     let mut value = config(&loaded.config);
-    value["diagnostics"] = list(&loaded.diagnostics, |d| {
-        object! { "level": d.level.name(), "file": &*d.file, "line": d.line, "message": &*d.message }
-    });
+    value["diagnostics"] = loaded.diagnostics.iter().map(diagnostic).collect();
     value
 }
 
 pub fn config(config: &Config) -> Value {
     let global = &config.global;
     let mail = &global.mail;
-    object! {
-        "router_id": &*global.router_id,
-        "dataplane": ["auto", "ipvs", "nftables"][global.balancer.dataplane as usize],
-        "mail": object! { "server": mail.server.clone(), "port": mail.port, "from": &*mail.from, "to": mail.to.clone() },
-        "instances": list(&config.instances, |item| instance(item)),
-        "groups": list(&config.groups, |group| object! { "name": &*group.name, "members": group.members.clone(), "notify": hooks(&group.hooks) }),
-        "trackers": list(&config.trackers, |item| tracker(item)),
-        "static": resources(&config.statics),
-        "services": list(&config.servers, |item| service(item)),
-    }
+    let dataplane = match global.balancer.dataplane {
+        Dataplane::Auto => "auto",
+        Dataplane::Ipvs => "ipvs",
+        Dataplane::Nftables => "nftables",
+    };
+    object([
+        ("router_id", json!(global.router_id)),
+        ("dataplane", json!(dataplane)),
+        ("mail", json!({ "server": mail.server, "port": mail.port, "from": mail.from, "to": mail.to })),
+        ("instances", config.instances.iter().map(|item| instance(item)).collect()),
+        ("groups", config.groups.iter().map(group).collect()),
+        ("trackers", config.trackers.iter().map(|item| tracker(item)).collect()),
+        ("static", resources(&config.statics)),
+        ("services", config.servers.iter().map(|item| service(item)).collect()),
+    ])
 }
 
-/// Its arguments may be secrets.
-fn command(command: Option<&Command>) -> Value {
-    command.map(Command::program).into()
+/// Unlike `json!`, this moves the values in, where that would copy every tree below them.
+fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
+    Value::from_iter(Vec::from(fields))
 }
 
+fn diagnostic(found: &Diagnostic) -> Value {
+    object([
+        ("level", json!(found.level.name())),
+        ("file", json!(found.file)),
+        ("line", json!(found.line)),
+        ("message", json!(found.message)),
+    ])
+}
+
+/// Only the programs are shown, because their arguments may be secrets.
 fn hooks(hooks: &Hooks) -> Value {
     let named = [
         ("master", &hooks.master),
@@ -43,99 +57,145 @@ fn hooks(hooks: &Hooks) -> Value {
         ("stop", &hooks.stop),
         ("any", &hooks.any),
     ];
-    named.into_iter().filter(|hook| hook.1.is_some()).map(|(name, hook)| (name, command(hook.as_ref()))).collect()
+    let mut programs = object([]);
+    for (name, command) in named {
+        if let Some(command) = command {
+            programs[name] = json!(command.program());
+        }
+    }
+    programs
+}
+
+fn group(group: &Group) -> Value {
+    object([("name", json!(group.name)), ("members", json!(group.members)), ("notify", hooks(&group.hooks))])
 }
 
 fn resources(resources: &Resources) -> Value {
-    object! {
-        "addresses": list(&resources.addresses, |vip| {
-            let Vip { address, dev } = &vip.item;
-            object! { "address": address.prefix.to_string(), "dev": &**dev, "label": address.label.clone(), "tracked": vip.tracked }
-        }),
-        "routes": list(&resources.routes, |route| {
-            let hops = list(&route.item.hops, |hop| object! { "via": hop.via.map(|ip| ip.to_string()), "dev": hop.dev.clone() });
-            object! { "to": route.item.to.to_string(), "table": route.item.table, "next_hops": hops }
-        }),
-        "rules": list(&resources.rules, |rule| {
-            let [from, to] = [rule.item.from, rule.item.to].map(|prefix| prefix.map(|prefix| prefix.to_string()));
-            object! { "from": from, "to": to, "priority": rule.item.priority }
-        }),
-    }
+    object([
+        ("addresses", resources.addresses.iter().map(address).collect()),
+        ("routes", resources.routes.iter().map(|kept| route(&kept.item)).collect()),
+        ("rules", resources.rules.iter().map(|kept| rule(&kept.item)).collect()),
+    ])
+}
+
+fn address(kept: &Kept<Vip>) -> Value {
+    let Vip { address, dev } = &kept.item;
+    object([
+        ("address", json!(address.prefix.to_string())),
+        ("dev", json!(dev)),
+        ("label", json!(address.label)),
+        ("tracked", json!(kept.tracked)),
+    ])
+}
+
+fn route(route: &Route) -> Value {
+    let hop = |hop: &NextHop| object([("via", json!(hop.via.map(|ip| ip.to_string()))), ("dev", json!(hop.dev))]);
+    object([
+        ("to", json!(route.to.to_string())),
+        ("table", json!(route.table)),
+        ("next_hops", route.hops.iter().map(hop).collect()),
+    ])
+}
+
+fn rule(rule: &Rule) -> Value {
+    object([
+        ("from", json!(rule.from.map(|prefix| prefix.to_string()))),
+        ("to", json!(rule.to.map(|prefix| prefix.to_string()))),
+        ("priority", json!(rule.priority)),
+    ])
 }
 
 fn instance(instance: &Instance) -> Value {
-    object! {
-        "name": &*instance.name,
-        "interface": instance.interface.clone(),
-        "vrid": instance.vrid.get(),
-        "priority": instance.priority.get(),
-        "version": instance.options.version as u8,
-        "advert_int": instance.interval.as_secs_f64(),
-        "preempt": instance.preempt,
-        "preempt_delay": instance.preempt_delay.as_secs_f64(),
-        "authentication": instance.auth.name(),
-        "source": instance.source.map(|ip| ip.to_string()),
-        "unicast_peers": list(&instance.peers, |peer| peer.address.to_string().into()),
-        "vmac": instance.vmac.as_ref().map(|vmac| &*vmac.name),
-        "accept": instance.accept,
-        "vip_lease": instance.lease(),
-        "group": instance.group.clone(),
-        "addresses": list(&instance.resources.addresses, |vip| vip.item.address.prefix.to_string().into()),
-        "holds": resources(&instance.resources),
-        "tracks": list(&instance.tracks, |track| {
-            object! { "kind": track.kind.name(), "name": &*track.name, "weight": track.weight.value, "reverse": track.weight.reverse }
-        }),
-        "notify": hooks(&instance.hooks),
-    }
+    object([
+        ("name", json!(instance.name)),
+        ("interface", json!(instance.interface)),
+        ("vrid", json!(instance.vrid.get())),
+        ("priority", json!(instance.priority.get())),
+        ("version", json!(instance.options.version as u8)),
+        ("advert_int", json!(instance.interval.as_secs_f64())),
+        ("preempt", json!(instance.preempt)),
+        ("preempt_delay", json!(instance.preempt_delay.as_secs_f64())),
+        ("authentication", json!(instance.auth.name())),
+        ("source", json!(instance.source.map(|ip| ip.to_string()))),
+        ("unicast_peers", instance.peers.iter().map(|peer| peer.address.to_string()).collect()),
+        ("vmac", json!(instance.vmac.as_ref().map(|vmac| &vmac.name))),
+        ("accept", json!(instance.accept)),
+        ("vip_lease", json!(instance.lease())),
+        ("group", json!(instance.group)),
+        ("addresses", instance.resources.addresses.iter().map(|vip| vip.item.address.prefix.to_string()).collect()),
+        ("holds", resources(&instance.resources)),
+        ("tracks", instance.tracks.iter().map(track).collect()),
+        ("notify", hooks(&instance.hooks)),
+    ])
+}
+
+fn track(track: &Track) -> Value {
+    object([
+        ("kind", json!(track.kind.name())),
+        ("name", json!(track.name)),
+        ("weight", json!(track.weight.value)),
+        ("reverse", json!(track.weight.reverse)),
+    ])
 }
 
 fn tracker(tracker: &Tracker) -> Value {
     let settings = match &tracker.subject {
-        Subject::Script(script) => object! {
-            "command": command(Some(&script.command)),
-            "interval": script.interval.as_secs_f64(),
-            "timeout": script.timeout.as_secs_f64(),
-            "rise": script.rise,
-            "fall": script.fall,
-        },
-        Subject::File(file) => object! { "path": file.path.display().to_string() },
-        Subject::Process(process) => object! { "process": process.words.clone() },
+        Subject::Script(script) => object([
+            ("command", json!(script.command.program())),
+            ("interval", json!(script.interval.as_secs_f64())),
+            ("timeout", json!(script.timeout.as_secs_f64())),
+            ("rise", json!(script.rise)),
+            ("fall", json!(script.fall)),
+        ]),
+        Subject::File(file) => object([("path", json!(file.path.display().to_string()))]),
+        Subject::Process(process) => object([("process", json!(process.words))]),
     };
-    object! { "name": &*tracker.name, "kind": tracker.kind().name(), "weight": tracker.weight.value, "settings": settings }
-}
-
-fn destination(server: &Destination) -> Value {
-    object! {
-        "address": server.address.ip().to_string(),
-        "port": server.address.port(),
-        "weight": server.weight,
-        "method": server.forwarding.name(),
-    }
+    object([
+        ("name", json!(tracker.name)),
+        ("kind", json!(tracker.kind().name())),
+        ("weight", json!(tracker.weight.value)),
+        ("settings", settings),
+    ])
 }
 
 fn service(service: &VirtualServer) -> Value {
-    object! {
-        "name": &*service.name,
-        "matches": list(&service.keys, |key| key.to_string().into()),
-        "scheduler": &*service.policy.scheduler,
-        "persistence_timeout": service.policy.persistence,
-        "quorum": service.quorum,
-        "hysteresis": service.hysteresis,
-        "sorry_server": service.sorry.as_ref().map(destination),
-        "real_servers": list(&service.servers, |server| {
-            let mut value = destination(&server.destination);
-            value["inhibit_on_failure"] = server.inhibit.into();
-            value["checks"] = list(&server.checks, |check| object! {
-                "kind": check.kind(),
-                "target": check.target.to_string(),
-                "expects": check.method.expects(),
-                "alpha": check.alpha,
-                "delay_loop": check.period.as_secs_f64(),
-                "timeout": check.timeout.as_secs_f64(),
-                "retry": check.retry,
-                "delay_before_retry": check.retry_delay.as_secs_f64(),
-            });
-            value
-        }),
-    }
+    object([
+        ("name", json!(service.name)),
+        ("matches", service.keys.iter().map(ToString::to_string).collect()),
+        ("scheduler", json!(service.policy.scheduler)),
+        ("persistence_timeout", json!(service.policy.persistence)),
+        ("quorum", json!(service.quorum)),
+        ("hysteresis", json!(service.hysteresis)),
+        ("sorry_server", service.sorry.as_ref().map_or(Value::Null, destination)),
+        ("real_servers", service.servers.iter().map(real_server).collect()),
+    ])
+}
+
+fn destination(server: &Destination) -> Value {
+    object([
+        ("address", json!(server.address.ip().to_string())),
+        ("port", json!(server.address.port())),
+        ("weight", json!(server.weight)),
+        ("method", json!(server.forwarding.name())),
+    ])
+}
+
+fn real_server(server: &RealServer) -> Value {
+    let mut value = destination(&server.destination);
+    value["inhibit_on_failure"] = json!(server.inhibit);
+    value["checks"] = server.checks.iter().map(check).collect();
+    value
+}
+
+fn check(check: &Check) -> Value {
+    object([
+        ("kind", json!(check.kind())),
+        ("target", json!(check.target.to_string())),
+        ("expects", json!(check.method.expects())),
+        ("alpha", json!(check.alpha)),
+        ("delay_loop", json!(check.period.as_secs_f64())),
+        ("timeout", json!(check.timeout.as_secs_f64())),
+        ("retry", json!(check.retry)),
+        ("delay_before_retry", json!(check.retry_delay.as_secs_f64())),
+    ])
 }
