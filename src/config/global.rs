@@ -142,8 +142,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("default_interface", |g, a| a.interface().map(|v| g.default_interface = v)),
     ("vrrp_startup_delay", |g, a| a.seconds().map(|v| g.startup_delay = v)),
     ("vmac_prefix", |g, a| a.new_interface().map(|v| g.vmac_prefix = v.chars().take(8).collect())),
-    ("vrrp_mcast_group4", |g, a| group(a, Family::V4).map(|v| g.multicast.0 = v)),
-    ("vrrp_mcast_group6", |g, a| group(a, Family::V6).map(|v| g.multicast.1 = v)),
+    ("vrrp_mcast_group4", |g, a| group(a, Family::V4).map(|v| g.multicast.v4 = v)),
+    ("vrrp_mcast_group6", |g, a| group(a, Family::V6).map(|v| g.multicast.v6 = v)),
     ("vrrp_priority", |g, a| a.number(-20..=19).map(|v| g.vrrp_scheduling.nice = Some(v))),
     ("vrrp_rt_priority", |g, a| a.number(1..=99).map(|v| g.vrrp_scheduling.real_time = Some(v))),
     ("checker_priority", |g, a| a.number(-20..=19).map(|v| g.checker_scheduling.nice = Some(v))),
@@ -168,8 +168,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
     ("vip_lease", |g, a| super::instance::lease(a).map(|v| g.defaults.lease = v)),
     ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),
-    ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps[0] = v)),
-    ("vrrp_gna_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps[1] = v)),
+    ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.arp = v)),
+    ("vrrp_gna_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.neighbour_advert = v)),
     // The preprocessor acts on these two.
     ("random_seed", |_, a| a.number(0..=u32::MAX).map(drop)),
     ("include_check", skip),
@@ -221,10 +221,14 @@ fn listen_address(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
     args.take_if(whole).map_or_else(|| Ok(SocketAddr::new(args.ip()?, args.port()?)), Ok)
 }
 
-fn timeouts(timeouts: &mut [u32; 3], args: &mut Args<'_, '_>) -> Parsed {
+fn timeouts(timeouts: &mut Timeouts, args: &mut Args<'_, '_>) -> Parsed {
     loop {
-        let slot: usize = args.choice(&[("tcp", 0), ("tcpfin", 1), ("udp", 2)])?;
-        timeouts[slot] = args.number(0..=2_000_000)?;
+        let timeout = match args.choice(&["tcp", "tcpfin", "udp"].map(|name| (name, name)))? {
+            "tcp" => &mut timeouts.tcp,
+            "tcpfin" => &mut timeouts.tcp_fin,
+            _ => &mut timeouts.udp,
+        };
+        *timeout = args.number(0..=2_000_000)?;
         if args.peek().is_none() {
             return Ok(());
         }

@@ -201,12 +201,12 @@ pub fn lease(args: &mut Args<'_, '_>) -> Parsed<Lease> {
 }
 
 fn peer(args: &mut Args<'_, '_>) -> Parsed<Peer> {
-    let mut peer = Peer { address: args.ip()?, ttl: (0, 255) };
+    let mut peer = Peer { address: args.ip()?, ttl: TtlRange::ANY };
     loop {
         if args.has("min_ttl") {
-            peer.ttl.0 = args.number(0..=255)?;
+            peer.ttl.min = args.number(0..=255)?;
         } else if args.has("max_ttl") {
-            peer.ttl.1 = args.number(0..=255)?;
+            peer.ttl.max = args.number(0..=255)?;
         } else {
             return Ok(peer);
         }
@@ -310,7 +310,7 @@ impl Draft {
             auth: Auth::None,
             source: self.source,
             track_source: self.track_source,
-            multicast: self.multicast.unwrap_or(family.pick(multicast.0, multicast.1)),
+            multicast: self.multicast.unwrap_or(family.pick(multicast.v4, multicast.v6)),
             peers: std::mem::take(&mut self.peers),
             unicast_ttl: self.unicast_ttl.unwrap_or(255),
             fault_without_peer: self.fault_without_peer,
@@ -357,7 +357,7 @@ fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
     let name = &instance.name;
     let mut seen = HashSet::new();
     instance.peers.retain(|peer| seen.insert(peer.address));
-    instance.options.check_source |= instance.peers.iter().any(|peer| peer.ttl != (0, 255));
+    instance.options.check_source |= instance.peers.iter().any(|peer| peer.ttl != TtlRange::ANY);
     if draft.unicast && instance.peers.is_empty() && !instance.fault_without_peer {
         args.report(warning(format!(
             "instance {name} has an empty unicast_peer list, so it uses multicast; list the other routers there"

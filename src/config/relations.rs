@@ -2,7 +2,6 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::args::{Args, Context, Parsed};
 use super::diagnostic::{Position, error, warning};
@@ -42,13 +41,13 @@ pub fn read_group(args: &mut Args<'_, '_>) -> Parsed<GroupDraft> {
 
 #[derive(Default)]
 pub struct GarpGroup {
-    gaps: [Duration; 2],
+    gaps: GarpGaps,
     interfaces: Vec<String>,
 }
 
 pub static GARP_GROUP: Table<GarpGroup> = Table::of(&[
-    ("garp_interval", |g, a| a.seconds().map(|v| g.gaps[0] = v)),
-    ("gna_interval", |g, a| a.seconds().map(|v| g.gaps[1] = v)),
+    ("garp_interval", |g, a| a.seconds().map(|v| g.gaps.arp = v)),
+    ("gna_interval", |g, a| a.seconds().map(|v| g.gaps.neighbour_advert = v)),
     ("interface", |g, a| a.interface().map(|v| g.interfaces.push(v))),
     ("interfaces", |g, a| a.words(|entry| entry.interface(), &mut g.interfaces)),
 ]);
@@ -92,7 +91,11 @@ impl Routers {
                 .iter()
                 .find(|group| group.interfaces.iter().any(|name| Some(name) == instance.interface.as_ref()))
             {
-                instance.options.garp.gaps = group.gaps.map(|gap| gap.saturating_mul(group.interfaces.len() as u32));
+                let sharers = group.interfaces.len() as u32;
+                instance.options.garp.gaps = GarpGaps {
+                    arp: group.gaps.arp.saturating_mul(sharers),
+                    neighbour_advert: group.gaps.neighbour_advert.saturating_mul(sharers),
+                };
             }
             point_out_weights(&instance, at, context);
             context.config.instances.push(Arc::new(instance));

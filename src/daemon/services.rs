@@ -166,7 +166,11 @@ impl Services {
             backend: prepared.backend.map(|backend| backend.1),
             services: runnable(config).cloned().collect(),
             leftovers: flush.then_some(Leftover::Everything).into_iter().collect(),
-            timeouts: config.global.balancer.timeouts,
+            timeouts: [
+                config.global.balancer.timeouts.tcp,
+                config.global.balancer.timeouts.tcp_fin,
+                config.global.balancer.timeouts.udp,
+            ],
         };
         if plan.backend.is_some() {
             warn_of_forwarding(config);

@@ -320,7 +320,7 @@ impl Router {
         }
         let garp = &self.job.spec.options.garp;
         if let Some(repeats) = self.schedule.take_due(garp, now) {
-            shared.announcer.start(self.job.id, &held, repeats, garp.gaps);
+            shared.announcer.start(self.job.id, &held, repeats, [garp.gaps.arp, garp.gaps.neighbour_advert]);
             // Reporting rivals at the pace of announcements bounds how often their script runs.
             self.report_waiting |= self.rival;
             shared.reports_waiting |= self.rival;

@@ -117,7 +117,7 @@ fn check_path(spec: &Instance, envelope: &Envelope<'_>, own: IpAddr) -> Result<(
     }
     let (least, most) = match spec.peers.iter().find(|peer| peer.address == envelope.source) {
         _ if envelope.source == own => return Err(Reject::Source),
-        Some(peer) => peer.ttl,
+        Some(peer) => (peer.ttl.min, peer.ttl.max),
         None if multicast => (255, 255),
         None if spec.options.check_source => return Err(Reject::Source),
         None => (0, 255),

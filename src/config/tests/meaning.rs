@@ -12,7 +12,7 @@ fn an_instance_starts_from_global_defs_wherever_they_stand() {
     let garp = &spec.options.garp;
     assert_eq!((spec.options.version, spec.lease(), spec.accept), (Version::V3, Some(7), false));
     assert_eq!(
-        (garp.delay.as_secs(), garp.repeat, garp.gaps[0], garp.refresh.as_secs()),
+        (garp.delay.as_secs(), garp.repeat, garp.gaps.arp, garp.refresh.as_secs()),
         (9, 2, Duration::from_millis(500), 60)
     );
     assert_eq!(spec.multicast.to_string(), "224.0.0.99");

@@ -41,12 +41,17 @@ pub struct Global {
     pub multicast: Multicast,
 }
 
+/// The groups that adverts go to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Multicast(pub IpAddr, pub IpAddr);
+pub struct Multicast {
+    pub v4: IpAddr,
+    pub v6: IpAddr,
+}
 
+/// RFC 5798, sections 5.1.1.2 and 5.1.2.2.
 impl Default for Multicast {
     fn default() -> Multicast {
-        Multicast(Ipv4Addr::new(224, 0, 0, 18).into(), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x12).into())
+        Multicast { v4: Ipv4Addr::new(224, 0, 0, 18).into(), v6: Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x12).into() }
     }
 }
 
@@ -105,10 +110,17 @@ pub enum Dataplane {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Balancer {
     pub dataplane: Dataplane,
-    /// TCP, TCP after FIN, and UDP; 0 leaves one as it is.
-    pub timeouts: [u32; 3],
+    pub timeouts: Timeouts,
     pub flush_at_start: bool,
     pub flush_at_stop: bool,
+}
+
+/// `lvs_timeouts`, in seconds. 0 leaves one as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Timeouts {
+    pub tcp: u32,
+    pub tcp_fin: u32,
+    pub udp: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

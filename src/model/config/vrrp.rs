@@ -86,8 +86,14 @@ pub struct Garp {
     pub refresh: Duration,
     pub refresh_repeat: u32,
     pub extra_refresh: Duration,
-    /// The least time between two ARP packets, and between two neighbour advertisements.
-    pub gaps: [Duration; 2],
+    pub gaps: GarpGaps,
+}
+
+/// The least time between two announcements.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct GarpGaps {
+    pub arp: Duration,
+    pub neighbour_advert: Duration,
 }
 
 /// The options of an instance whose defaults `global_defs` can set.
@@ -109,8 +115,18 @@ pub struct InstanceOptions {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Peer {
     pub address: IpAddr,
-    /// The least and greatest TTL accepted from it.
-    pub ttl: (u8, u8),
+    pub ttl: TtlRange,
+}
+
+/// The TTLs that are accepted from a peer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TtlRange {
+    pub min: u8,
+    pub max: u8,
+}
+
+impl TtlRange {
+    pub const ANY: TtlRange = TtlRange { min: 0, max: u8::MAX };
 }
 
 #[derive(Clone, Debug, PartialEq)]
