@@ -296,7 +296,12 @@ impl Draft {
         let vmac = self.vmac.take().map(|(name, octets)| {
             let mut mac = [0, 0, 0x5e, 0, family.pick(1, 2), vrid.get()];
             mac[..octets.len()].copy_from_slice(&octets);
-            Vmac { name: name.unwrap_or_default(), mac, transmit_on_base: self.transmit_on_base }
+            Vmac {
+                automatic: name.is_none(),
+                name: name.unwrap_or_default(),
+                mac,
+                transmit_on_base: self.transmit_on_base,
+            }
         });
         Instance {
             name,

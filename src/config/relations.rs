@@ -195,7 +195,7 @@ impl Routers {
     fn name_vmacs(&mut self, context: &mut Context<'_>) {
         let mut taken = HashSet::new();
         for Declared { instance, at, .. } in &self.instances {
-            let named = instance.vmac.as_ref().filter(|vmac| !vmac.name.is_empty());
+            let named = instance.vmac.as_ref().filter(|vmac| !vmac.automatic);
             if let Some(vmac) =
                 named.filter(|vmac| !taken.insert(vmac.name.clone()) || Some(&vmac.name) == instance.interface.as_ref())
             {
@@ -206,7 +206,7 @@ impl Routers {
         }
         let prefix = &context.config.global.vmac_prefix;
         for Declared { instance, .. } in &mut self.instances {
-            let Some(vmac) = instance.vmac.as_mut().filter(|vmac| vmac.name.is_empty()) else { continue };
+            let Some(vmac) = instance.vmac.as_mut().filter(|vmac| vmac.automatic) else { continue };
             let numbers = [String::new()].into_iter().chain((1..).map(|number: u32| number.to_string()));
             let mut names = numbers.map(|number| format!("{prefix}{number}.{}", instance.vrid.get()));
             vmac.name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();

@@ -26,6 +26,7 @@ fn defaults_are_keepalived_s() {
     assert_eq!(spec("virtual_ipaddress_excluded {\n~SEQx(N,1000) 2001:db8::${N}\n}").lease(), Some(32));
     let vmac = spec("use_vmac").vmac.clone().unwrap();
     assert_eq!((&*vmac.name, vmac.mac), ("vrrp.7", [0, 0, 0x5e, 0, 1, 7]));
+    assert!(vmac.automatic && !spec("use_vmac vrrp.7").vmac.clone().unwrap().automatic);
     assert_eq!(spec("use_vmac mine 02:01:02:03:04").vmac.clone().unwrap().mac, [2, 1, 2, 3, 4, 7]);
 }
 

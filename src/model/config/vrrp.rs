@@ -132,6 +132,8 @@ impl TtlRange {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Vmac {
     pub name: String,
+    /// The daemon chose the name, because `use_vmac` gives none.
+    pub automatic: bool,
     pub mac: Mac,
     /// Adverts leave with the base interface's MAC.
     pub transmit_on_base: bool,
