@@ -21,9 +21,9 @@ mod tracking;
 mod tree;
 mod virtual_group;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use crate::model::config::Config;
+use crate::model::config::{Config, Shape};
 use diagnostic::{Diagnostic, Level};
 
 pub struct Loaded {
@@ -33,30 +33,6 @@ pub struct Loaded {
     pub shape: Shape,
     /// The text after includes and expansion, from which [`load_expanded`] gives the same model.
     pub expanded: String,
-}
-
-/// What tells a file that is being written from one that has been changed.
-#[derive(Clone, Default)]
-pub struct Shape {
-    /// The text ends in the middle of a line outside any block.
-    cut_short: bool,
-    read: Vec<PathBuf>,
-    /// Included files that are empty, unreadable, or missing though named in full.
-    hollow: Vec<PathBuf>,
-}
-
-impl Shape {
-    /// Why this looks half written, given the shape of what is running.
-    pub fn flaw(&self, running: &Shape) -> Option<String> {
-        if self.cut_short && !running.cut_short {
-            return Some("ends in the middle of a line, as a half-written file does (end it with a newline)".into());
-        }
-        let emptied = self.hollow.iter().find(|path| running.read.contains(path) && !running.hollow.contains(path))?;
-        Some(format!(
-            "includes {}, which is now empty or unreadable (put a comment in it, or remove the include)",
-            emptied.display()
-        ))
-    }
 }
 
 impl Loaded {

@@ -10,8 +10,8 @@ use super::server::{self, Services};
 use super::table::{Keywords, Table, walk};
 use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
-use super::{Loaded, Shape, checks, global, instance, resources, virtual_group};
-use crate::model::config::{Config, TlsFiles, TrackKind};
+use super::{Loaded, checks, global, instance, resources, virtual_group};
+use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
 use crate::sys::order;
 
 #[derive(Default)]

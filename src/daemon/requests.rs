@@ -104,7 +104,7 @@ impl Coordinator<'_> {
         }
         let flaw = match loaded.shape.flaw(&self.shape) {
             _ if loaded.has_errors() => "has errors".into(),
-            Some(flaw) => flaw,
+            Some(flaw) => flaw.to_string(),
             None if loaded.config.is_empty() && !self.config.is_empty() => "has nothing to run".into(),
             None => return self.services.prepare(&loaded.config).map(|prepared| (loaded, prepared)),
         };

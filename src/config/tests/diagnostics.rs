@@ -144,7 +144,7 @@ fn an_included_file_that_has_been_emptied_is_taken_to_be_half_written() {
     std::fs::write(folder.0.join("part"), "# nothing for now\n").unwrap();
     assert_eq!(flaw(), None);
     std::fs::write(folder.0.join("part"), "").unwrap();
-    assert!(flaw().is_some_and(|flaw| flaw.contains("part, which is now empty")));
+    assert!(flaw().is_some_and(|flaw| flaw.to_string().contains("part, which is now empty")));
     std::fs::remove_file(folder.0.join("part")).unwrap();
     assert!(flaw().is_some());
 }

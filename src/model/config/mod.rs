@@ -5,6 +5,7 @@ mod command;
 mod global;
 mod http;
 mod services;
+mod shape;
 mod tracking;
 mod vrrp;
 
@@ -17,6 +18,7 @@ pub use command::*;
 pub use global::*;
 pub use http::*;
 pub use services::*;
+pub use shape::*;
 pub use tracking::*;
 pub use vrrp::*;
 

@@ -1,0 +1,33 @@
+//! What tells a configuration that is being written from one that has been changed.
+
+use std::path::PathBuf;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Shape {
+    /// The text ends in the middle of a line outside any block.
+    pub cut_short: bool,
+    /// The main file, and those that it includes.
+    pub read: Vec<PathBuf>,
+    /// Included files that are empty, unreadable, or missing though named in full.
+    pub hollow: Vec<PathBuf>,
+}
+
+/// Why a configuration looks half written. The text follows the main file's name.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Flaw {
+    #[error("ends in the middle of a line, as a half-written file does (end it with a newline)")]
+    CutShort,
+    #[error("includes {}, which is now empty or unreadable (put a comment in it, or remove the include)", .0.display())]
+    EmptiedInclude(PathBuf),
+}
+
+impl Shape {
+    /// Why this looks half written, given the shape of what is running.
+    pub fn flaw(&self, running: &Shape) -> Option<Flaw> {
+        if self.cut_short && !running.cut_short {
+            return Some(Flaw::CutShort);
+        }
+        let emptied = self.hollow.iter().find(|path| running.read.contains(path) && !running.hollow.contains(path))?;
+        Some(Flaw::EmptiedInclude(emptied.clone()))
+    }
+}
