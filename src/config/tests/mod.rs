@@ -1,6 +1,7 @@
 mod diagnostics;
 mod manual;
 mod meaning;
+mod stored;
 mod syntax;
 
 use std::path::{Path, PathBuf};

@@ -5,23 +5,32 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::stored::{self, is_default};
 use super::{Command, HttpCheck, Weight};
 use crate::sys::socket::Origin;
 
 /// One check of one server, with every option resolved.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Check {
     pub method: Method,
     pub target: SocketAddr,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub origin: Origin,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub virtualhost: Option<Arc<str>>,
     /// The server is out until this check first passes.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub alpha: bool,
     pub timeout: Duration,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub retry: u32,
     pub retry_delay: Duration,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warmup: Option<Duration>,
     pub period: Duration,
+    #[serde(rename = "log_all_failures", default, skip_serializing_if = "is_default")]
     pub log_all: bool,
 }
 
@@ -33,7 +42,8 @@ impl Check {
 }
 
 /// A kind of check, with its own options. The large ones are boxed, so that the others stay small.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Method {
     Tcp,
     Http(HttpCheck),
@@ -95,16 +105,17 @@ impl Method {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct SmtpCheck {
     pub helo: String,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct DnsCheck {
     /// A number from [`DnsCheck::TYPES`].
     pub record_type: u16,
     /// With no final dot; empty for the root.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub name: String,
 }
 
@@ -127,35 +138,42 @@ impl DnsCheck {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct UdpCheck {
     /// With none, random bytes are sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub payload: Option<Vec<u8>>,
     /// How the reply must start. With none, silence passes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reply: Option<Vec<MaskedByte>>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub min_reply_length: u16,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_reply_length: Option<u16>,
 }
 
 /// A byte of which only the bits in `mask` matter.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MaskedByte {
     pub value: u8,
     pub mask: u8,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct MiscCheck {
     pub command: Command,
     /// An exit status above 1 sets the server's weight.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub dynamic: bool,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileCheck {
+    #[serde(with = "stored::path")]
     pub path: PathBuf,
     pub weight: Weight,
     /// The file's number, times `weight`, is added to the server's weight.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub dynamic: bool,
 }
 

@@ -1,19 +1,27 @@
 //! Command lines, and who runs them.
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+use serde::{Deserialize, Serialize};
+
+use super::stored::is_default;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RunAs {
     pub user: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Command {
     /// Never empty.
     pub words: Vec<String>,
     /// The whole line, if it uses shell syntax and so needs a shell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shell: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run_as: Option<RunAs>,
     /// `enable_script_security`.
+    #[serde(rename = "script_security", default, skip_serializing_if = "is_default")]
     pub secure: bool,
 }
 

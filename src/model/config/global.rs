@@ -4,11 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::stored;
 use super::{Command, InstanceOptions, RunAs, Secret};
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::process::Scheduling;
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Global {
     pub router_id: String,
     pub mail: Mail,
@@ -29,6 +32,7 @@ pub struct Global {
     pub vrrp_scheduling: Scheduling,
     pub checker_scheduling: Scheduling,
     pub no_swap: bool,
+    #[serde(rename = "nftables_table")]
     pub nftables: String,
     pub nftables_priority: i32,
     pub metrics: Option<SocketAddr>,
@@ -37,12 +41,13 @@ pub struct Global {
     pub log_all_failures: bool,
     pub notify_initial_up: bool,
     /// What each instance starts from.
+    #[serde(rename = "instance_defaults")]
     pub defaults: InstanceOptions,
     pub multicast: Multicast,
 }
 
 /// The groups that adverts go to.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Multicast {
     pub v4: IpAddr,
     pub v6: IpAddr,
@@ -56,20 +61,22 @@ impl Default for Multicast {
 }
 
 /// A command with a time limit.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Hook {
     pub command: Option<Command>,
     pub timeout: Duration,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Fifo {
+    #[serde(default, with = "stored::optional_path")]
     pub path: Option<PathBuf>,
     pub owner: Option<RunAs>,
     pub script: Option<Command>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum MailTls {
     #[default]
     None,
@@ -77,7 +84,7 @@ pub enum MailTls {
     Implicit,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mail {
     pub to: Vec<String>,
     pub from: String,
@@ -86,20 +93,26 @@ pub struct Mail {
     pub helo: String,
     pub timeout: Duration,
     pub tls: MailTls,
+    #[serde(default, with = "stored::optional_path")]
     pub ca: Option<PathBuf>,
     pub user: Option<String>,
+    #[serde(default, with = "stored::optional_path")]
     pub password_file: Option<PathBuf>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TlsFiles {
+    #[serde(default, with = "stored::optional_path")]
     pub ca: Option<PathBuf>,
+    #[serde(default, with = "stored::optional_path")]
     pub certificate: Option<PathBuf>,
+    #[serde(default, with = "stored::optional_path")]
     pub key: Option<PathBuf>,
     pub password: Option<Secret>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Dataplane {
     #[default]
     Auto,
@@ -107,7 +120,7 @@ pub enum Dataplane {
     Nftables,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Balancer {
     pub dataplane: Dataplane,
     pub timeouts: Timeouts,
@@ -116,14 +129,14 @@ pub struct Balancer {
 }
 
 /// `lvs_timeouts`, in seconds. 0 leaves one as it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timeouts {
     pub tcp: u32,
     pub tcp_fin: u32,
     pub udp: u32,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SyncDaemon {
     pub settings: SyncSettings,
     /// Whose state picks the role. With none, both roles run.

@@ -3,15 +3,23 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Secret;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, PartialEq)]
+use super::Secret;
+use super::stored::is_default;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct HttpCheck {
+    #[serde(default, skip_serializing_if = "is_default")]
     pub tls: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub sni: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub verify: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub version: HttpVersion,
     /// Whole lines. They often hold a token.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub headers: Secret,
     /// Never empty in a check.
     pub urls: Arc<[Url]>,
@@ -23,12 +31,15 @@ impl HttpCheck {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum HttpVersion {
     #[default]
+    #[serde(rename = "1.0")]
     V10,
     /// 1.0, with `Connection: close`.
+    #[serde(rename = "1.0C")]
     V10Close,
+    #[serde(rename = "1.1")]
     V11,
 }
 
@@ -37,15 +48,20 @@ impl HttpVersion {
         &[("1.0", HttpVersion::V10), ("1.0C", HttpVersion::V10Close), ("1.1", HttpVersion::V11)];
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Url {
     pub path: String,
     /// None means 200 to 299.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub statuses: Vec<StatusRange>,
     /// The body's MD5, in lower-case hex.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub virtualhost: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub headers: Secret,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pattern: Option<Pattern>,
 }
 
@@ -83,7 +99,7 @@ impl Url {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StatusRange {
     pub first: u16,
     pub last: u16,
@@ -100,17 +116,21 @@ impl fmt::Display for StatusRange {
 }
 
 /// What a body must hold, or must not.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pattern {
     pub regex: Regex,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub must_not_match: bool,
     /// A match must start between these two offsets into the body.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub min_offset: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_offset: Option<u32>,
 }
 
 /// A regular expression. It is compiled when it is made, and compared and stored as its text.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct Regex(Arc<regex_lite::Regex>);
 
 impl Regex {
@@ -133,5 +153,19 @@ impl Regex {
 impl PartialEq for Regex {
     fn eq(&self, other: &Regex) -> bool {
         self.text() == other.text()
+    }
+}
+
+impl TryFrom<String> for Regex {
+    type Error = regex_lite::Error;
+
+    fn try_from(text: String) -> Result<Regex, regex_lite::Error> {
+        Regex::new(&text)
+    }
+}
+
+impl From<Regex> for String {
+    fn from(regex: Regex) -> String {
+        regex.text().to_owned()
     }
 }

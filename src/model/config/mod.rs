@@ -1,4 +1,7 @@
 //! The configuration, resolved: defaults are filled in, and references are known to be good.
+//!
+//! Its JSON is a stored format, from which a later release must be able to run. So a field keeps
+//! its stored name, and a new field needs `#[serde(default)]`. The JSON holds the secrets.
 
 mod checks;
 mod command;
@@ -6,12 +9,15 @@ mod global;
 mod http;
 mod services;
 mod shape;
+mod stored;
 mod tracking;
 mod vrrp;
 
 use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 pub use checks::*;
 pub use command::*;
@@ -22,7 +28,7 @@ pub use shape::*;
 pub use tracking::*;
 pub use vrrp::*;
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub global: Global,
     pub tls: TlsFiles,
@@ -30,6 +36,7 @@ pub struct Config {
     pub instances: Vec<Arc<Instance>>,
     pub groups: Vec<Group>,
     pub statics: Resources,
+    #[serde(rename = "virtual_servers")]
     pub servers: Vec<Arc<VirtualServer>>,
     /// Every interface that is named anywhere.
     pub interfaces: HashSet<String>,
@@ -41,7 +48,7 @@ impl Config {
     }
 }
 
-/// Bytes that no formatting can show.
+/// Bytes that no formatting can show. Serialising does write them.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Secret(pub Vec<u8>);
 

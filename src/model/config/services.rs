@@ -1,9 +1,12 @@
 //! Virtual servers and their real servers.
 
+use serde::{Deserialize, Serialize};
+
+use super::stored::{self, is_default};
 use super::{Check, Command};
 use crate::sys::ipvs::{Destination, Policy, ServiceKey};
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct VirtualServer {
     /// Unique among those that have keys.
     pub name: String,
@@ -21,16 +24,22 @@ pub struct VirtualServer {
     pub mail: bool,
     pub sorry: Option<Destination>,
     pub sorry_inhibit: bool,
+    #[serde(rename = "real_servers")]
     pub servers: Vec<RealServer>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct RealServer {
     pub destination: Destination,
     /// A failure sets the weight to 0 instead of removing the server.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub inhibit: bool,
+    #[serde(default = "stored::yes", skip_serializing_if = "stored::is_yes")]
     pub mail: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub notify_up: Option<Box<Command>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub notify_down: Option<Box<Command>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub checks: Vec<Check>,
 }

@@ -2,13 +2,19 @@
 
 use std::path::PathBuf;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+use serde::{Deserialize, Serialize};
+
+use super::stored;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
     /// The text ends in the middle of a line outside any block.
     pub cut_short: bool,
     /// The main file, and those that it includes.
+    #[serde(rename = "files", with = "stored::paths")]
     pub read: Vec<PathBuf>,
     /// Included files that are empty, unreadable, or missing though named in full.
+    #[serde(rename = "empty_includes", with = "stored::paths")]
     pub hollow: Vec<PathBuf>,
 }
 

@@ -3,9 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Command;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+use super::Command;
+use super::stored;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum TrackKind {
     Interface,
     Script,
@@ -25,27 +29,28 @@ impl TrackKind {
 }
 
 /// A weight of 0 makes a failure a fault.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Weight {
     pub value: i32,
     pub reverse: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Track {
     pub kind: TrackKind,
     pub name: String,
     pub weight: Weight,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Tracker {
     pub name: String,
     pub weight: Weight,
     pub subject: Subject,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Subject {
     Script(TrackedScript),
     File(TrackedFile),
@@ -62,7 +67,7 @@ impl Tracker {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct TrackedScript {
     pub command: Command,
     pub interval: Duration,
@@ -72,15 +77,17 @@ pub struct TrackedScript {
     pub starts_failed: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TrackedFile {
+    #[serde(with = "stored::path")]
     pub path: PathBuf,
     /// What is written at start, if the file is missing or `overwrite` is set.
     pub initial: Option<i32>,
     pub overwrite: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum ParameterMatch {
     #[default]
     Unset,
@@ -89,12 +96,14 @@ pub enum ParameterMatch {
     Initial,
 }
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TrackedProcess {
     pub words: Vec<String>,
     pub parameters: ParameterMatch,
     pub full_command: bool,
+    #[serde(rename = "quorum")]
     pub least: Option<u32>,
+    #[serde(rename = "quorum_max")]
     pub most: Option<u32>,
     pub up_delay: Duration,
     pub down_delay: Duration,

@@ -4,12 +4,14 @@ use std::net::IpAddr;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Command, Secret, Track};
 use crate::sys::ip::{Family, Mac};
 use crate::sys::link::Address;
 use crate::sys::route::{Route, Rule};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vrid(pub NonZeroU8);
 
 impl Vrid {
@@ -19,8 +21,15 @@ impl Vrid {
 }
 
 /// From 1 to 255. The 0 of a resigning master exists only on the wire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "NonZeroU8")]
 pub struct Priority(u8);
+
+impl From<NonZeroU8> for Priority {
+    fn from(value: NonZeroU8) -> Priority {
+        Priority(value.get())
+    }
+}
 
 impl Priority {
     pub const LOWEST: Priority = Priority(1);
@@ -41,14 +50,16 @@ impl Priority {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Version {
     #[default]
     V2 = 2,
     V3 = 3,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Auth {
     #[default]
     None,
@@ -67,7 +78,8 @@ impl Auth {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Lease {
     /// Replaced by a number once all instances are known.
     #[default]
@@ -77,7 +89,7 @@ pub enum Lease {
 }
 
 /// Gratuitous ARP, and its IPv6 counterpart. A zero delay or refresh means never.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Garp {
     pub repeat: u32,
     pub delay: Duration,
@@ -90,14 +102,14 @@ pub struct Garp {
 }
 
 /// The least time between two announcements.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct GarpGaps {
     pub arp: Duration,
     pub neighbour_advert: Duration,
 }
 
 /// The options of an instance whose defaults `global_defs` can set.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct InstanceOptions {
     pub version: Version,
     pub strict: bool,
@@ -106,20 +118,21 @@ pub struct InstanceOptions {
     pub higher_prio_send_advert: bool,
     pub skip_address_check: bool,
     pub check_source: bool,
+    #[serde(rename = "v3_checksum_as_v2")]
     pub plain_checksum: bool,
     pub priority_changes: bool,
     pub lease: Lease,
     pub garp: Garp,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Peer {
     pub address: IpAddr,
     pub ttl: TtlRange,
 }
 
 /// The TTLs that are accepted from a peer.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TtlRange {
     pub min: u8,
     pub max: u8,
@@ -129,7 +142,7 @@ impl TtlRange {
     pub const ANY: TtlRange = TtlRange { min: 0, max: u8::MAX };
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vmac {
     pub name: String,
     /// The daemon chose the name, because `use_vmac` gives none.
@@ -139,7 +152,7 @@ pub struct Vmac {
     pub transmit_on_base: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Instance {
     pub name: String,
     /// Only a unicast instance may lack one.
@@ -180,27 +193,27 @@ impl Instance {
 }
 
 /// Something to keep in the kernel.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Kept<T> {
     pub item: T,
     /// Put back if someone removes it.
     pub tracked: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vip {
     pub address: Address,
     pub dev: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Resources {
     pub addresses: Vec<Kept<Vip>>,
     pub routes: Vec<Kept<Route>>,
     pub rules: Vec<Kept<Rule>>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Hooks {
     pub master: Option<Command>,
     pub backup: Option<Command>,
@@ -214,7 +227,7 @@ pub struct Hooks {
     pub mail: Option<bool>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Group {
     pub name: String,
     pub members: Vec<String>,
