@@ -115,7 +115,7 @@ fn digest(server: &str, options: &Options) -> Result<String, String> {
     let port = options.port.unwrap_or(if options.http.tls { 443 } else { 80 });
     let mut targets = (server.trim_matches(['[', ']']), port).to_socket_addrs().map_err(|error| describe(&error))?;
     let target = targets.next().ok_or("the name has no address")?;
-    let tls = tls::Context::load(&options.files)?;
+    let tls = tls::Context::load(&options.files).map_err(|error| error.to_string())?;
     let timeout = options.timeout.unwrap_or(Duration::from_secs(5));
     let check = Check {
         method: Method::Http(options.http.clone()),

@@ -13,8 +13,12 @@ pub struct Context {
     pub fingerprint: Vec<[u8; 16]>,
 }
 
+/// With nothing to load, nothing can fail.
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {}
+
 impl Context {
-    pub fn load(_: &TlsFiles) -> Result<Context, String> {
+    pub fn load(_: &TlsFiles) -> Result<Context, LoadError> {
         Ok(Context::default())
     }
 }

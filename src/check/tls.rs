@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, RawFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use native_tls::{Certificate, HandshakeError, Identity, MidHandshakeTlsStream, TlsConnector, TlsStream};
@@ -11,8 +11,10 @@ use openssl::pkey::PKey;
 
 use super::exchange::Duplex;
 use super::outcome::{Failure, unless_blocked};
-use crate::model::config::TlsFiles;
+use crate::model::config::{Secret, TlsFiles};
 use crate::sys::{describe, files};
+
+const MOST_PEM_BYTES: u64 = 16 << 20;
 
 /// The contents of the `SSL` block, shared by all checkers.
 #[derive(Default)]
@@ -25,42 +27,48 @@ pub struct Context {
     pub fingerprint: Vec<[u8; 16]>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("cannot read {}: {}", path.display(), describe(cause))]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("{} holds no PEM certificate", path.display())]
+    NoAuthority { path: PathBuf },
+    #[error("cannot load the key in {}: the password is wrong or missing, or it is not a PEM key", path.display())]
+    Key { path: PathBuf },
+    #[error("cannot load the certificate in {}: {cause}", path.display())]
+    Certificate { path: PathBuf, cause: native_tls::Error },
+}
+
 impl Context {
-    pub fn load(paths: &TlsFiles) -> Result<Context, String> {
+    pub fn load(paths: &TlsFiles) -> Result<Context, LoadError> {
         let mut context = Context::default();
-        let mut read = |path: &Path| {
-            let bytes = files::read_start(path, 16 << 20)
-                .map_err(|error| format!("cannot read {}: {}", path.display(), describe(&error)))?;
-            context.fingerprint.push(md5::compute(&bytes).0);
-            Ok::<_, String>(bytes)
-        };
         if let Some(path) = &paths.ca {
-            let roots = Certificate::stack_from_pem(&read(path)?).ok().filter(|roots| !roots.is_empty());
-            context.roots = Some(roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))?);
+            match Certificate::stack_from_pem(&context.read(path)?) {
+                Ok(roots) if !roots.is_empty() => context.roots = Some(roots),
+                _ => return Err(LoadError::NoAuthority { path: path.clone() }),
+            }
         }
         if let Some(path) = paths.key.as_ref().or(paths.certificate.as_ref()) {
-            let password = paths.password.clone().unwrap_or_default().0;
-            let supply =
-                |buffer: &mut [u8]| Ok(buffer.iter_mut().zip(&password).map(|(slot, byte)| *slot = *byte).count());
-            // native-tls takes only a plain PKCS #8 key, so openssl decrypts and converts it.
-            let key = PKey::private_key_from_pem_callback(&read(path)?, supply)
-                .and_then(|key| key.private_key_to_pem_pkcs8());
-            let key = key.map_err(|_| {
-                format!(
-                    "cannot load the key in {}: the password is wrong or missing, or it is not a PEM key",
-                    path.display()
-                )
-            })?;
+            let Secret(password) = paths.password.clone().unwrap_or_default();
+            let key =
+                plain_key(&context.read(path)?, &password).ok_or_else(|| LoadError::Key { path: path.clone() })?;
             let chain = paths.certificate.as_ref().unwrap_or(path);
-            // A key with no certificate is never asked for, which is how the user guide runs genhash.
-            match Identity::from_pkcs8(&read(chain)?, &key) {
-                Err(error) if paths.certificate.is_some() => {
-                    return Err(format!("cannot load the certificate in {}: {error}", chain.display()));
-                }
-                identity => context.identity = identity.ok(),
+            match Identity::from_pkcs8(&context.read(chain)?, &key) {
+                Ok(identity) => context.identity = Some(identity),
+                // A key with no certificate is never asked for, which is how the user guide runs genhash.
+                Err(_) if paths.certificate.is_none() => {}
+                Err(cause) => return Err(LoadError::Certificate { path: chain.clone(), cause }),
             }
         }
         Ok(context)
+    }
+
+    /// Reads a file, and adds it to the fingerprint.
+    fn read(&mut self, path: &Path) -> Result<Vec<u8>, LoadError> {
+        let bytes = files::read_start(path, MOST_PEM_BYTES)
+            .map_err(|cause| LoadError::Unreadable { path: path.to_owned(), cause })?;
+        self.fingerprint.push(md5::compute(&bytes).into());
+        Ok(bytes)
     }
 
     fn connector(&self, verify: bool) -> Result<&TlsConnector, Failure> {
@@ -80,6 +88,16 @@ impl Context {
         crate::sys::process::trim_heap();
         Ok(slot.get_or_init(|| connector))
     }
+}
+
+/// native-tls takes only a plain PKCS #8 key, so openssl decrypts and converts it.
+fn plain_key(pem: &[u8], password: &[u8]) -> Option<Vec<u8>> {
+    let supply_password = |buffer: &mut [u8]| {
+        let length = password.len().min(buffer.len());
+        buffer[..length].copy_from_slice(&password[..length]);
+        Ok(length)
+    };
+    PKey::private_key_from_pem_callback(pem, supply_password).ok()?.private_key_to_pem_pkcs8().ok()
 }
 
 /// Whom a session expects. An IP address as the name sends no SNI.

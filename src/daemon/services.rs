@@ -75,7 +75,7 @@ fn local_addresses(picture: &Picture) -> HashSet<IpAddr> {
 impl Services {
     pub fn prepare(&self, config: &Config) -> Result<Prepared, String> {
         let tls = if runnable(config).any(|spec| uses(spec, |method| method.uses_tls())) {
-            tls::Context::load(&config.tls)?
+            tls::Context::load(&config.tls).map_err(|error| error.to_string())?
         } else {
             tls::Context::default()
         };
