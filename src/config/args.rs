@@ -10,12 +10,12 @@ use std::time::Duration;
 use super::decode::{original_bytes, unescape};
 use super::diagnostic::{Findings, Position, Problem, note, shortened, warning};
 use super::expand::Source;
+use super::machine::{Answer, Machine};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
 use crate::model::config::{Config, Secret, TrackKind, Tracker};
 use crate::sys::files::parse_integer;
 use crate::sys::ip::Prefix;
-use crate::sys::link;
 
 pub type Parsed<T = ()> = Result<T, Problem>;
 
@@ -25,10 +25,13 @@ const LONGEST: f64 = 31_536_000.0;
 /// What every row can see. Blocks are read in an order that puts definitions before their uses.
 pub struct Context<'s> {
     pub source: &'s Source,
+    pub machine: &'s dyn Machine,
     pub findings: Findings,
     pub config: Config,
     /// The same trackers as in `config`, by kind and name.
     pub trackers: HashMap<(TrackKind, String), Arc<Tracker>>,
+    /// The text of each of iproute2's lists of names that has been needed.
+    pub iproute2_lists: HashMap<&'static str, String>,
 }
 
 pub struct Args<'a, 's> {
@@ -60,6 +63,16 @@ impl<'a, 's> Args<'a, 's> {
 
     pub fn report(&mut self, problem: Problem) {
         self.context.findings.add(self.node.at, problem);
+    }
+
+    /// The machine's answer about the `kind` of thing called `name`. If there is none, that is noted.
+    pub fn known<T>(&mut self, answer: Answer<T>, kind: &str, name: &str) -> Option<T> {
+        if let Err(unknown) = answer
+            && let Some(note) = unknown.note(&format!("{kind} '{name}'"))
+        {
+            self.report(note);
+        }
+        answer.ok()
     }
 
     pub(super) fn next_keyword(&mut self) -> Option<&'s str> {
@@ -233,7 +246,7 @@ impl<'a, 's> Args<'a, 's> {
         let name = self.new_interface()?;
         if !self.context.config.interfaces.contains(&name) {
             self.context.config.interfaces.insert(name.clone());
-            if !link::exists(&name) {
+            if self.known(self.context.machine.has_interface(&name), "interface", &name) == Some(false) {
                 self.report(note(format!(
                     "this machine has no interface '{name}' now; what uses it waits until it appears"
                 )));

@@ -4,14 +4,12 @@ use super::args::{Args, Parsed};
 use super::decode::unescape;
 use super::diagnostic::note;
 use crate::model::config::{Command, RunAs};
-use crate::sys::files;
-use crate::sys::process::Account;
 
 /// Reads `user [group]`.
 pub fn run_as(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
     let user = args.value("a user's name here (quote a command that has arguments)", account_name)?;
     let run_as = RunAs { user, group: args.take_if(account_name) };
-    if let Err(cause) = Account::look_up(&run_as.user, run_as.group.as_deref()) {
+    if let Some(cause) = args.known(args.context.machine.account_fault(&run_as), "user", &run_as.user).flatten() {
         args.report(note(format!(
             "{cause} on this machine, so the script cannot run; create it, or quote a command that has arguments"
         )));
@@ -53,11 +51,13 @@ pub fn line(args: &mut Args<'_, '_>) -> Parsed<Command> {
 
 /// Notes what would keep the command from running on this machine.
 fn check_program(command: &Command, args: &mut Args<'_, '_>) {
+    let machine = args.context.machine;
     let program = command.program();
-    if command.shell.is_none() && files::locate_program(program).is_none() {
+    if command.shell.is_none() && args.known(machine.has_program(program), "program", program) == Some(false) {
         args.report(note(format!("this machine has no program '{program}'; install it, or correct the path")));
     } else if command.secure
-        && let Err(exposed) = files::vet_program(program, command.shell_operands())
+        && let Some(exposed) =
+            args.known(machine.exposure(program, command.shell_operands()), "program", program).flatten()
     {
         args.report(note(format!("on this machine it cannot run as root: {exposed}")));
     }

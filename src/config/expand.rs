@@ -2,15 +2,16 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::{fs, io};
 
 use super::decode::{decode, escape, unescape};
 use super::diagnostic::{Findings, Position, Problem, error, note, warning};
+use super::machine::Machine;
 use super::repeat::{Repetition, is_name};
 use super::tree::without_comment;
-use crate::sys::{describe, files};
+use crate::sys::describe;
 
 /// Bytes read and produced, in all.
 const MOST_BYTES: usize = 128 << 20;
@@ -33,6 +34,8 @@ pub struct Source {
     pub text: String,
     lines: Vec<(u32, Origin)>,
     pub files: Vec<PathBuf>,
+    /// For each file, the absolute path of its folder.
+    folders: Vec<PathBuf>,
     /// See `Shape::hollow`.
     pub hollow: Vec<PathBuf>,
     /// The last file read has no final newline.
@@ -43,8 +46,9 @@ pub struct Source {
 
 impl Source {
     /// Position 0 is an empty line that stands for the whole file.
-    fn new(path: &Path) -> Source {
-        let mut source = Source { files: vec![path.to_owned()], ..Source::default() };
+    fn new(machine: &dyn Machine, path: &Path) -> Source {
+        let mut source =
+            Source { files: vec![path.to_owned()], folders: vec![machine.folder_of(path)], ..Source::default() };
         source.push("", Origin { file: 0, line: 0 });
         source
     }
@@ -68,38 +72,35 @@ impl Source {
     }
 
     /// The folder against which a relative path on this line is resolved.
-    pub fn folder(&self, at: Position) -> PathBuf {
-        folder_of(self.origin(at).0)
+    pub fn folder(&self, at: Position) -> &Path {
+        &self.folders[self.lines[at.0 as usize].1.file as usize]
     }
-}
-
-fn folder_of(file: &Path) -> PathBuf {
-    std::path::absolute(file).ok().and_then(|path| Some(path.parent()?.to_owned())).unwrap_or_default()
 }
 
 pub type Expansion = (Source, Findings);
 
-pub fn expand_file(path: &Path, id: &str) -> Expansion {
-    match read(path) {
-        Ok(bytes) => expand_bytes(path, &bytes, id),
+pub fn expand_file(machine: &dyn Machine, path: &Path, id: &str) -> Expansion {
+    match read(machine, path) {
+        Ok(bytes) => expand_bytes(machine, path, &bytes, id),
         Err(cause) => {
             let mut findings = Findings::default();
             findings.add(
                 Position(0),
                 error(format!("cannot read the file: {}; name a readable one with -f", describe(&cause))),
             );
-            (Source::new(path), findings)
+            (Source::new(machine, path), findings)
         }
     }
 }
 
-pub fn expand_bytes(path: &Path, bytes: &[u8], id: &str) -> Expansion {
+pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) -> Expansion {
     let mut expander = Expander {
-        source: Source::new(path),
+        source: Source::new(machine, path),
         findings: Findings::default(),
+        machine,
         id,
         parameters: HashMap::new(),
-        open_files: fs::canonicalize(path).into_iter().collect(),
+        open_files: vec![machine.canonical(path)],
         strict_includes: false,
         random: RandomState::new().hash_one(id),
         steps: 0,
@@ -109,14 +110,14 @@ pub fn expand_bytes(path: &Path, bytes: &[u8], id: &str) -> Expansion {
     (expander.source, expander.findings)
 }
 
-pub fn verbatim(path: &Path, text: &str) -> Expansion {
-    let mut source = Source::new(path);
+pub fn verbatim(machine: &dyn Machine, path: &Path, text: &str) -> Expansion {
+    let mut source = Source::new(machine, path);
     (1..).zip(text.lines()).for_each(|(line, text)| _ = source.push(text, Origin { file: 0, line }));
     (source, Findings::default())
 }
 
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let bytes = files::read_start(path, MOST_FILE_BYTES as u64 + 1)?;
+fn read(machine: &dyn Machine, path: &Path) -> io::Result<Vec<u8>> {
+    let bytes = machine.read(path, MOST_FILE_BYTES as u64 + 1)?;
     if bytes.len() > MOST_FILE_BYTES {
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, "it is over the limit of 32 MiB"));
     }
@@ -129,6 +130,7 @@ struct Stop;
 struct Expander<'a> {
     source: Source,
     findings: Findings,
+    machine: &'a dyn Machine,
     id: &'a str,
     parameters: HashMap<String, Rc<str>>,
     open_files: Vec<PathBuf>,
@@ -269,7 +271,7 @@ impl Expander<'_> {
 
     fn value(&mut self, name: &str, origin: Origin) -> Option<Rc<str>> {
         let text = match name {
-            "_PWD" => folder_of(&self.source.files[origin.file as usize]).display().to_string(),
+            "_PWD" => self.source.folders[origin.file as usize].display().to_string(),
             "_INSTANCE" => self.id.to_owned(),
             "_HASH" => escape(b'#').to_string(),
             "_BANG" => escape(b'!').to_string(),
@@ -332,7 +334,11 @@ impl Expander<'_> {
         let strict = self.strict_includes || keyword != "include";
         let wildcard = pattern.contains(['*', '?', '[']);
         let folder = self.source.files[origin.file as usize].parent().unwrap_or(Path::new("")).to_owned();
-        let paths: Vec<PathBuf> = alternatives(&pattern).iter().flat_map(|choice| matches(&folder, choice)).collect();
+        let paths: Vec<PathBuf> = alternatives(&pattern)
+            .iter()
+            .filter(|choice| !choice.is_empty())
+            .flat_map(|choice| self.machine.glob(&folder, choice))
+            .collect();
         if paths.is_empty() {
             self.source.hollow.extend((!wildcard).then(|| folder.join(&*pattern)));
             let problem = match keyword {
@@ -345,7 +351,7 @@ impl Expander<'_> {
             self.report(line, origin, problem(format!("no file matches '{pattern}'; create one, or remove this line")));
         }
         for path in paths {
-            let content = read(&path);
+            let content = read(self.machine, &path);
             if !content.as_ref().is_ok_and(|bytes| !bytes.trim_ascii().is_empty()) {
                 self.source.hollow.push(path.clone());
             }
@@ -375,7 +381,7 @@ impl Expander<'_> {
         (line, origin): (&str, Origin),
         depth: usize,
     ) -> Result<(), Stop> {
-        let identity = fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
+        let identity = self.machine.canonical(&path);
         if self.open_files.contains(&identity) {
             return Err(self.stop(
                 line,
@@ -386,6 +392,7 @@ impl Expander<'_> {
         if self.source.files.len() >= MOST_FILES {
             return Err(self.stop(line, origin, "more than the limit of 50,000 files are included; merge some"));
         }
+        self.source.folders.push(self.machine.folder_of(&path));
         self.source.files.push(path);
         self.open_files.push(identity);
         let strict = self.strict_includes;
@@ -413,14 +420,6 @@ fn rounds_in_all(mut line: &str) -> u64 {
         line = repetition.body;
     }
     product
-}
-
-/// The folder's own name is not a pattern, whatever it holds.
-fn matches(folder: &Path, pattern: &str) -> Vec<PathBuf> {
-    let literal =
-        ['\\', '*', '?', '['].iter().fold(folder.display().to_string(), |text, c| text.replace(*c, &format!("\\{c}")));
-    let found = if pattern.is_empty() { Vec::new() } else { files::glob(&Path::new(&literal).join(pattern)) };
-    found.into_iter().filter(|path| !path.is_dir()).collect()
 }
 
 /// Expands `{a,b}` as csh does, innermost first, into at most about a thousand patterns.

@@ -9,11 +9,9 @@ use super::diagnostic::{error, warning};
 use super::instance::{GARP, OPTIONS};
 use super::table::{Row, Table};
 use crate::model::config::*;
-use crate::sys::hostname;
 use crate::sys::ip::Family;
 
-pub fn defaults() -> Global {
-    let host = hostname();
+pub fn defaults(host: String) -> Global {
     let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
     let garp = Garp {
         repeat: 5,

@@ -8,11 +8,14 @@ pub mod diagnostic;
 mod expand;
 mod global;
 mod instance;
+mod iproute2;
 pub mod json;
+mod machine;
 mod relations;
 mod repeat;
 mod resources;
 mod server;
+mod system;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -25,6 +28,9 @@ use std::path::Path;
 
 use crate::model::config::{Config, Shape};
 use diagnostic::{Diagnostic, Level};
+
+pub use machine::Machine;
+pub use system::System;
 
 pub struct Loaded {
     /// As much as could be understood. It must not be run if there is an error.
@@ -47,18 +53,25 @@ impl Loaded {
 
 /// `id` is what `@id` conditionals are compared with.
 pub fn load(path: &Path, id: &str) -> Loaded {
-    top::build(expand::expand_file(path, id))
+    load_on(&System::default(), path, id)
+}
+
+/// Like [`load`], with every file and every answer taken from `machine`.
+pub fn load_on(machine: &dyn Machine, path: &Path, id: &str) -> Loaded {
+    top::build(expand::expand_file(machine, path, id), machine)
 }
 
 /// Loads text that holds no preprocessor syntax, as if it were the file at `path`.
 pub fn load_expanded(path: &Path, text: &str) -> Loaded {
-    top::build(expand::verbatim(path, text))
+    let system = System::default();
+    top::build(expand::verbatim(&system, path, text), &system)
 }
 
 /// Loads `bytes` as if they were the file at `path`.
 #[cfg(any(test, fuzzing))]
 pub fn load_bytes(path: &Path, bytes: &[u8], id: &str) -> Loaded {
-    top::build(expand::expand_bytes(path, bytes, id))
+    let system = System::default();
+    top::build(expand::expand_bytes(&system, path, bytes, id), &system)
 }
 
 #[cfg(any(test, fuzzing))]

@@ -1,9 +1,8 @@
 //! Lines of addresses, routes and rules, in the syntax of ip(8).
 
-use std::fs;
-
 use super::args::{Args, Parsed, look_up};
 use super::diagnostic::{Problem, shortened, warning};
+use super::iproute2::named;
 use crate::model::config::{Kept, Resources, Vip};
 use crate::sys::files::parse_integer;
 use crate::sys::ip::{Family, Prefix};
@@ -52,24 +51,6 @@ const RULE_ACTIONS: &[(&str, u8)] = &[
     ("unreachable", fra::ACTION_UNREACHABLE),
     ("prohibit", fra::ACTION_PROHIBIT),
 ];
-
-/// A number, a built-in name, or a name from one of iproute2's files.
-fn named(args: &mut Args<'_, '_>, built_in: &[(&str, u32)], file: &str) -> Parsed<u32> {
-    args.value(&format!("a number or a name from /etc/iproute2/{file}"), |text| {
-        let in_files = || {
-            let extra = crate::sys::files::glob(format!("/etc/iproute2/{file}.d/*.conf").as_ref());
-            let files =
-                ["/etc", "/usr/share"].map(|root| format!("{root}/iproute2/{file}").into()).into_iter().chain(extra);
-            let listing: String = files
-                .filter_map(|path| fs::read_to_string::<std::path::PathBuf>(path).ok())
-                .map(|text| text + "\n")
-                .collect();
-            let mut rows = listing.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-            rows.find_map(|row| parse_integer(row.first().filter(|_| row.get(1) == Some(&text))?))
-        };
-        look_up(built_in, text).or_else(|| u32::try_from(parse_integer(text).or_else(in_files)?).ok())
-    })
-}
 
 fn unknown_option(option: &str, consequence: &str) -> Problem {
     warning(format!(

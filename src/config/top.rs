@@ -1,10 +1,12 @@
 //! The top level of a file, read so that every definition comes before its uses.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::args::{Args, Context, Parsed};
 use super::diagnostic::{Position, error, note, warning};
 use super::expand::Expansion;
+use super::machine::Machine;
 use super::relations::{self, GarpGroup, Routers};
 use super::server::{self, Services};
 use super::table::{Keywords, Table, walk};
@@ -60,11 +62,11 @@ static TLS: Table<TlsFiles> = Table::of(&[
 
 fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
     let path = slot.insert(args.path()?);
-    if path.exists() {
-        Ok(())
-    } else {
-        Err(note(format!("this machine has no file {}; SSL_GET cannot start without it", path.display())))
+    let name = path.display().to_string();
+    if args.known(args.context.machine.has_file(path), "file", &name) == Some(false) {
+        return Err(note(format!("this machine has no file {name}; SSL_GET cannot start without it")));
     }
+    Ok(())
 }
 
 /// Every keyword table.
@@ -104,13 +106,20 @@ fn phase(node: &Node<'_>) -> u64 {
     }
 }
 
-pub fn build((source, mut findings): Expansion) -> Loaded {
+pub fn build((source, mut findings): Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
     let nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
     let nodes = order::by_rank(nodes, phase);
-    let config = Config { global: global::defaults(), ..Config::default() };
-    let mut context = Context { source: &source, findings, config, trackers: Default::default() };
+    let config = Config { global: global::defaults(machine.host_name()), ..Config::default() };
+    let mut context = Context {
+        source: &source,
+        machine,
+        findings,
+        config,
+        trackers: HashMap::new(),
+        iproute2_lists: HashMap::new(),
+    };
     let mut top = Top::default();
     walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top)]);
     top.routers.finish(&mut context);
