@@ -39,6 +39,7 @@ pub enum Failure {
     Timeout(&'static str),
     #[error("connection closed {0}")]
     Closed(&'static str),
+    #[cfg(feature = "tls")]
     #[error("TLS error: {0}")]
     Tls(String),
     #[error("malformed reply: {0}")]
