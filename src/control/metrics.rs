@@ -1,132 +1,165 @@
 //! The status in Prometheus's text format, version 0.0.4.
 
-use serde_json::Value;
+use std::fmt::Display;
 
-use super::json::{entries, items, text};
+use serde_json::Number;
+
+use crate::model::pool::Admin;
+use crate::model::status::{InstanceStatus, ServerHealth, ServerStatus, ServiceStatus, Status};
 use crate::model::vrrp::State;
 
-/// A metric's name, the status field that it shows, and its help. Names ending in `_total` are counters.
-type Metric = (&'static str, &'static str, &'static str);
+/// Something that has samples, with the labels that name it.
+struct Labelled<'a, T> {
+    labels: String,
+    item: &'a T,
+}
 
-const DAEMON: &[Metric] = &[
-    ("start_time_seconds", "started", "When the worker started, in Unix time."),
-    ("reloads_total", "reloads", "Reloads that were applied."),
-    ("reloads_refused_total", "reloads_refused", "Reloads that were refused."),
-];
-const INSTANCE: &[Metric] = &[
-    ("vrrp_priority", "effective_priority", "The priority, with tracking applied."),
-    ("vrrp_configured_priority", "priority", "The priority in the configuration."),
-    ("vrrp_yielded", "yielded", "1 while an operator has it yield."),
-    ("vrrp_last_transition_seconds", "since", "When the state last changed, in Unix time."),
-    ("vrrp_takeovers_total", "takeovers", "Times that it became master."),
-    ("vrrp_repairs_total", "repairs", "Times that a removed address, route or rule was restored."),
-    ("vrrp_adverts_sent_total", "adverts_sent", "Adverts sent."),
-    ("vrrp_adverts_received_total", "adverts_received", "Valid adverts received."),
-];
-const SERVICE: &[Metric] = &[("service_quorum", "quorum", "1 while the service has its quorum of servers.")];
-const SERVER: &[Metric] = &[
-    ("server_weight", "weight", "The weight in the kernel; 0 while it is out."),
-    ("server_connections", "connections", "Active connections."),
-    ("server_checks_passed_total", "checks_passed", "Check attempts that passed."),
-    ("server_checks_failed_total", "checks_failed", "Check attempts that failed."),
-];
+#[derive(Default)]
+struct Page {
+    text: String,
+    /// The metric that samples are being added to.
+    metric: &'static str,
+}
+
+impl Page {
+    /// Starts a metric. A name that ends in `_total` is a counter.
+    fn begin(&mut self, name: &'static str, help: &str) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.text += &format!("# HELP keepalived_{name} {help}\n# TYPE keepalived_{name} {kind}\n");
+        self.metric = name;
+    }
+
+    fn sample(&mut self, labels: &str, value: impl Display) {
+        self.text += &format!("keepalived_{}{{{labels}}} {value}\n", self.metric);
+    }
+
+    /// A metric with one sample, and no labels.
+    fn single(&mut self, name: &'static str, help: &str, value: u64) {
+        self.begin(name, help);
+        self.text += &format!("keepalived_{name} {value}\n");
+    }
+
+    /// A metric with one sample for each subject.
+    fn each<T>(&mut self, name: &'static str, help: &str, subjects: &[Labelled<T>], value: fn(&T) -> u64) {
+        self.begin(name, help);
+        for subject in subjects {
+            self.sample(&subject.labels, value(subject.item));
+        }
+    }
+
+    /// A sample for each subject and choice, which is 1 for the choice that holds.
+    fn choices<T>(&mut self, key: &str, choices: &[&str], subjects: &[Labelled<T>], chosen: fn(&T) -> &str) {
+        for subject in subjects {
+            for &choice in choices {
+                let labels = format!("{},{}", subject.labels, label(key, choice));
+                self.sample(&labels, flag(chosen(subject.item) == choice));
+            }
+        }
+    }
+}
 
 fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
 }
 
-struct Page(String);
+/// Prometheus has no truth values.
+fn flag(holds: bool) -> u64 {
+    if holds { 1 } else { 0 }
+}
 
-impl Page {
-    /// A sample whose value is not a number or a truth value is left out.
-    fn family(&mut self, name: &str, help: &str, samples: &mut dyn Iterator<Item = (String, Value)>) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.0 += &format!("# HELP keepalived_{name} {help}\n# TYPE keepalived_{name} {kind}\n");
-        for (labels, value) in samples {
-            let value = value.as_bool().map_or(value, |truth| u8::from(truth).into());
-            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-            self.0.extend(value.is_number().then(|| format!("keepalived_{name}{labels} {value}\n")));
-        }
+pub fn render(status: &Status) -> String {
+    let mut page = Page::default();
+    page.begin("build_info", "The version.");
+    page.sample(&label("version", &status.version), 1);
+    page.single("start_time_seconds", "When the worker started, in Unix time.", status.started);
+    page.single("reloads_total", "Reloads that were applied.", status.reloads);
+    page.single("reloads_refused_total", "Reloads that were refused.", status.reloads_refused);
+    add_instances(&mut page, &status.instances);
+    page.begin("vrrp_stray_adverts_total", "Packets for no instance on the interface.");
+    for (interface, count) in &status.stray_adverts {
+        page.sample(&label("interface", interface), count);
     }
+    add_services(&mut page, &status.services);
+    page.text
+}
 
-    fn fields(&mut self, metrics: &[Metric], subjects: &[(String, &Value)]) {
-        for (name, field, help) in metrics {
-            self.family(
-                name,
-                help,
-                &mut subjects.iter().map(|(labels, subject)| (labels.clone(), subject[field].clone())),
-            );
+fn add_instances(page: &mut Page, instances: &[InstanceStatus]) {
+    // Prometheus keeps the label "instance" for the scraped target.
+    let all: Vec<_> = instances.iter().map(|item| Labelled { labels: label("name", &item.name), item }).collect();
+    page.begin("vrrp_state", "1 for the state that the instance is in.");
+    page.choices("state", &State::ALL.map(State::name), &all, |item| item.state.name());
+    page.each("vrrp_priority", "The priority, with tracking applied.", &all, |item| item.effective_priority.into());
+    page.each("vrrp_configured_priority", "The priority in the configuration.", &all, |item| item.priority.into());
+    page.each("vrrp_yielded", "1 while an operator has it yield.", &all, |item| flag(item.yielded));
+    page.each("vrrp_last_transition_seconds", "When the state last changed, in Unix time.", &all, |item| item.since);
+    page.each("vrrp_takeovers_total", "Times that it became master.", &all, |item| item.takeovers);
+    let help = "Times that a removed address, route or rule was restored.";
+    page.each("vrrp_repairs_total", help, &all, |item| item.repairs);
+    page.each("vrrp_adverts_sent_total", "Adverts sent.", &all, |item| item.adverts_sent);
+    page.each("vrrp_adverts_received_total", "Valid adverts received.", &all, |item| item.adverts_received);
+    page.begin("vrrp_adverts_dropped_total", "Adverts that failed a receive check.");
+    for Labelled { labels, item } in &all {
+        for (reason, count) in &item.adverts_dropped {
+            page.sample(&format!("{labels},{}", label("reason", reason)), count);
         }
-    }
-
-    /// One sample for each choice: 1 for the one that holds.
-    fn choice(&mut self, (name, field, help): Metric, choices: &[&str], subjects: &[(String, &Value)]) {
-        let sample = |(labels, subject): &(String, &Value), choice: &str| {
-            (format!("{labels},{}", label(field, choice)), (subject[field] == choice).into())
-        };
-        self.family(
-            name,
-            help,
-            &mut subjects.iter().flat_map(|subject| choices.iter().map(move |choice| sample(subject, choice))),
-        );
     }
 }
 
-pub fn render(status: &Value) -> String {
-    let named = |key: &str, list: &'static str| {
-        items(&status[list]).iter().map(|item| (label(key, text(&item["name"])), item)).collect::<Vec<_>>()
-    };
-    // Prometheus keeps the label "instance" for the scraped target.
-    let (instances, services) = (named("name", "instances"), named("service", "services"));
-    let in_service = services
-        .iter()
-        .flat_map(|(labels, service)| items(&service["real_servers"]).iter().map(move |server| (labels, server)));
-    let servers: Vec<_> = in_service
-        .map(|(labels, server)| (format!("{labels},{}", label("server", text(&server["name"]))), server))
-        .collect();
-    let mut page = Page(String::new());
-    page.family(
-        "build_info",
-        "The version.",
-        &mut [(label("version", text(&status["version"])), 1.into())].into_iter(),
-    );
-    page.fields(DAEMON, &[(String::new(), status)]);
-    page.choice(
-        ("vrrp_state", "state", "1 for the state that the instance is in."),
-        &State::ALL.map(State::name),
-        &instances,
-    );
-    page.fields(INSTANCE, &instances);
-    let reasons = instances
-        .iter()
-        .flat_map(|(labels, instance)| entries(&instance["adverts_dropped"]).map(move |entry| (labels, entry)));
-    let mut dropped =
-        reasons.map(|(labels, (reason, count))| (format!("{labels},{}", label("reason", reason)), count.clone()));
-    page.family("vrrp_adverts_dropped_total", "Adverts that failed a receive check.", &mut dropped);
-    let mut strays = entries(&status["stray_adverts"]).map(|(name, count)| (label("interface", name), count.clone()));
-    page.family("vrrp_stray_adverts_total", "Packets for no instance on the interface.", &mut strays);
-    page.fields(SERVICE, &services);
-    page.choice(("server_health", "health", "1 for the server's verdict."), &["UP", "DOWN", "UNKNOWN"], &servers);
-    page.choice(
-        ("server_admin", "admin", "1 for the operator's order."),
-        &["enabled", "drained", "disabled"],
-        &servers,
-    );
-    page.fields(SERVER, &servers);
-    let mut latencies = servers.iter().map(|(labels, server)| {
-        (labels.clone(), server["latency_ms"].as_f64().map(|latency| (latency * 1e3).round() / 1e6).into())
-    });
-    page.family("server_check_duration_seconds", "How long the slowest check's last attempt took.", &mut latencies);
-    page.0
+fn add_services(page: &mut Page, services: &[ServiceStatus]) {
+    let mut servers = Vec::new();
+    page.begin("service_quorum", "1 while the service has its quorum of servers.");
+    for service in services {
+        let labels = label("service", &service.name);
+        page.sample(&labels, flag(service.quorum));
+        for server in &service.real_servers {
+            servers.push(Labelled { labels: format!("{labels},{}", label("server", &server.name)), item: server });
+        }
+    }
+    add_servers(page, &servers);
+}
+
+fn add_servers(page: &mut Page, all: &[Labelled<ServerStatus>]) {
+    page.begin("server_health", "1 for the server's verdict.");
+    page.choices("health", &ServerHealth::ALL.map(ServerHealth::name), all, |item| item.health.name());
+    page.begin("server_admin", "1 for the operator's order.");
+    let orders = [Admin::Enabled, Admin::Drained, Admin::Disabled];
+    page.choices("admin", &orders.map(Admin::name), all, |item| item.admin.name());
+    page.each("server_weight", "The weight in the kernel; 0 while it is out.", all, |item| item.weight.into());
+    page.begin("server_connections", "Active connections.");
+    for Labelled { labels, item } in all {
+        if let Some(connections) = item.connections {
+            page.sample(labels, connections);
+        }
+    }
+    page.each("server_checks_passed_total", "Check attempts that passed.", all, |item| item.checks_passed);
+    page.each("server_checks_failed_total", "Check attempts that failed.", all, |item| item.checks_failed);
+    page.begin("server_check_duration_seconds", "How long the slowest check's last attempt took.");
+    for Labelled { labels, item } in all {
+        if let Some(seconds) = item.latency_ms.and_then(in_seconds) {
+            page.sample(labels, seconds);
+        }
+    }
+}
+
+/// Rounded to the microsecond, and written as JSON writes a number.
+fn in_seconds(milliseconds: f64) -> Option<Number> {
+    Number::from_f64((milliseconds * 1e3).round() / 1e6)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::status::RELEASED;
 
     #[test]
     fn a_name_cannot_break_out_of_its_label() {
-        let status = serde_json::json!({ "instances": [{ "name": "a\"} 1\n\\", "state": "MASTER" }] });
+        let instance = InstanceStatus { name: "a\"} 1\n\\".into(), state: State::Master, ..InstanceStatus::default() };
+        let status = Status { instances: vec![instance], ..Status::default() };
         assert!(render(&status).contains("keepalived_vrrp_state{name=\"a\\\"} 1\\n\\\\\",state=\"MASTER\"} 1\n"));
+    }
+
+    #[test]
+    fn the_page_is_as_released() {
+        assert_eq!(render(&serde_json::from_str(RELEASED).unwrap()), include_str!("released/metrics.txt"));
     }
 }

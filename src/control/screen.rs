@@ -1,21 +1,75 @@
 //! The status as one readable screen.
 
-use serde_json::Value;
+use std::fmt::Display;
 
-use super::json::{items, text};
+use serde_json::Number;
+
+use crate::model::pool::Admin;
+use crate::model::status::{InstanceStatus, ServerStatus, ServiceStatus, Status};
 use crate::runtime::logger::printable;
 
-/// A string as it is, a number in digits, and nothing as a dash.
-fn shown(value: &Value) -> String {
-    match value {
-        Value::String(text) => printable(text).into_owned(),
-        Value::Null => "-".into(),
-        other => other.to_string(),
-    }
+const MOST_ADDRESSES_LISTED: usize = 3;
+const COLUMNS: usize = 6;
+
+enum Row {
+    Cells([String; COLUMNS]),
+    /// A line of its own, which takes no part in the columns' widths.
+    Remark(String),
 }
 
-fn age(status: &Value, since: &Value) -> String {
-    match status["time"].as_u64().unwrap_or(0).saturating_sub(since.as_u64().unwrap_or(0)) {
+pub fn render(status: &Status) -> String {
+    let mut screen = format!(
+        "keepalived-rs {} on {}, up {}",
+        printable(&status.version),
+        printable(&status.router_id),
+        age(status.time, status.started)
+    );
+    if let Some(dataplane) = &status.dataplane {
+        screen += &format!(", balancing with {}", printable(dataplane));
+    }
+    screen.push('\n');
+    if !status.instances.is_empty() {
+        let rows = status.instances.iter().flat_map(|instance| instance_rows(instance, status.time));
+        screen += &table(["INSTANCE", "STATE", "FOR", "PRIORITY", "MASTER", "WHY"], rows);
+    }
+    if !status.services.is_empty() {
+        let rows = status.services.iter().flat_map(service_rows);
+        screen += &table(["SERVER", "HEALTH", "WEIGHT", "CONNS", "LATENCY", "LAST FAILURE"], rows);
+    }
+    screen
+}
+
+/// A blank line, the titles, and the rows.
+fn table(titles: [&str; COLUMNS], body: impl Iterator<Item = Row>) -> String {
+    let mut rows = vec![Row::Cells(titles.map(str::to_owned))];
+    rows.extend(body);
+    let mut widths = [0; COLUMNS];
+    for row in &rows {
+        let Row::Cells(cells) = row else { continue };
+        for (width, cell) in widths.iter_mut().zip(cells) {
+            *width = printable(cell).chars().count().max(*width);
+        }
+    }
+    let mut text = String::from("\n");
+    for row in &rows {
+        let line: String = match row {
+            Row::Cells(cells) => {
+                cells.iter().zip(widths).map(|(cell, width)| format!("{:width$}  ", printable(cell))).collect()
+            }
+            Row::Remark(remark) => printable(remark).into_owned(),
+        };
+        text += line.trim_end();
+        text.push('\n');
+    }
+    text
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+fn age(now: u64, since: u64) -> String {
+    match now.saturating_sub(since) {
         seconds @ 0..120 => format!("{seconds}s"),
         seconds @ 120..7200 => format!("{}m", seconds / 60),
         seconds @ 7200..172_800 => format!("{}h", seconds / 3600),
@@ -23,117 +77,104 @@ fn age(status: &Value, since: &Value) -> String {
     }
 }
 
-/// Rows of cells in columns. A row of one cell is a remark, and takes no part in the widths.
-fn table(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| {
-        rows.iter().filter(|row| row.len() > 1).map(|row| row[column].chars().count()).max().unwrap_or(0)
+fn instance_rows(instance: &InstanceStatus, now: u64) -> Vec<Row> {
+    let priority = if instance.effective_priority == instance.priority {
+        instance.priority.to_string()
+    } else {
+        format!("{} of {}", instance.effective_priority, instance.priority)
     };
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &Vec<String>| {
-        row.iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}  "))
-            .collect::<String>()
-            .trim_end()
-            .to_owned()
-            + "\n"
-    };
-    rows.iter().map(line).collect()
-}
-
-fn cells(titles: &str) -> Vec<String> {
-    titles.split(',').map(str::to_owned).collect()
-}
-
-pub fn render(status: &Value) -> String {
-    let mut screen = format!(
-        "keepalived-rs {} on {}, up {}",
-        shown(&status["version"]),
-        shown(&status["router_id"]),
-        age(status, &status["started"])
-    );
-    if !status["dataplane"].is_null() {
-        screen += &format!(", balancing with {}", shown(&status["dataplane"]));
-    }
-    screen.push('\n');
-    let mut instances = vec![cells("INSTANCE,STATE,FOR,PRIORITY,MASTER,WHY")];
-    items(&status["instances"]).iter().for_each(|item| instance(status, item, &mut instances));
-    let mut servers = vec![cells("SERVER,HEALTH,WEIGHT,CONNS,LATENCY,LAST FAILURE")];
-    items(&status["services"]).iter().for_each(|item| service(item, &mut servers));
-    [instances, servers].iter().filter(|rows| rows.len() > 1).for_each(|rows| screen += &format!("\n{}", table(rows)));
-    screen
-}
-
-fn instance(status: &Value, item: &Value, rows: &mut Vec<Vec<String>>) {
-    let (master, effective) = (&item["master"], &item["effective_priority"]);
-    let priority =
-        if *effective == item["priority"] { shown(effective) } else { format!("{effective} of {}", item["priority"]) };
-    let leader = match master["local"].as_bool() {
-        Some(true) => "this host".into(),
-        Some(false) => format!("{} ({})", shown(&master["address"]), master["priority"]),
+    let master = match &instance.master {
+        Some(master) if master.local => "this host".into(),
+        Some(master) => format!("{} ({})", or_dash(master.address), master.priority),
         None => "-".into(),
     };
-    rows.push(vec![
-        shown(&item["name"]),
-        shown(&item["state"]),
-        age(status, &item["since"]),
+    let mut rows = vec![Row::Cells([
+        instance.name.clone(),
+        instance.state.name().into(),
+        age(now, instance.since),
         priority,
-        leader,
-        shown(&item["cause"]),
-    ]);
-    let addresses = items(&item["addresses"]);
-    let mut place = format!("VRID {} on {}", item["vrid"], item["interface"].as_str().unwrap_or("any interface"));
-    place.extend(item["group"].as_str().map(|group| format!(" in group {group}")));
-    place.extend(
-        addresses
-            .iter()
-            .take(3)
-            .enumerate()
-            .map(|(index, address)| format!("{} {}", if index == 0 { ":" } else { "," }, text(address))),
-    );
-    place.extend((addresses.len() > 3).then(|| format!(" and {} more", addresses.len() - 3)));
-    let mut remarks = vec![place];
-    remarks.extend(
-        items(&item["adjustments"])
-            .iter()
-            .map(|change| format!("priority {:+}: {}", change["by"].as_i64().unwrap_or(0), text(&change["cause"]))),
-    );
-    remarks
-        .extend((item["yielded"] == true).then(|| "yielded by the operator, until 'keepalivedctl resume'".to_owned()));
-    if !master.is_null() && master["advert_int"] != item["advert_int"] {
-        remarks
-            .push(format!("the master uses another advert interval ({} s), which is followed", master["advert_int"]));
-    }
-    remarks.extend(item["mismatch"]["message"].as_str().map(|message| format!("MISMATCH: {message}")));
-    rows.extend(remarks.iter().map(|remark| vec![format!("  {}", printable(remark))]));
+        master,
+        instance.cause.clone(),
+    ])];
+    rows.extend(remarks(instance).iter().map(|remark| Row::Remark(format!("  {remark}"))));
+    rows
 }
 
-fn service(item: &Value, rows: &mut Vec<Vec<String>>) {
-    let mut heading = format!("{} {}", shown(&item["name"]), shown(&item["scheduler"]));
-    heading += if item["quorum"] == true { "" } else { ", NO QUORUM" };
-    heading += if item["suspended"] == true { ", checks suspended" } else { "" };
-    rows.push(vec![heading]);
-    rows.extend(item["error"].as_str().map(|error| vec![format!("  ERROR: {}", printable(error))]));
-    for server in items(&item["real_servers"]) {
-        let health = if server["admin"] == "enabled" {
-            shown(&server["health"])
-        } else {
-            format!("{}, {}", text(&server["health"]), text(&server["admin"]))
-        };
-        let weight = if server["in_pool"] == true { shown(&server["weight"]) } else { "out".into() };
-        let latency = server["latency_ms"].as_f64().map_or("-".into(), |latency| format!("{latency:.1}ms"));
-        rows.push(vec![
-            format!("  {}", shown(&server["name"])),
-            health,
-            weight,
-            shown(&server["connections"]),
-            latency,
-            shown(&server["last_failure"]),
-        ]);
+fn remarks(instance: &InstanceStatus) -> Vec<String> {
+    let mut remarks = vec![whereabouts(instance)];
+    for adjustment in &instance.adjustments {
+        remarks.push(format!("priority {:+}: {}", adjustment.by, adjustment.cause));
     }
-    let sorry = &item["sorry_server"];
-    if !sorry.is_null() {
-        let weight = if sorry["active"] == true { "1" } else { "out" };
-        rows.push(cells(&format!("  {},sorry,{weight},{},-,-", shown(&sorry["name"]), shown(&sorry["connections"]))));
+    if instance.yielded {
+        remarks.push("yielded by the operator, until 'keepalivedctl resume'".into());
     }
+    if let Some(master) = &instance.master
+        && master.advert_int != instance.advert_int
+    {
+        let seconds = or_dash(Number::from_f64(master.advert_int));
+        remarks.push(format!("the master uses another advert interval ({seconds} s), which is followed"));
+    }
+    if let Some(mismatch) = &instance.mismatch {
+        remarks.push(format!("MISMATCH: {}", mismatch.message));
+    }
+    remarks
+}
+
+/// Such as "VRID 51 on eth0 in group G: 192.0.2.100/32".
+fn whereabouts(instance: &InstanceStatus) -> String {
+    let mut text = format!("VRID {} on {}", instance.vrid, instance.interface.as_deref().unwrap_or("any interface"));
+    if let Some(group) = &instance.group {
+        text += &format!(" in group {group}");
+    }
+    let (listed, others) = instance.addresses.split_at(instance.addresses.len().min(MOST_ADDRESSES_LISTED));
+    if !listed.is_empty() {
+        text += &format!(": {}", listed.join(", "));
+    }
+    if !others.is_empty() {
+        text += &format!(" and {} more", others.len());
+    }
+    text
+}
+
+fn service_rows(service: &ServiceStatus) -> Vec<Row> {
+    let mut heading = format!("{} {}", service.name, service.scheduler);
+    if !service.quorum {
+        heading += ", NO QUORUM";
+    }
+    if service.suspended {
+        heading += ", checks suspended";
+    }
+    let mut rows = vec![Row::Remark(heading)];
+    if let Some(error) = &service.error {
+        rows.push(Row::Remark(format!("  ERROR: {error}")));
+    }
+    rows.extend(service.real_servers.iter().map(server_row));
+    if let Some(sorry) = &service.sorry_server {
+        let weight = if sorry.active { "1" } else { "out" };
+        let name = format!("  {}", sorry.name);
+        rows.push(Row::Cells([
+            name,
+            "sorry".into(),
+            weight.into(),
+            or_dash(sorry.connections),
+            "-".into(),
+            "-".into(),
+        ]));
+    }
+    rows
+}
+
+fn server_row(server: &ServerStatus) -> Row {
+    let health = match server.admin {
+        Admin::Enabled => server.health.name().into(),
+        admin => format!("{}, {}", server.health.name(), admin.name()),
+    };
+    Row::Cells([
+        format!("  {}", server.name),
+        health,
+        if server.in_pool { server.weight.to_string() } else { "out".into() },
+        or_dash(server.connections),
+        or_dash(server.latency_ms.map(|latency| format!("{latency:.1}ms"))),
+        or_dash(server.last_failure.as_ref()),
+    ])
 }

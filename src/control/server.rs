@@ -38,6 +38,8 @@ const EVENTS_KEPT: usize = 256;
 /// How soon a listener that failed is tried again.
 const LISTEN_RETRY: Duration = Duration::from_secs(2);
 
+const STOPPING: &str = "the daemon is stopping";
+
 pub enum Notice {
     Event { time: u64, subject: String, text: String },
     Answered(usize, Vec<Part>),
@@ -175,7 +177,10 @@ impl Server {
             Notice::Metrics(address) => {
                 (self.metrics, self.http, self.bind_failed, self.retry_at) = (address, None, false, now)
             }
-            Notice::Dump(dump, parts) => dump::write(dump, &survey::status(&parts)),
+            Notice::Dump(dump, parts) => match survey::status(&parts) {
+                Some(status) => dump::write(dump, &status),
+                None => warn!("no dump was written: {STOPPING}"),
+            },
             Notice::Close(_done) => {
                 (self.metrics, self.http) = (None, None);
                 self.unix.take().into_iter().for_each(|unix| _ = fs::remove_file(unix.1));
@@ -186,7 +191,10 @@ impl Server {
     fn answer(&mut self, token: usize, parts: Vec<Part>, now: Moment) {
         if token == SCRAPE {
             self.scraping = false;
-            let reply = http_reply("200 OK", &metrics::render(&survey::status(&parts)));
+            let reply = match survey::status(&parts) {
+                Some(status) => http_reply("200 OK", &metrics::render(&status)),
+                None => http_reply("503 Service Unavailable", "The daemon is stopping.\n"),
+            };
             let waiting: Vec<usize> = self
                 .clients
                 .iter()
@@ -196,8 +204,11 @@ impl Server {
             return waiting.into_iter().for_each(|token| self.send(token, &reply, Stage::Writing, now));
         }
         let reply = match self.clients.get(&token).map(|client| &client.stage) {
-            Some(Stage::Waiting(Request::Status)) => survey::status(&parts),
-            Some(Stage::Waiting(Request::Metrics)) => object! { "text": metrics::render(&survey::status(&parts)) },
+            Some(Stage::Waiting(request @ (Request::Status | Request::Metrics))) => match survey::status(&parts) {
+                Some(status) if *request == Request::Status => serde_json::json!(status),
+                Some(status) => object! { "text": metrics::render(&status) },
+                None => object! { "error": STOPPING },
+            },
             _ => survey::answer(parts),
         };
         self.send(token, &format!("{reply}\n"), Stage::Writing, now);

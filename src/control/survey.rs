@@ -1,18 +1,21 @@
-//! The parts that threads contribute to an answer, and the JSON that they make together.
+//! The parts that threads contribute to an answer, and the reply that they make together.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
 
-use super::json::{list, map, object};
+use super::json::object;
 use crate::check::outcome::Outcome;
 use crate::daemon::state::InstanceMemory;
 use crate::lvs::Connections;
 use crate::model::config::{Config, Instance, Priority, VirtualServer};
 use crate::model::pool::Health;
+use crate::model::status::{
+    self, Adjustment, InstanceStatus, MasterStatus, MismatchStatus, ServerHealth, ServiceStatus, SorryStatus, Status,
+};
 use crate::model::vrrp::State;
 use crate::sys::clock::{Moment, unix_time};
 use crate::vrrp::router::{RouterId, Traffic};
@@ -114,108 +117,167 @@ pub fn answer(parts: Vec<Part>) -> Value {
     object! { "lines": lines, "instances": instances, "servers": servers, "checks": checks, "error": error }
 }
 
-/// What `keepalivedctl status --json` prints. keepalivedctl(8) lists the fields.
-pub fn status(parts: &[Part]) -> Value {
-    let (mut overview, mut kernel) = (None, (None, None));
-    let (mut traffic, mut services, mut strays) = (HashMap::new(), HashMap::new(), Vec::new());
+/// `None` if the coordinator took no part, because the daemon is stopping.
+pub fn status(parts: &[Part]) -> Option<Status> {
+    let mut overview = None;
+    let mut kernel = Kernel::default();
+    let mut traffic = HashMap::new();
+    let mut stray_adverts = BTreeMap::new();
     for part in parts {
         match part {
             Part::Overview(found) => overview = Some(found),
-            Part::Interface { name, strays: count, routers } => {
-                strays.push((name, *count));
+            Part::Interface { name, strays, routers } => {
+                stray_adverts.insert(name.clone(), *strays);
                 traffic.extend(routers.iter().copied());
             }
-            Part::Service { spec, .. } => _ = services.insert(&spec.name, part),
-            Part::Kernel { connections, errors } => kernel = (connections.as_ref(), Some(errors)),
+            Part::Kernel { connections, errors } => {
+                kernel = Kernel { connections: connections.as_ref(), errors: Some(errors) };
+            }
             _ => {}
         }
     }
-    let Some(overview) = overview else { return object! { "error": "the daemon is stopping" } };
-    let in_order = overview.config.servers.iter().filter_map(|spec| services.remove(&spec.name));
-    object! {
-        "version": env!("CARGO_PKG_VERSION"),
-        "router_id": &*overview.config.global.router_id,
-        "pid": std::process::id(),
-        "time": unix_time(),
-        "started": overview.started_at,
-        "reloads": overview.reloads[0],
-        "reloads_refused": overview.reloads[1],
-        "dataplane": overview.dataplane,
-        "instances": list(&overview.instances, |view| instance(view, &traffic.get(&view.id).copied().unwrap_or_default())),
-        "stray_adverts": map(strays, Value::from),
-        "services": list(in_order, |part| service(part, kernel.0, kernel.1)),
+    let overview = overview?;
+    let mut services = HashMap::new();
+    for part in parts {
+        if let Part::Service { spec, quorum, suspended, servers } = part {
+            let service = ServiceStatus {
+                name: spec.name.clone(),
+                scheduler: spec.policy.scheduler.clone(),
+                quorum: *quorum,
+                suspended: *suspended,
+                error: kernel.error(&spec.name),
+                sorry_server: spec.sorry.map(|sorry| SorryStatus {
+                    name: sorry.address.to_string(),
+                    active: !quorum,
+                    connections: kernel.connections(&spec.name, sorry.address),
+                }),
+                real_servers: real_servers(spec, servers, &kernel),
+            };
+            services.insert(&spec.name, service);
+        }
+    }
+    let [reloads, reloads_refused] = overview.reloads;
+    let traffic_of = |view: &InstanceView| traffic.get(&view.id).copied().unwrap_or_default();
+    Some(Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        router_id: overview.config.global.router_id.clone(),
+        pid: std::process::id(),
+        time: unix_time(),
+        started: overview.started_at,
+        reloads,
+        reloads_refused,
+        dataplane: overview.dataplane.map(str::to_owned),
+        instances: overview.instances.iter().map(|view| instance(view, &traffic_of(view))).collect(),
+        stray_adverts,
+        services: overview.config.servers.iter().filter_map(|spec| services.remove(&spec.name)).collect(),
+    })
+}
+
+/// What the writer has said about the kernel's table, if anything.
+#[derive(Default)]
+struct Kernel<'a> {
+    connections: Option<&'a Connections>,
+    errors: Option<&'a HashMap<String, String>>,
+}
+
+impl Kernel<'_> {
+    fn connections(&self, service: &str, server: SocketAddr) -> Option<u32> {
+        let count = self.connections?.get(service).and_then(|counts| counts.get(&server));
+        Some(count.copied().unwrap_or(0))
+    }
+
+    fn error(&self, service: &str) -> Option<String> {
+        self.errors?.get(service).cloned()
     }
 }
 
-fn instance(view: &InstanceView, traffic: &Traffic) -> Value {
+fn instance(view: &InstanceView, traffic: &Traffic) -> InstanceStatus {
     let InstanceView { spec, memory, .. } = view;
-    let own = (memory.state == State::Master).then(|| (view.source, view.priority.get(), spec.interval));
-    let master = own.or(traffic.master.map(|heard| (Some(heard.source), heard.priority, heard.interval)));
-    let age = |at: Moment| Moment::now() - at;
-    let mismatch = traffic.mismatch.filter(|mismatch| age(mismatch.0) < MISMATCH_SHOWN.max(spec.interval * 3));
-    object! {
-        "name": &*spec.name,
-        "state": memory.state.name(),
-        "since": memory.since,
-        "cause": &*memory.cause,
-        "interface": spec.interface.clone(),
-        "vrid": spec.vrid.get(),
-        "version": spec.options.version as u8,
-        "advert_int": spec.interval.as_secs_f64(),
-        "preempt": spec.preempt,
-        "preempt_delay": spec.preempt_delay.as_secs_f64(),
-        "group": spec.group.clone(),
-        "yielded": memory.yielded,
-        "priority": spec.priority.get(),
-        "effective_priority": view.priority.get(),
-        "adjustments": list(&view.influences, |(cause, by)| object! { "cause": &**cause, "by": *by }),
-        "addresses": list(&spec.resources.addresses, |vip| vip.item.address.prefix.to_string().into()),
-        "master": master.map(|(address, priority, interval)| object! {
-            "address": address.map(|address| address.to_string()),
-            "priority": priority,
-            "advert_int": interval.as_secs_f64(),
-            "local": own.is_some(),
-        }),
-        "mismatch": mismatch.map(|(at, source, reject)| object! {
-            "source": source.to_string(),
-            "reason": Reject::NAMES[reject.index()],
-            "message": format!("{source} sends VRID {} with {reject}", spec.vrid.get()),
-            "seconds_ago": age(at).as_secs(),
-        }),
-        "adverts_sent": traffic.sent,
-        "adverts_received": traffic.received,
-        "adverts_dropped": map(Reject::NAMES.into_iter().zip(traffic.rejected), Value::from),
-        "takeovers": traffic.takeovers,
-        "repairs": traffic.repairs,
+    InstanceStatus {
+        name: spec.name.clone(),
+        state: memory.state,
+        since: memory.since,
+        cause: memory.cause.clone(),
+        interface: spec.interface.clone(),
+        vrid: spec.vrid.get(),
+        version: spec.options.version as u8,
+        advert_int: spec.interval.as_secs_f64(),
+        preempt: spec.preempt,
+        preempt_delay: spec.preempt_delay.as_secs_f64(),
+        group: spec.group.clone(),
+        yielded: memory.yielded,
+        priority: spec.priority.get(),
+        effective_priority: view.priority.get(),
+        adjustments: view.influences.iter().map(|(cause, by)| Adjustment { cause: cause.clone(), by: *by }).collect(),
+        addresses: spec.resources.addresses.iter().map(|vip| vip.item.address.prefix.to_string()).collect(),
+        master: master(view, traffic),
+        mismatch: mismatch(spec, traffic),
+        adverts_sent: traffic.sent,
+        adverts_received: traffic.received,
+        adverts_dropped: Reject::NAMES.into_iter().map(str::to_owned).zip(traffic.rejected).collect(),
+        takeovers: traffic.takeovers,
+        repairs: traffic.repairs,
     }
 }
 
-fn service(part: &Part, connections: Option<&Connections>, errors: Option<&HashMap<String, String>>) -> Value {
-    let Part::Service { spec, quorum, suspended, servers } = part else { return Value::Null };
-    let count = |address: SocketAddr| {
-        connections.map(|all| all.get(&spec.name).and_then(|counts| counts.get(&address)).copied().unwrap_or(0))
-    };
-    object! {
-        "name": &*spec.name,
-        "scheduler": &*spec.policy.scheduler,
-        "quorum": *quorum,
-        "suspended": *suspended,
-        "error": errors.and_then(|errors| errors.get(&spec.name)).cloned(),
-        "sorry_server": spec.sorry.map(|sorry| object! { "name": sorry.address.to_string(), "active": !quorum, "connections": count(sorry.address) }),
-        "real_servers": list(spec.servers.iter().zip(servers), |(real, status)| object! {
-            "name": real.destination.address.to_string(),
-            "address": real.destination.address.ip().to_string(),
-            "port": real.destination.address.port(),
-            "health": if !status.known { "UNKNOWN" } else if status.standing.up { "UP" } else { "DOWN" },
-            "admin": status.standing.order.name(),
-            "in_pool": status.weight.is_some(),
-            "weight": status.weight.unwrap_or(0),
-            "configured_weight": real.destination.weight,
-            "connections": count(real.destination.address),
-            "latency_ms": status.latency.map(milliseconds),
-            "last_failure": status.last_failure.clone(),
-            "checks_passed": status.attempts[0],
-            "checks_failed": status.attempts[1],
-        }),
+fn master(view: &InstanceView, traffic: &Traffic) -> Option<MasterStatus> {
+    if view.memory.state == State::Master {
+        return Some(MasterStatus {
+            address: view.source,
+            priority: view.priority.get(),
+            advert_int: view.spec.interval.as_secs_f64(),
+            local: true,
+        });
     }
+    traffic.master.map(|heard| MasterStatus {
+        address: Some(heard.source),
+        priority: heard.priority,
+        advert_int: heard.interval.as_secs_f64(),
+        local: false,
+    })
+}
+
+fn mismatch(spec: &Instance, traffic: &Traffic) -> Option<MismatchStatus> {
+    let (heard_at, source, reject) = traffic.mismatch?;
+    let age = Moment::now() - heard_at;
+    if age >= MISMATCH_SHOWN.max(spec.interval * 3) {
+        return None;
+    }
+    Some(MismatchStatus {
+        source: source.to_string(),
+        reason: Reject::NAMES[reject.index()].into(),
+        message: format!("{source} sends VRID {} with {reject}", spec.vrid.get()),
+        seconds_ago: age.as_secs(),
+    })
+}
+
+fn real_servers(spec: &VirtualServer, reports: &[ServerStatus], kernel: &Kernel) -> Vec<status::ServerStatus> {
+    let mut servers = Vec::new();
+    for (real, report) in spec.servers.iter().zip(reports) {
+        let address = real.destination.address;
+        let [checks_passed, checks_failed] = report.attempts;
+        let health = if !report.known {
+            ServerHealth::Unknown
+        } else if report.standing.up {
+            ServerHealth::Up
+        } else {
+            ServerHealth::Down
+        };
+        servers.push(status::ServerStatus {
+            name: address.to_string(),
+            address: address.ip().to_string(),
+            port: address.port(),
+            health,
+            admin: report.standing.order,
+            in_pool: report.weight.is_some(),
+            weight: report.weight.unwrap_or(0),
+            configured_weight: real.destination.weight,
+            connections: kernel.connections(&spec.name, address),
+            latency_ms: report.latency.map(milliseconds),
+            last_failure: report.last_failure.clone(),
+            checks_passed,
+            checks_failed,
+        });
+    }
+    servers
 }

@@ -155,9 +155,13 @@ impl Invocation {
 
     fn run(&self) -> Outcome {
         match &self.request {
-            Request::Status => self
-                .ask(&self.request)
-                .map(|status| print(&if self.json { format!("{status:#}") } else { screen::render(&status) })),
+            Request::Status => {
+                let reply = self.ask(&self.request)?;
+                let status =
+                    serde::Deserialize::deserialize(&reply).map_err(|_| "the daemon's answer is not understood")?;
+                print(&if self.json { format!("{reply:#}") } else { screen::render(&status) });
+                Ok(())
+            }
             Request::Metrics => self.ask(&self.request).map(|reply| print(text(&reply["text"]))),
             Request::Events { follow } => self.events(*follow),
             Request::Yield { yielded, .. } => self.await_roles(&self.ask(&self.request)?, *yielded),

@@ -5,4 +5,5 @@ pub mod config;
 pub mod nftables;
 pub mod pool;
 pub mod script;
+pub mod status;
 pub mod vrrp;

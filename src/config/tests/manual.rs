@@ -54,6 +54,6 @@ fn every_long_option_and_metric_is_in_its_manual_page() {
             .filter(|word| word.starts_with('-'));
         options.for_each(|option| assert!(marked(page, "Fl").contains(option), "-{option} is not documented"));
     }
-    let metrics = crate::control::metrics::render(&serde_json::Value::Null);
+    let metrics = crate::control::metrics::render(&Default::default());
     marked(&metrics, "TYPE").iter().for_each(|name| assert!(pages[2].1.contains(name), "{name} is not documented"));
 }
