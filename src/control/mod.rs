@@ -3,7 +3,6 @@
 pub mod dump;
 pub mod json;
 pub mod metrics;
-pub mod protocol;
 pub mod screen;
 pub mod server;
 pub mod survey;

@@ -14,12 +14,11 @@ use mio::{Events, Interest, Token};
 use nix::sys::socket::{getsockopt, sockopt};
 
 use super::dump::{self, Dump};
-use super::json::object;
 use super::metrics;
-use super::protocol::{Request, SOCKET};
 use super::survey::{self, Part};
 use crate::daemon::coordinator::Input;
 use crate::daemon::options::Options;
+use crate::model::protocol::{Event, MetricsPage, Refusal, Request, SOCKET, to_line};
 use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
@@ -159,7 +158,7 @@ impl Server {
     fn take(&mut self, notice: Notice, now: Moment) {
         match notice {
             Notice::Event { time, subject, text } => {
-                let line = format!("{}\n", object! { "time": time, "subject": subject, "text": text });
+                let line = to_line(&Event { time, subject, text });
                 let followers: Vec<usize> = self
                     .clients
                     .iter()
@@ -205,13 +204,13 @@ impl Server {
         }
         let reply = match self.clients.get(&token).map(|client| &client.stage) {
             Some(Stage::Waiting(request @ (Request::Status | Request::Metrics))) => match survey::status(&parts) {
-                Some(status) if *request == Request::Status => serde_json::json!(status),
-                Some(status) => object! { "text": metrics::render(&status) },
-                None => object! { "error": STOPPING },
+                Some(status) if *request == Request::Status => to_line(&status),
+                Some(status) => to_line(&MetricsPage { text: metrics::render(&status) }),
+                None => to_line(&Refusal::new(STOPPING)),
             },
-            _ => survey::answer(parts),
+            _ => to_line(&survey::answer(parts)),
         };
-        self.send(token, &format!("{reply}\n"), Stage::Writing, now);
+        self.send(token, &reply, Stage::Writing, now);
     }
 
     fn accept(&mut self, now: Moment) {
@@ -310,7 +309,7 @@ impl Server {
                 } else {
                     "the request is not understood; is the daemon older than keepalivedctl?"
                 };
-                self.send(token, &format!("{}\n", object! { "error": error }), Stage::Writing, now);
+                self.send(token, &to_line(&Refusal::new(error)), Stage::Writing, now);
             }
         }
     }

@@ -5,14 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::Value;
-
-use super::json::object;
 use crate::check::outcome::Outcome;
 use crate::daemon::state::InstanceMemory;
 use crate::lvs::Connections;
 use crate::model::config::{Config, Instance, Priority, VirtualServer};
 use crate::model::pool::Health;
+use crate::model::protocol::{Answer, CheckReport, ServerName};
 use crate::model::status::{
     self, Adjustment, InstanceStatus, MasterStatus, MismatchStatus, ServerHealth, ServiceStatus, SorryStatus, Status,
 };
@@ -91,30 +89,34 @@ fn milliseconds(span: Duration) -> f64 {
 }
 
 /// The reply to a command that changes or tries something.
-pub fn answer(parts: Vec<Part>) -> Value {
-    let (mut lines, mut instances, mut servers, mut checks, mut error) =
-        (Vec::new(), Vec::new(), Vec::new(), Vec::new(), None);
+pub fn answer(parts: Vec<Part>) -> Answer {
+    let mut answer = Answer::default();
     for part in parts {
         match part {
-            Part::Line(line) => lines.push(line),
-            Part::Instance(name) => instances.push(name),
-            Part::Server(service, address) => {
-                servers.push(object! { "service": service, "server": address.to_string() })
-            }
-            Part::Refusal(cause) => error = Some(cause),
-            Part::Checked(CheckResult { service, address, kind, expected, outcome, latency }) => checks.push(object! {
-                "service": service,
-                "server": address.to_string(),
-                "kind": kind,
-                "expected": expected,
-                "passed": outcome.is_ok(),
-                "got": outcome.map_or_else(|failure| failure.to_string(), |pass| pass.seen.into_owned()),
-                "latency_ms": milliseconds(latency),
-            }),
+            Part::Line(line) => answer.lines.push(line),
+            Part::Instance(name) => answer.instances.push(name),
+            Part::Server(service, server) => answer.servers.push(ServerName { service, server }),
+            Part::Refusal(cause) => answer.error = Some(cause),
+            Part::Checked(result) => answer.checks.push(check_report(result)),
             _ => {}
         }
     }
-    object! { "lines": lines, "instances": instances, "servers": servers, "checks": checks, "error": error }
+    answer
+}
+
+fn check_report(result: CheckResult) -> CheckReport {
+    CheckReport {
+        service: result.service,
+        server: result.address,
+        kind: result.kind.into(),
+        expected: result.expected,
+        passed: result.outcome.is_ok(),
+        got: match result.outcome {
+            Ok(pass) => pass.seen.into_owned(),
+            Err(failure) => failure.to_string(),
+        },
+        latency_ms: milliseconds(result.latency),
+    }
 }
 
 /// `None` if the coordinator took no part, because the daemon is stopping.

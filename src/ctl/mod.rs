@@ -13,9 +13,9 @@ use serde_json::Value;
 
 use crate::config::args::look_up;
 use crate::control::json::{items, text};
-use crate::control::protocol::{ORDERS, Request, SOCKET, Target};
 use crate::control::screen;
 use crate::model::pool::Admin;
+use crate::model::protocol::{Request, SOCKET, Target};
 use crate::runtime::logger::printable;
 use crate::runtime::program::{VERSION, say, usage_error};
 use crate::sys::clock::LocalTime;
@@ -36,6 +36,7 @@ usage: keepalivedctl [--socket FILE] COMMAND
   metrics                          print Prometheus metrics
 SERVER is ADDRESS:PORT, or an address for all its ports.";
 const COMMANDS: &str = "status, events, yield, resume, drain, disable, enable, check, reload, restart or metrics";
+const ORDERS: &[(&str, Admin)] = &[("enable", Admin::Enabled), ("drain", Admin::Drained), ("disable", Admin::Disabled)];
 const ANSWER_TIME: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(25);
 
@@ -90,7 +91,8 @@ fn request(command: &str, operands: &[String], flag: &mut dyn FnMut(&str) -> boo
         "events" => Request::Events { follow: flag("follow") },
         "reload" => Request::Reload { dry_run: flag("dry-run") },
         "yield" | "resume" if operands.len() + usize::from(flag("all")) == 1 => {
-            return Ok(Request::Yield { name: operands.first().cloned(), yielded: command == "yield" });
+            let name = operands.first().cloned();
+            return Ok(if command == "yield" { Request::Yield { name } } else { Request::Resume { name } });
         }
         "yield" | "resume" => return Err(format!("{command} needs one instance or group, or --all")),
         "check" => return target().map(Request::Check),
@@ -140,7 +142,7 @@ impl Invocation {
         let endless = matches!(request, Request::Events { follow: true } | Request::Check(_));
         stream
             .set_read_timeout((!endless).then_some(ANSWER_TIME))
-            .and_then(|()| stream.write_all(format!("{}\n", request.to_json()).as_bytes()))
+            .and_then(|()| stream.write_all(request.to_line().as_bytes()))
             .map_err(failed)?;
         Ok(BufReader::new(stream).lines().map(move |line| {
             serde_json::from_str(&line.map_err(failed)?).map_err(|_| "the daemon's answer was cut short".into())
@@ -164,7 +166,8 @@ impl Invocation {
             }
             Request::Metrics => self.ask(&self.request).map(|reply| print(text(&reply["text"]))),
             Request::Events { follow } => self.events(*follow),
-            Request::Yield { yielded, .. } => self.await_roles(&self.ask(&self.request)?, *yielded),
+            Request::Yield { .. } => self.await_roles(&self.ask(&self.request)?, true),
+            Request::Resume { .. } => self.await_roles(&self.ask(&self.request)?, false),
             Request::Order(_, order) => self.report_order(&self.ask(&self.request)?, *order),
             Request::Check(_) => report_checks(&self.ask(&self.request)?),
             Request::Reload { .. } => self.ask(&self.request).map(drop),

@@ -9,10 +9,10 @@ use super::coordinator::{Coordinator, Input};
 use super::services::Prepared;
 use super::worker::log_diagnostics;
 use crate::config::{self, Loaded};
-use crate::control::protocol::{Request, Target};
 use crate::control::survey::{Overview, Part};
 use crate::model::config::Command;
 use crate::model::pool::Admin;
+use crate::model::protocol::{Request, Target};
 use crate::model::script::Exit;
 use crate::notify::scripts::Job;
 use crate::runtime::mailbox::Receipt;
@@ -42,7 +42,8 @@ impl Coordinator<'_> {
                 self.survey(false, receipt);
                 Ok(())
             }
-            Request::Yield { name, yielded } => self.set_yielded(name.as_deref(), yielded, receipt),
+            Request::Yield { name } => self.set_yielded(name.as_deref(), true, receipt),
+            Request::Resume { name } => self.set_yielded(name.as_deref(), false, receipt),
             Request::Order(target, order) => self.order(&target, order, receipt),
             Request::Check(target) => self
                 .select(&target, receipt)

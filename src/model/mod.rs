@@ -4,6 +4,7 @@
 pub mod config;
 pub mod nftables;
 pub mod pool;
+pub mod protocol;
 pub mod script;
 pub mod status;
 pub mod vrrp;
