@@ -6,8 +6,10 @@ mod certificates;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 const KEEPALIVED: &str = env!("CARGO_BIN_EXE_keepalived");
 const GENHASH: &str = env!("CARGO_BIN_EXE_genhash");
@@ -128,4 +130,48 @@ fn help_version_and_mistakes_are_answered_properly() {
     ] {
         assert!(matches!(run(CTL, arguments), (2, _, errors) if errors.contains(words)), "{arguments}");
     }
+}
+
+/// Runs keepalivedctl against a stand-in for the daemon, which sends `reply` and closes.
+fn run_ctl(command: &str, reply: &'static str) -> (i32, String, String) {
+    static RUNS: AtomicUsize = AtomicUsize::new(0);
+    let name = format!("ctl-{}-{}.sock", std::process::id(), RUNS.fetch_add(1, Ordering::Relaxed));
+    // A socket's path must be short, and the build directory's need not be.
+    let socket = std::env::temp_dir().join(name);
+    let listener = UnixListener::bind(&socket).unwrap();
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+        stream.write_all(reply.as_bytes()).unwrap();
+    });
+    let outcome = run(CTL, &format!("--socket {} {command}", socket.display()));
+    std::fs::remove_file(socket).unwrap();
+    outcome
+}
+
+#[test]
+fn keepalivedctl_succeeds_only_on_an_explicit_answer() {
+    for command in ["status", "status --json", "metrics", "events", "drain 192.0.2.1", "check 192.0.2.1", "reload"] {
+        for (reply, words) in [
+            ("", "without an answer"),
+            ("{\"lines\":[", "cut short"),
+            ("{}\n", "not understood"),
+            ("[\"a\"]\n", "not understood"),
+            ("{\"checks\":[],\"error\":null,\"instances\":[],\"lines\":[],\"servers\":[]}\n", "the daemon"),
+            ("{\"error\":\"the daemon is busy\"}\n", "keepalivedctl: the daemon is busy\n"),
+        ] {
+            let (status, output, errors) = run_ctl(command, reply);
+            assert!(status == 1 && output.is_empty() && errors.contains(words), "{command}, {reply}: {errors}");
+        }
+    }
+}
+
+#[test]
+fn keepalivedctl_prints_a_refusal_s_lines_and_a_newer_daemon_s_fields() {
+    let refusal = "{\"checks\":[],\"error\":\"no\",\"instances\":[],\"lines\":[\"why\"],\"servers\":[]}\n";
+    assert_eq!(run_ctl("reload", refusal), (1, "why\n".into(), "keepalivedctl: no\n".into()));
+    let status = "{\"instances\":[],\"new\":7,\"pid\":1,\"services\":[],\"version\":\"9\"}\n";
+    assert!(matches!(run_ctl("status --json", status), (0, output, _) if output.contains("\"new\": 7,\n")));
+    let event = "{\"new\":7,\"subject\":\"daemon\",\"text\":\"running\",\"time\":1}\n";
+    assert_eq!(run_ctl("events --json", event), (0, event.into(), String::new()));
 }

@@ -25,13 +25,9 @@ pub fn map<K: ToString, V>(items: impl IntoIterator<Item = (K, V)>, mut convert:
     object.into()
 }
 
-/// Empty if it is not a string. The next two are as forgiving.
+/// Empty if it is not a string. The next is as forgiving.
 pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
-}
-
-pub fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
 }
 
 pub fn entries(value: &Value) -> impl Iterator<Item = (&String, &Value)> {

@@ -1,0 +1,154 @@
+//! The command line of `keepalivedctl`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use lexopt::prelude::*;
+
+use crate::model::pool::Admin;
+use crate::model::protocol::{Request, SOCKET, Target};
+
+pub const USAGE: &str = "\
+usage: keepalivedctl [--socket FILE] COMMAND
+  status [--json]                  instances and servers, and why they are as they are
+  events [--follow] [--json]       recent changes, with their causes
+  yield NAME | --all               hand an instance or its group to the peer, and stay backup
+  resume NAME | --all              take part in the election again
+  drain [--wait] SERVER [SERVICE]  send a server no new connections
+  disable SERVER [SERVICE]         take a server out of the pool
+  enable SERVER [SERVICE]          undo drain or disable
+  check SERVER [SERVICE]           probe a server now
+  reload [--dry-run]               read the configuration again
+  restart                          run the binary now on disk, with no failover
+  metrics                          print Prometheus metrics
+SERVER is ADDRESS:PORT, or an address for all its ports.";
+const COMMANDS: &str = "status, events, yield, resume, drain, disable, enable, check, reload, restart or metrics";
+
+pub enum Action {
+    Help,
+    Version,
+    Run(Invocation),
+}
+
+pub struct Invocation {
+    pub socket: PathBuf,
+    pub request: Request,
+    pub format: Format,
+    /// `drain --wait`.
+    pub wait: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum UsageError {
+    #[error(transparent)]
+    Syntax(#[from] lexopt::Error),
+    #[error("name a command: {COMMANDS}")]
+    NoCommand,
+    #[error("there is no command '{0}'; choose from {COMMANDS}")]
+    UnknownCommand(String),
+    #[error("{command} needs a server, as ADDRESS:PORT")]
+    NoServer { command: String },
+    #[error("{command} needs one instance or group, or --all")]
+    NoInstance { command: String },
+    #[error("{command} does not take '{operand}'")]
+    ExtraOperand { command: String, operand: String },
+    #[error("{command} does not take --{flag}")]
+    ExtraFlag { command: String, flag: String },
+}
+
+pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
+    let mut parser = lexopt::Parser::from_args(arguments);
+    let mut socket = PathBuf::from(SOCKET);
+    let mut words = Vec::new();
+    let mut flags = Vec::new();
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Short('s') | Long("socket") => socket = parser.value()?.into(),
+            Short('h') | Long("help") => return Ok(Action::Help),
+            Short('v') | Long("version") => return Ok(Action::Version),
+            Long(flag @ ("json" | "follow" | "all" | "wait" | "dry-run")) => flags.push(flag.to_owned()),
+            Short('f') => flags.push("follow".into()),
+            Value(word) => words.push(word.string()?),
+            _ => return Err(argument.unexpected().into()),
+        }
+    }
+    let (name, operands) = words.split_first().ok_or(UsageError::NoCommand)?;
+    let mut command = Command { name, operands, flags };
+    let request = command.request()?;
+    let json = matches!(request, Request::Status | Request::Events { .. }) && command.take_flag("json");
+    let wait = matches!(request, Request::Order(_, Admin::Drained)) && command.take_flag("wait");
+    if let Some(flag) = command.flags.first() {
+        return Err(UsageError::ExtraFlag { command: name.clone(), flag: flag.clone() });
+    }
+    let format = if json { Format::Json } else { Format::Text };
+    Ok(Action::Run(Invocation { socket, request, format, wait }))
+}
+
+struct Command<'a> {
+    name: &'a str,
+    operands: &'a [String],
+    /// The flags that have not been taken yet.
+    flags: Vec<String>,
+}
+
+impl Command<'_> {
+    fn take_flag(&mut self, name: &str) -> bool {
+        let given = self.flags.iter().any(|flag| flag == name);
+        self.flags.retain(|flag| flag != name);
+        given
+    }
+
+    fn request(&mut self) -> Result<Request, UsageError> {
+        match self.name {
+            "status" => self.no_operands().map(|()| Request::Status),
+            "metrics" => self.no_operands().map(|()| Request::Metrics),
+            "restart" => self.no_operands().map(|()| Request::Restart),
+            "events" => self.no_operands().map(|()| Request::Events { follow: self.take_flag("follow") }),
+            "reload" => self.no_operands().map(|()| Request::Reload { dry_run: self.take_flag("dry-run") }),
+            "yield" => Ok(Request::Yield { name: self.instance()? }),
+            "resume" => Ok(Request::Resume { name: self.instance()? }),
+            "enable" => Ok(Request::Order(self.target()?, Admin::Enabled)),
+            "drain" => Ok(Request::Order(self.target()?, Admin::Drained)),
+            "disable" => Ok(Request::Order(self.target()?, Admin::Disabled)),
+            "check" => Ok(Request::Check(self.target()?)),
+            unknown => Err(UsageError::UnknownCommand(unknown.into())),
+        }
+    }
+
+    fn no_operands(&self) -> Result<(), UsageError> {
+        match self.operands.first() {
+            None => Ok(()),
+            Some(operand) => Err(UsageError::ExtraOperand { command: self.name.into(), operand: operand.clone() }),
+        }
+    }
+
+    /// The name of an instance or group, or `None` for `--all`.
+    fn instance(&mut self) -> Result<Option<String>, UsageError> {
+        let all = self.take_flag("all");
+        match self.operands {
+            [] if all => Ok(None),
+            [name] if !all => Ok(Some(name.clone())),
+            _ => Err(UsageError::NoInstance { command: self.name.into() }),
+        }
+    }
+
+    fn target(&self) -> Result<Target, UsageError> {
+        match self.operands {
+            // As keepalived.conf writes a server.
+            [address, port] if port.parse::<u16>().is_ok() => {
+                let is_ipv6 = address.contains(':');
+                let server = if is_ipv6 { format!("[{address}]:{port}") } else { format!("{address}:{port}") };
+                Ok(Target { server, service: None })
+            }
+            [server] => Ok(Target { server: server.clone(), service: None }),
+            [server, service] => Ok(Target { server: server.clone(), service: Some(service.clone()) }),
+            _ => Err(UsageError::NoServer { command: self.name.into() }),
+        }
+    }
+}
