@@ -21,7 +21,7 @@ use crate::sys::clock::{Moment, unix_time};
 use crate::sys::describe;
 use crate::sys::link::LinkIndex;
 use crate::sys::process::Scheduling;
-use crate::vrrp::group::{self, Order, Standing};
+use crate::vrrp::group::{self, Directive, Readiness};
 use crate::vrrp::holdings::Holding;
 use crate::vrrp::machine::Condition;
 use crate::vrrp::router::{Assignment, Report, RouterId};
@@ -32,7 +32,7 @@ struct Entry {
     spec: Arc<Instance>,
     placement: Placement,
     memory: InstanceMemory,
-    standing: Standing,
+    readiness: Readiness,
     epoch: u32,
     yields: u32,
     influences: Vec<(String, i64)>,
@@ -88,7 +88,7 @@ impl Entry {
 
     /// Makes it master with no election.
     fn assume(&mut self) {
-        (self.epoch, self.standing) = (self.epoch + 1, Standing::Willing);
+        (self.epoch, self.readiness) = (self.epoch + 1, Readiness::Willing);
     }
 }
 
@@ -193,7 +193,7 @@ impl Routers {
             spec: spec.clone(),
             placement,
             memory,
-            standing: Standing::Following,
+            readiness: Readiness::Following,
             epoch: 0,
             yields: 0,
             influences: Vec::new(),
@@ -232,22 +232,25 @@ impl Routers {
                 waiting: assessment.waiting || self.delayed_until.is_some(),
                 yielded: entry.memory.yielded,
                 yields: entry.yields,
-                order: Order::Lead,
+                directive: Directive::Lead,
             }
         };
         let mut conditions: Vec<Condition> = self.entries.iter_mut().map(condition).collect();
         for team in &self.teams {
             // A fault that is known here need not go to its thread and back.
-            let standing = |&member: &usize| {
-                conditions[member].fault.clone().map_or_else(|| self.entries[member].standing.clone(), Standing::Fault)
+            let readiness = |&member: &usize| {
+                conditions[member]
+                    .fault
+                    .clone()
+                    .map_or_else(|| self.entries[member].readiness.clone(), Readiness::Fault)
             };
-            let standings: Vec<Standing> = team.members.iter().map(standing).collect();
-            let order =
-                group::order(team.members.iter().map(|&member| &*self.entries[member].spec.name).zip(&standings));
+            let readinesses: Vec<Readiness> = team.members.iter().map(readiness).collect();
+            let directive =
+                group::directive(team.members.iter().map(|&member| &*self.entries[member].spec.name).zip(&readinesses));
             let yielded = team.members.iter().any(|&member| conditions[member].yielded);
             for &member in &team.members {
-                (conditions[member].order, conditions[member].yielded, self.entries[member].memory.yielded) =
-                    (order.clone(), yielded, yielded);
+                (conditions[member].directive, conditions[member].yielded, self.entries[member].memory.yielded) =
+                    (directive.clone(), yielded, yielded);
             }
         }
         conditions
@@ -350,7 +353,7 @@ impl Routers {
         for report in reports {
             let Some(entry) = self.places.get(&report.id).map(|&place| &mut self.entries[place]) else { continue };
             if report.epoch == entry.epoch {
-                entry.standing = report.standing;
+                entry.readiness = report.readiness;
             }
             let memory = &mut entry.memory;
             memory.sequence = (report.sequence, Moment::now().0 / 1_000_000_000);

@@ -2,7 +2,7 @@
 
 /// What one member could do on its own.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Standing {
+pub enum Readiness {
     Fault(String),
     #[default]
     Following,
@@ -12,7 +12,7 @@ pub enum Standing {
 
 /// An instance outside any group always has `Lead`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Order {
+pub enum Directive {
     /// Be master if the election says so.
     Lead,
     /// Be backup.
@@ -21,15 +21,15 @@ pub enum Order {
     Fault(String),
 }
 
-/// The order depends on the present standings alone, so late or merged reports cannot wedge it.
-pub fn order<'a>(members: impl Iterator<Item = (&'a str, &'a Standing)>) -> Order {
-    let mut order = Order::Lead;
-    for (name, standing) in members {
-        match standing {
-            Standing::Fault(cause) => return Order::Fault(format!("group member {name}: {cause}")),
-            Standing::Following => order = Order::Hold,
-            Standing::Willing => {}
+/// The directive depends on the members' present readiness alone, so late or merged reports cannot wedge it.
+pub fn directive<'a>(members: impl Iterator<Item = (&'a str, &'a Readiness)>) -> Directive {
+    let mut directive = Directive::Lead;
+    for (name, readiness) in members {
+        match readiness {
+            Readiness::Fault(cause) => return Directive::Fault(format!("group member {name}: {cause}")),
+            Readiness::Following => directive = Directive::Hold,
+            Readiness::Willing => {}
         }
     }
-    order
+    directive
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::group::{Order, Standing};
+use super::group::{Directive, Readiness};
 use crate::model::config::{Instance, Priority, Version};
 use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
@@ -82,7 +82,7 @@ pub struct Condition {
     pub yielded: bool,
     /// How many times the operator has asked it to yield. Each time, a master resigns.
     pub yields: u32,
-    pub order: Order,
+    pub directive: Directive,
 }
 
 /// What the caller must do, besides following any change of state.
@@ -157,11 +157,11 @@ impl Machine {
         if self.condition.yielded { Priority::LOWEST } else { self.condition.priority }
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn readiness(&self) -> Readiness {
         match &self.condition.fault {
-            Some(cause) => Standing::Fault(cause.clone()),
-            None if self.state == State::Master || self.claim.is_some() => Standing::Willing,
-            None => Standing::Following,
+            Some(cause) => Readiness::Fault(cause.clone()),
+            None if self.state == State::Master || self.claim.is_some() => Readiness::Willing,
+            None => Readiness::Following,
         }
     }
 
@@ -174,7 +174,7 @@ impl Machine {
             self.deadline = if self.state == State::Master { now } else { self.deadline };
         }
         (self.rules, self.condition) = (rules, condition);
-        let group_fault = if let Order::Fault(cause) = &self.condition.order { Some(cause) } else { None };
+        let group_fault = if let Directive::Fault(cause) = &self.condition.directive { Some(cause) } else { None };
         if let Some(cause) = self.condition.fault.as_ref().or(group_fault) {
             let actions = self.leave(State::Fault, Cause::Fault(cause.clone()), now);
             // Backups may be waiting for a role that it cannot take up after all.
@@ -190,7 +190,7 @@ impl Machine {
         }
         match self.state {
             State::Master if yields => return self.leave(State::Backup, Cause::Yielded, now),
-            State::Master if self.condition.order == Order::Hold => {
+            State::Master if self.condition.directive == Directive::Hold => {
                 return self.leave(State::Backup, Cause::Group, now);
             }
             State::Backup if assume => self.claim = Some(Cause::Assumed),
@@ -258,7 +258,7 @@ impl Machine {
         (heard.priority, heard.source) > (self.priority().get(), self.condition.source)
     }
 
-    /// A group's order to lead may be on its way. If one member gave way to a lesser rival just then,
+    /// A group's directive to lead may be on its way. If one member gave way to a lesser rival just then,
     /// while another unseated that rival, both groups would fall, and could do so again at each try.
     fn keeps_claim(&mut self, heard: Heard, now: Moment) -> bool {
         if self.claim.is_none() || self.is_outranked(heard) {
@@ -296,7 +296,7 @@ impl Machine {
     }
 
     fn promote(&mut self, now: Moment) -> Actions {
-        let Some(cause) = self.claim.take_if(|_| self.condition.order == Order::Lead) else {
+        let Some(cause) = self.claim.take_if(|_| self.condition.directive == Directive::Lead) else {
             return Actions::default();
         };
         (self.state, self.cause) = (State::Master, cause);

@@ -9,7 +9,7 @@ use log::{error, warn};
 
 use super::announce::{Announcer, Schedule};
 use super::auth::Sequences;
-use super::group::Standing;
+use super::group::Readiness;
 use super::holdings::{Holding, Holdings, Item, Operation, Task};
 use super::machine::{Actions, Cause, Condition, Heard, Machine, Rules};
 use super::packet::{self, Envelope};
@@ -54,7 +54,7 @@ pub struct Report {
     pub epoch: u32,
     pub state: State,
     pub cause: Cause,
-    pub standing: Standing,
+    pub readiness: Readiness,
     /// The kernel has caught up with `state`, so scripts may run.
     pub settled: bool,
     /// A master of lower priority has been heard since the last report.
@@ -184,7 +184,7 @@ impl Router {
 
     /// Gives the machine an event, and follows whatever it decides.
     fn drive(&mut self, shared: &mut Shared, now: Moment, event: impl FnOnce(&mut Machine) -> Actions) {
-        let before = (self.machine.state(), self.machine.standing());
+        let before = (self.machine.state(), self.machine.readiness());
         let actions = event(&mut self.machine);
         if let Some(priority) = actions.advert {
             self.build(priority, shared);
@@ -200,7 +200,7 @@ impl Router {
         if actions.rival {
             self.schedule.after_rival(&self.job.spec.options.garp, now);
         }
-        if before != (self.machine.state(), self.machine.standing()) {
+        if before != (self.machine.state(), self.machine.readiness()) {
             (self.report_waiting, shared.reports_waiting) = (true, true);
         }
         self.rival |= actions.rival;
@@ -424,7 +424,7 @@ impl Router {
             epoch: self.job.epoch,
             state: self.machine.state(),
             cause: self.machine.cause().clone(),
-            standing: self.machine.standing(),
+            readiness: self.machine.readiness(),
             settled: self.unsettled == 0,
             rival: std::mem::take(&mut self.rival),
             sequence: self.sequences.highest,

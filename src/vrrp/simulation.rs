@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::group::{self, Order, Standing};
+use super::group::{self, Directive, Readiness};
 use super::machine::{Actions, Condition, Heard, Machine, Rules};
 use crate::model::config::{Priority, Version};
 use crate::model::vrrp::State;
@@ -59,8 +59,8 @@ struct Member {
     machine: Machine,
     condition: Condition,
     /// What it last reported, and what the coordinator has heard so far.
-    reported: Standing,
-    known: Standing,
+    reported: Readiness,
+    known: Readiness,
 }
 
 struct Node {
@@ -83,8 +83,8 @@ struct Node {
 
 enum Event {
     Advert(usize, Heard),
-    Report(u32, usize, Standing),
-    Order(u32, usize, Order),
+    Report(u32, usize, Readiness),
+    Directive(u32, usize, Directive),
     Wake,
 }
 
@@ -169,7 +169,7 @@ impl Cluster {
         let assume = warm && self.is_master(index);
         let node = &mut self.nodes[index];
         let alone = self.size == 1 || self.sabotage == Sabotage::NoGroups;
-        let order = if alone || assume { Order::Lead } else { Order::Hold };
+        let directive = if alone || assume { Directive::Lead } else { Directive::Hold };
         let condition = Condition {
             priority: node.priority,
             source: address(index),
@@ -177,14 +177,14 @@ impl Cluster {
             waiting: false,
             yielded: node.yielded,
             yields: node.yields,
-            order,
+            directive,
         };
-        let standing = if assume { Standing::Willing } else { Standing::Following };
+        let readiness = if assume { Readiness::Willing } else { Readiness::Following };
         let member = |_| Member {
             machine: Machine::new(node.rules, condition.clone()),
             condition: condition.clone(),
-            reported: standing.clone(),
-            known: standing.clone(),
+            reported: readiness.clone(),
+            known: readiness.clone(),
         };
         (node.members, node.life) = ((0..self.size).map(member).collect(), node.life + 1);
         (0..self.size).for_each(|lan| self.update(index, lan, assume));
@@ -207,9 +207,9 @@ impl Cluster {
         let before = member.machine.state();
         let actions = event(&mut member.machine, self.now + node.offset);
         self.transitions += u64::from(member.machine.state() != before);
-        let (standing, life, interval) = (member.machine.standing(), node.life, node.rules.interval);
-        if std::mem::replace(&mut member.reported, standing.clone()) != standing {
-            self.post_internal(index, Event::Report(life, lan, standing));
+        let (readiness, life, interval) = (member.machine.readiness(), node.life, node.rules.interval);
+        if std::mem::replace(&mut member.reported, readiness.clone()) != readiness {
+            self.post_internal(index, Event::Report(life, lan, readiness));
         }
         actions
             .advert
@@ -241,15 +241,16 @@ impl Cluster {
                 }
                 self.drive(index, lan, |machine, now| machine.on_advert(heard, now));
             }
-            Event::Report(life, lan, standing)
+            Event::Report(life, lan, readiness)
                 if life == node.life && self.size > 1 && self.sabotage != Sabotage::NoGroups =>
             {
-                node.members[lan].known = standing;
-                let order = group::order(node.members.iter().map(|member| ("", &member.known)));
-                (0..self.size).for_each(|lan| self.post_internal(index, Event::Order(life, lan, order.clone())));
+                node.members[lan].known = readiness;
+                let directive = group::directive(node.members.iter().map(|member| ("", &member.known)));
+                (0..self.size)
+                    .for_each(|lan| self.post_internal(index, Event::Directive(life, lan, directive.clone())));
             }
-            Event::Order(life, lan, order) if life == node.life => {
-                node.members[lan].condition.order = order;
+            Event::Directive(life, lan, directive) if life == node.life => {
+                node.members[lan].condition.directive = directive;
                 self.update(index, lan, false);
             }
             _ => {}

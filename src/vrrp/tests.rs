@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::auth::{Sequences, hmac_md5};
-use super::group::{Order, Standing};
+use super::group::{Directive, Readiness};
 use super::machine::{Condition, Heard, Machine, Rules};
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
@@ -118,10 +118,10 @@ fn at(milliseconds: u64) -> Moment {
 }
 
 fn machine(extra: &str) -> Machine {
-    machine_under(Order::Lead, extra)
+    machine_under(Directive::Lead, extra)
 }
 
-fn machine_under(order: Order, extra: &str) -> Machine {
+fn machine_under(directive: Directive, extra: &str) -> Machine {
     let spec = instance(extra);
     let condition = Condition {
         priority: spec.priority,
@@ -130,7 +130,7 @@ fn machine_under(order: Order, extra: &str) -> Machine {
         waiting: false,
         yielded: false,
         yields: 0,
-        order,
+        directive,
     };
     let mut machine = Machine::new(Rules::from(&*spec), condition.clone());
     _ = machine.update(Rules::from(&*spec), condition, false, at(0));
@@ -179,16 +179,16 @@ fn a_backup_that_was_paused_listens_before_it_takes_over() {
 
 #[test]
 fn a_member_that_awaits_its_group_gives_way_to_a_lesser_rival_only_at_a_later_advert() {
-    let standings = |priority| {
-        let mut member = machine_under(Order::Hold, "nopreempt");
+    let readinesses = |priority| {
+        let mut member = machine_under(Directive::Hold, "nopreempt");
         _ = member.on_timer(member.deadline());
         [4000, 4100, 5000].map(|time| {
             _ = member.on_advert(heard(priority, 1000), at(time));
-            member.standing() == Standing::Willing
+            member.readiness() == Readiness::Willing
         })
     };
-    assert_eq!(standings(99), [true, true, false]);
-    assert_eq!(standings(101), [false; 3]);
+    assert_eq!(readinesses(99), [true, true, false]);
+    assert_eq!(readinesses(101), [false; 3]);
 }
 
 #[test]
