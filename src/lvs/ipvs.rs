@@ -6,7 +6,7 @@ use std::io;
 use super::{Backend, Connections, Outcome, Pass};
 use crate::model::pool::Pool;
 use crate::sys::ip::Protocol;
-use crate::sys::ipvs::{Destination, Ipvs, ServiceKey};
+use crate::sys::ipvs::{Destination, Ipvs, ServiceKey, WriteMode};
 use crate::sys::{describe, is_errno, order};
 
 pub struct IpvsBackend(pub Ipvs);
@@ -41,24 +41,30 @@ impl IpvsBackend {
         let policy = &pool.spec.policy;
         let found = self.0.service(key).map_err(|error| describe(&error))?;
         if found.as_ref() != Some(policy) {
-            self.0.write_service(key, policy, found.is_none()).map_err(|error| {
-                match is_errno(&error, &[libc::ENOENT]) {
-                    true => format!(
-                        "the kernel lacks its scheduler or persistence engine; load ip_vs_{}, or choose another",
-                        policy.scheduler
-                    ),
-                    false => describe(&error),
-                }
+            let mode = if found.is_none() { WriteMode::Add } else { WriteMode::Change };
+            self.0.write_service(key, policy, mode).map_err(|error| match is_errno(&error, &[libc::ENOENT]) {
+                true => format!(
+                    "the kernel lacks its scheduler or persistence engine; load ip_vs_{}, or choose another",
+                    policy.scheduler
+                ),
+                false => describe(&error),
             })?;
             *changed = true;
         }
-        let present =
-            self.0.destinations(key).map_err(|error| describe(&error))?.into_iter().map(|entry| entry.0).collect();
+        let present = self
+            .0
+            .destinations(key)
+            .map_err(|error| describe(&error))?
+            .into_iter()
+            .map(|entry| entry.destination)
+            .collect();
         let mut outcome = Ok(());
         for step in steps(pool.members.iter().map(|member| member.towards(key)), present) {
             let (result, destination) = match &step {
-                Step::Add(destination) => (self.0.write_destination(key, destination, true), destination),
-                Step::Change(destination) => (self.0.write_destination(key, destination, false), destination),
+                Step::Add(destination) => (self.0.write_destination(key, destination, WriteMode::Add), destination),
+                Step::Change(destination) => {
+                    (self.0.write_destination(key, destination, WriteMode::Change), destination)
+                }
                 Step::Remove(destination) => (self.0.delete_destination(key, destination), destination),
             };
             *changed |= result.is_ok();
@@ -92,8 +98,11 @@ impl Backend for IpvsBackend {
                     .0
                     .destinations(key)?
                     .into_iter()
-                    .map(|(found, counts)| {
-                        (found.address, counts[usize::from(matches!(key, ServiceKey::Address(Protocol::Udp, _)))])
+                    .map(|entry| match key {
+                        ServiceKey::Address(Protocol::Udp, _) => {
+                            (entry.destination.address, entry.connections.inactive)
+                        }
+                        _ => (entry.destination.address, entry.connections.active),
                     })
                     .collect();
                 for member in &pool.members {

@@ -188,8 +188,9 @@ fn run_sync_daemons(settings: &SyncSettings, roles: &[SyncRole]) -> io::Result<(
     let mut ipvs = Ipvs::open()?;
     let running = ipvs.sync_daemons()?;
     for role in [SyncRole::Master, SyncRole::Backup] {
-        let found = running.iter().find(|daemon| daemon.0 == role as u32);
-        let right = found.is_some_and(|daemon| (&daemon.1, daemon.2) == (&settings.interface, settings.id.into()));
+        let found = running.iter().find(|daemon| daemon.role == role);
+        let right =
+            found.is_some_and(|daemon| daemon.interface == settings.interface && daemon.id == u32::from(settings.id));
         if found.is_some() && !(right && roles.contains(&role)) {
             ipvs.stop_sync(role)?;
         }

@@ -139,6 +139,35 @@ pub struct SyncSettings {
     pub group: Option<IpAddr>,
 }
 
+/// A synchronisation daemon that is running in the kernel.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SyncDaemon {
+    pub role: SyncRole,
+    pub interface: String,
+    pub id: u32,
+}
+
+/// A destination in the kernel's table, with its connections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DestinationEntry {
+    pub destination: Destination,
+    pub connections: ConnectionCounts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ConnectionCounts {
+    /// Established connections. UDP flows are never active.
+    pub active: u32,
+    pub inactive: u32,
+}
+
+/// Whether a write makes a new entry in the table, or changes one that is there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteMode {
+    Add,
+    Change,
+}
+
 fn padded(ip: IpAddr) -> [u8; 16] {
     let mut bytes = [0; 16];
     bytes[..Family::of(ip).bytes()].copy_from_slice(&octets(ip));
@@ -168,8 +197,7 @@ pub fn parse_service(body: &[u8]) -> Option<(ServiceKey, Policy)> {
     Some((key, policy))
 }
 
-/// A destination, and its numbers of active and of other connections. UDP flows are never active.
-pub fn parse_destination(body: &[u8]) -> Option<(Destination, [u32; 2])> {
+pub fn parse_destination(body: &[u8]) -> Option<DestinationEntry> {
     let dest = Attributes::after(body, 4).nested(DEST)?;
     let forwarding = match dest.u32(3)? & 7 {
         2 => Forwarding::Tunnel {
@@ -188,7 +216,8 @@ pub fn parse_destination(body: &[u8]) -> Option<(Destination, [u32; 2])> {
         upper_threshold: dest.u32(5)?,
         lower_threshold: dest.u32(6)?,
     };
-    Some((destination, [dest.u32(7)?, dest.u32(8)?]))
+    let connections = ConnectionCounts { active: dest.u32(7)?, inactive: dest.u32(8)? };
+    Some(DestinationEntry { destination, connections })
 }
 
 pub struct Ipvs {
@@ -224,16 +253,19 @@ impl Ipvs {
         }
     }
 
-    pub fn destinations(&mut self, key: ServiceKey) -> io::Result<Vec<(Destination, [u32; 2])>> {
+    pub fn destinations(&mut self, key: ServiceKey) -> io::Result<Vec<DestinationEntry>> {
         self.netlink.dump(&self.about(GET_DEST, key), parse_destination)
     }
 
-    pub fn write_service(&mut self, key: ServiceKey, policy: &Policy, new: bool) -> io::Result<()> {
+    pub fn write_service(&mut self, key: ServiceKey, policy: &Policy, mode: WriteMode) -> io::Result<()> {
         let family = key.family();
         let length = policy.granularity.unwrap_or(family.bits());
         let mask = family.pick((number(family.netmask(length)) as u32).to_be(), length.into());
         let flags = policy.flags | if policy.persistence > 0 { PERSISTENT } else { 0 };
-        let mut message = self.command(if new { NEW_SERVICE } else { SET_SERVICE });
+        let mut message = self.command(match mode {
+            WriteMode::Add => NEW_SERVICE,
+            WriteMode::Change => SET_SERVICE,
+        });
         message.nest(SERVICE, |nest| {
             key.write(nest);
             nest.text(6, &policy.scheduler).put(7, [flags, u32::MAX].map(u32::to_ne_bytes).as_flattened());
@@ -249,8 +281,11 @@ impl Ipvs {
         super::unless(&[libc::ESRCH], self.netlink.execute(&self.about(DEL_SERVICE, key))).map(drop)
     }
 
-    pub fn write_destination(&mut self, key: ServiceKey, dest: &Destination, new: bool) -> io::Result<()> {
-        self.destination_command(if new { NEW_DEST } else { SET_DEST }, key, dest)
+    pub fn write_destination(&mut self, key: ServiceKey, dest: &Destination, mode: WriteMode) -> io::Result<()> {
+        match mode {
+            WriteMode::Add => self.destination_command(NEW_DEST, key, dest),
+            WriteMode::Change => self.destination_command(SET_DEST, key, dest),
+        }
     }
 
     pub fn delete_destination(&mut self, key: ServiceKey, dest: &Destination) -> io::Result<()> {
@@ -285,11 +320,12 @@ impl Ipvs {
         self.netlink.execute(message.u32(4, tcp).u32(5, tcp_fin).u32(6, udp))
     }
 
-    /// The role number, interface and id of each running synchronisation daemon.
-    pub fn sync_daemons(&mut self) -> io::Result<Vec<(u32, String, u32)>> {
+    pub fn sync_daemons(&mut self) -> io::Result<Vec<SyncDaemon>> {
         self.netlink.dump(&self.command(GET_DAEMON), |body| {
             let daemon = Attributes::after(body, 4).nested(DAEMON)?;
-            Some((daemon.u32(1)?, daemon.text(2)?, daemon.u32(3)?))
+            let state = daemon.u32(1)?;
+            let role = [SyncRole::Master, SyncRole::Backup].into_iter().find(|role| *role as u32 == state)?;
+            Some(SyncDaemon { role, interface: daemon.text(2)?, id: daemon.u32(3)? })
         })
     }
 
