@@ -106,7 +106,7 @@ impl Picture {
             // The sixth byte is the route's protocol. A routing daemon's routes come and go all day.
             libc::RTM_NEWROUTE if flags & REPLACE == 0 => {}
             libc::RTM_DELROUTE | libc::RTM_NEWROUTE => {
-                changes.routing_removed |= ![11, 12, 42, 186, 187, 188, 189].contains(body.get(5)?)
+                changes.routing_removed |= !crate::sys::route::is_from_routing_daemon(*body.get(5)?)
             }
             libc::RTM_DELRULE => changes.routing_removed = true,
             _ => {}

@@ -14,6 +14,19 @@ pub const MAIN_TABLE: u32 = 254;
 const RTA_VIA: u16 = 18;
 const ONLINK: u8 = 4;
 
+// The protocols that routing daemons give their routes, from linux/rtnetlink.h.
+const RTPROT_ZEBRA: u8 = 11;
+const RTPROT_BIRD: u8 = 12;
+const RTPROT_BABEL: u8 = 42;
+const RTPROT_BGP: u8 = 186;
+const RTPROT_ISIS: u8 = 187;
+const RTPROT_OSPF: u8 = 188;
+const RTPROT_RIP: u8 = 189;
+
+pub fn is_from_routing_daemon(protocol: u8) -> bool {
+    matches!(protocol, RTPROT_ZEBRA | RTPROT_BIRD | RTPROT_BABEL | RTPROT_BGP | RTPROT_ISIS | RTPROT_OSPF | RTPROT_RIP)
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NextHop {
     pub via: Option<IpAddr>,
