@@ -21,6 +21,15 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// The resolver has no timeout that this program can set; this is far above its own.
 const RESOLVER_ALLOWANCE: Duration = Duration::from_secs(300);
+/// A delivery tries up to four addresses and then converses, which takes six timeouts at most.
+const TIMEOUTS_PER_DELIVERY: u32 = 8;
+
+/// RFC 2045 allows 76 characters on a line of quoted-printable text.
+const BODY_WIDTH: usize = 72;
+/// RFC 2047 allows 75 characters in an encoded word, with its delimiters.
+const ENCODED_WORD_WIDTH: usize = 48;
+/// RFC 5322 allows 998 characters on a line.
+const LONGEST_PLAIN_SUBJECT: usize = 899;
 
 pub enum Post {
     Letter(Arc<Mail>, Vec<u8>),
@@ -28,108 +37,180 @@ pub enum Post {
     Finish(Receipt),
 }
 
-pub struct Outbox(Mailbox<Post>);
+pub struct Outbox {
+    mailbox: Mailbox<Post>,
+}
 
 impl Outbox {
     pub fn post(&self, settings: &Mail, subject: &str, cause: &str) {
-        if !self.0.offer(|| Post::Letter(Arc::new(settings.clone()), compose(settings, subject, cause, unix_time()))) {
+        let letter = || Post::Letter(Arc::new(settings.clone()), compose(settings, subject, cause, unix_time()));
+        if !self.mailbox.offer(letter) {
             warn!("the mail queue is full, so an alert was dropped: {subject}");
         }
     }
 
     pub fn finish(&self, receipt: Receipt) {
-        self.0.send(Post::Finish(receipt));
+        self.mailbox.send(Post::Finish(receipt));
     }
 }
 
 pub fn spawn(watchdog: &mut Watchdog) -> io::Result<Outbox> {
-    watchdog.spawn("mail", |_, reactor| Ok(move || run(reactor))).map(Outbox)
+    let mailbox = watchdog.spawn("mail", |_, reactor| Ok(move || Mailer::new(reactor).run()))?;
+    Ok(Outbox { mailbox })
 }
 
-fn run(mut reactor: Reactor<Post>) {
-    let (mut events, mut queue, mut finishing) = (Events::with_capacity(1), VecDeque::new(), Vec::new());
-    let (mut next_try, mut pause) = (Moment(0), FIRST_PAUSE);
-    let (mut failures, mut overflows) = (Throttle::default(), Throttle::default());
-    let mut relay: Option<Arc<Mail>> = None;
-    loop {
-        let now = reactor.wait(&mut events, if queue.is_empty() { Moment::NEVER } else { next_try.max(Moment::now()) });
-        while let Some(post) = reactor.take() {
-            match post {
-                Post::Letter(settings, text) => {
-                    // The newest settings serve for all, so correcting the relay frees the queue.
-                    relay = Some(settings);
-                    queue.push_back(text);
-                }
-                Post::Finish(receipt) => (next_try, _) = (now, finishing.push(receipt)),
+struct Mailer {
+    reactor: Reactor<Post>,
+    /// The newest settings serve for every message, so that correcting the relay frees the queue.
+    settings: Option<Arc<Mail>>,
+    queue: VecDeque<Vec<u8>>,
+    next_try: Moment,
+    /// The wait after the next failure.
+    pause: Duration,
+    /// The receipts of `Post::Finish`. Dropping them lets the daemon go on.
+    finishing: Vec<Receipt>,
+    failure_log: Throttle,
+    overflow_log: Throttle,
+}
+
+impl Mailer {
+    fn new(reactor: Reactor<Post>) -> Mailer {
+        Mailer {
+            reactor,
+            settings: None,
+            queue: VecDeque::new(),
+            next_try: Moment::default(),
+            pause: FIRST_PAUSE,
+            finishing: Vec::new(),
+            failure_log: Throttle::default(),
+            overflow_log: Throttle::default(),
+        }
+    }
+
+    fn run(mut self) {
+        let mut events = Events::with_capacity(1);
+        loop {
+            // The watchdog would take a deadline in the past for a thread that is stuck.
+            let deadline = if self.queue.is_empty() { Moment::NEVER } else { self.next_try.max(Moment::now()) };
+            let now = self.reactor.wait(&mut events, deadline);
+            while let Some(post) = self.reactor.take() {
+                self.handle(post, now);
             }
-            if queue.len() > LONGEST_QUEUE {
-                queue.pop_front();
-                overflows
-                    .admit(now)
-                    .into_iter()
-                    .for_each(|more| warn!("the mail queue is full, so the oldest alert was dropped{more}"));
+            if now >= self.next_try {
+                self.deliver_oldest(now);
+            }
+            if self.queue.is_empty() {
+                self.finishing.clear();
             }
         }
-        if let (Some(text), Some(settings), true) = (queue.front(), &relay, now >= next_try) {
-            let server = settings.server.as_deref().unwrap_or_default();
-            reactor.pulse.expect_by(now + settings.timeout * 8 + RESOLVER_ALLOWANCE);
-            match smtp::deliver(settings, text) {
-                Ok(()) => (pause, _) = (FIRST_PAUSE, queue.pop_front()),
-                Err(Refusal::Final(cause)) => {
-                    (_, _) = (queue.pop_front(), error!("mail relay {server} refused an alert for good: {cause}"))
-                }
-                Err(Refusal::ForNow(cause)) => {
-                    failures
-                        .admit(now)
-                        .into_iter()
-                        .for_each(|more| warn!("cannot send mail through {server}, and will retry: {cause}{more}"));
-                    (next_try, pause) = (Moment::now() + pause, (pause * 2).min(LONGEST_PAUSE));
-                    finishing.clear();
-                }
+    }
+
+    fn handle(&mut self, post: Post, now: Moment) {
+        match post {
+            Post::Letter(settings, text) => {
+                self.settings = Some(settings);
+                self.enqueue(text, now);
+            }
+            Post::Finish(receipt) => {
+                self.next_try = now;
+                self.finishing.push(receipt);
             }
         }
-        if queue.is_empty() {
-            finishing.clear();
+    }
+
+    fn enqueue(&mut self, text: Vec<u8>, now: Moment) {
+        self.queue.push_back(text);
+        if self.queue.len() > LONGEST_QUEUE {
+            self.queue.pop_front();
+            if let Some(more) = self.overflow_log.admit(now) {
+                warn!("the mail queue is full, so the oldest alert was dropped{more}");
+            }
+        }
+    }
+
+    fn deliver_oldest(&mut self, now: Moment) {
+        let (Some(text), Some(settings)) = (self.queue.front(), &self.settings) else { return };
+        let server = settings.server.as_deref().unwrap_or_default();
+        self.reactor.pulse.expect_by(now + settings.timeout * TIMEOUTS_PER_DELIVERY + RESOLVER_ALLOWANCE);
+        match smtp::deliver(settings, text) {
+            Ok(()) => {
+                self.queue.pop_front();
+                self.pause = FIRST_PAUSE;
+            }
+            Err(Refusal::Final(cause)) => {
+                self.queue.pop_front();
+                error!("mail relay {server} refused an alert for good: {cause}");
+            }
+            Err(Refusal::ForNow(cause)) => {
+                if let Some(more) = self.failure_log.admit(now) {
+                    warn!("cannot send mail through {server}, and will retry: {cause}{more}");
+                }
+                self.next_try = Moment::now() + self.pause;
+                self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+                self.finishing.clear();
+            }
         }
     }
 }
 
 /// An RFC 5322 message in 7-bit text, whatever the names in it hold.
 fn compose(settings: &Mail, subject: &str, cause: &str, time: u64) -> Vec<u8> {
-    let (subject, date) = (printable(subject), LocalTime::at(time));
-    let body = [&*subject, "", &format!("Time: {date}"), &format!("Cause: {}", printable(cause))]
-        .map(|line| quoted(line, 72, "", "=\r\n"));
-    let plain = subject.is_ascii() && subject.len() < 900 && !subject.contains("=?");
-    let subject = if plain {
-        subject.to_string()
-    } else {
-        format!("=?utf-8?Q?{}?=", quoted(&subject, 48, " ?_", "?=\r\n =?utf-8?Q?"))
-    };
-    let id = format!("{time}.{}@{}", Moment::now().0, quoted(&settings.helo, 250, "<>@[]", ""));
-    let to = settings.to.join(",\r\n ");
-    let head = format!(
-        "Date: {}\r\nFrom: {}\r\nTo: {to}\r\nSubject: {subject}\r\nMessage-ID: <{id}>\r\n",
-        date.for_mail(),
-        settings.from
-    );
-    let mime = "MIME-Version: 1.0\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Transfer-Encoding: quoted-printable\r\n";
-    format!("{head}Auto-Submitted: auto-generated\r\n{mime}\r\n{}", body.join("\r\n")).into_bytes()
+    let subject = printable(subject);
+    let date = LocalTime::at(time);
+    let Moment(nanoseconds) = Moment::now();
+    let domain: String = settings.helo.chars().map(|c| quote(c, "<>@[]")).collect();
+    let lines = [
+        format!("Date: {}", date.for_mail()),
+        format!("From: {}", settings.from),
+        format!("To: {}", settings.to.join(",\r\n ")),
+        format!("Subject: {}", subject_header(&subject)),
+        format!("Message-ID: <{time}.{nanoseconds}@{domain}>"),
+        "Auto-Submitted: auto-generated".into(),
+        "MIME-Version: 1.0".into(),
+        "Content-Type: text/plain; charset=utf-8".into(),
+        "Content-Transfer-Encoding: quoted-printable".into(),
+        String::new(),
+        body_line(&subject),
+        String::new(),
+        body_line(&format!("Time: {date}")),
+        body_line(&format!("Cause: {}", printable(cause))),
+    ];
+    lines.join("\r\n").into_bytes()
 }
 
-/// Quoted-printable text (RFC 2045 and 2047), with `fold` between characters to keep within `width`.
-fn quoted(text: &str, width: usize, special: &str, fold: &str) -> String {
-    let (mut out, mut column) = (String::new(), 0);
-    for c in text.chars() {
-        let literal = c.is_ascii() && c != '=' && !special.contains(c);
-        let piece: String =
-            if literal { c.into() } else { c.to_string().bytes().map(|byte| format!("={byte:02X}")).collect() };
-        if column + piece.len() > width {
-            (column, _) = (0, out.push_str(fold));
-        }
-        column += piece.len();
-        out.push_str(&piece);
+/// The subject as it is if that is safe, or else as encoded words (RFC 2047).
+fn subject_header(subject: &str) -> String {
+    if subject.is_ascii() && subject.len() <= LONGEST_PLAIN_SUBJECT && !subject.contains("=?") {
+        return subject.into();
     }
-    out
+    let words: Vec<String> =
+        quote_in_pieces(subject, ENCODED_WORD_WIDTH, " ?_").iter().map(|word| format!("=?utf-8?Q?{word}?=")).collect();
+    words.join("\r\n ")
+}
+
+/// Quoted-printable text with soft line breaks (RFC 2045).
+fn body_line(text: &str) -> String {
+    quote_in_pieces(text, BODY_WIDTH, "").join("=\r\n")
+}
+
+/// Quoted-printable text, cut between characters into pieces no longer than `width`.
+fn quote_in_pieces(text: &str, width: usize, special: &str) -> Vec<String> {
+    let mut pieces: Vec<String> = Vec::new();
+    for quoted in text.chars().map(|c| quote(c, special)) {
+        match pieces.last_mut() {
+            Some(piece) if piece.len() + quoted.len() <= width => piece.push_str(&quoted),
+            _ => pieces.push(quoted),
+        }
+    }
+    pieces
+}
+
+/// One character as quoted-printable text. Those in `special` are escaped even though they are ASCII.
+fn quote(c: char, special: &str) -> String {
+    if c.is_ascii() && c != '=' && !special.contains(c) {
+        return c.into();
+    }
+    c.to_string().bytes().map(|byte| format!("={byte:02X}")).collect()
 }
 
 #[cfg(test)]
