@@ -15,10 +15,6 @@ pub fn from_fields(fields: &mut [(&str, Value)]) -> Value {
     object
 }
 
-pub fn list<T>(items: impl IntoIterator<Item = T>, convert: impl FnMut(T) -> Value) -> Value {
-    Value::Array(items.into_iter().map(convert).collect())
-}
-
 pub fn map<K: ToString, V>(items: impl IntoIterator<Item = (K, V)>, mut convert: impl FnMut(V) -> Value) -> Value {
     let mut object = serde_json::Map::new();
     items.into_iter().for_each(|(name, item)| _ = object.insert(name.to_string(), convert(item)));
