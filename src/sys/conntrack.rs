@@ -4,58 +4,105 @@ use std::io;
 use std::net::SocketAddr;
 
 use super::ip::{Family, Protocol};
-use super::netlink::{Attributes, Message, Netlink};
+use super::netlink::{Attributes, Message, NETFILTER_HEADER, Netlink, netfilter_header, netfilter_kind};
 
-const GET: u16 = 1 << 8 | 1;
-const DELETE: u16 = 1 << 8 | 2;
-const ORIGINAL: u16 = 1;
-const REPLY: u16 = 2;
-const ZONE: u16 = 18;
-const TCP_ESTABLISHED: u8 = 3;
+const NFNL_SUBSYS_CTNETLINK: u16 = 1;
+const IPCTNL_MSG_CT_GET: u16 = 1;
+const IPCTNL_MSG_CT_DELETE: u16 = 2;
+
+const CTA_TUPLE_ORIG: u16 = 1;
+const CTA_TUPLE_REPLY: u16 = 2;
+const CTA_PROTOINFO: u16 = 4;
+const CTA_ZONE: u16 = 18;
+const CTA_TUPLE_IP: u16 = 1;
+const CTA_TUPLE_PROTO: u16 = 2;
+const CTA_IP_V4_SRC: u16 = 1;
+const CTA_IP_V4_DST: u16 = 2;
+const CTA_IP_V6_SRC: u16 = 3;
+const CTA_IP_V6_DST: u16 = 4;
+const CTA_PROTO_NUM: u16 = 1;
+const CTA_PROTO_SRC_PORT: u16 = 2;
+const CTA_PROTO_DST_PORT: u16 = 3;
+const CTA_PROTOINFO_TCP: u16 = 1;
+const CTA_PROTOINFO_TCP_STATE: u16 = 1;
+const TCP_CONNTRACK_ESTABLISHED: u8 = 3;
 
 pub struct Flow {
     pub protocol: Protocol,
-    /// Where the client sent it.
+    /// Where the client sent its packets.
     pub service: SocketAddr,
-    /// Who answers it.
+    /// Who answers them.
     pub server: SocketAddr,
     /// False for a TCP connection that is opening or closing.
     pub active: bool,
 }
 
-impl Flow {
-    pub fn parse(body: &[u8]) -> Option<Flow> {
-        let family = Family::from_code((*body.first()?).into())?;
-        let attributes = Attributes::after(body, 4);
-        // In a tuple, each destination attribute follows the source's.
-        let end = |tuple: Attributes<'_>, side: u16| {
-            let ip = family.read(tuple.nested(1)?.get(family.pick(1, 3) + side)?)?;
-            Some(SocketAddr::new(ip, tuple.nested(2)?.be16(2 + side)?))
-        };
-        let original = attributes.nested(ORIGINAL)?;
-        let tcp_state = attributes.nested(4).and_then(|info| info.nested(1)?.get(1)?.first().copied());
-        Some(Flow {
-            protocol: Protocol::from_code((*original.nested(2)?.get(1)?.first()?).into())?,
-            service: end(original, 1)?,
-            server: end(attributes.nested(REPLY)?, 0)?,
-            active: tcp_state.is_none_or(|state| state == TCP_ESTABLISHED),
+/// One direction of a flow.
+struct Tuple {
+    protocol: Protocol,
+    source: SocketAddr,
+    destination: SocketAddr,
+}
+
+impl Tuple {
+    fn parse(tuple: Attributes<'_>, family: Family) -> Option<Tuple> {
+        let addresses = tuple.nested(CTA_TUPLE_IP)?;
+        let transport = tuple.nested(CTA_TUPLE_PROTO)?;
+        let source = family.read(addresses.get(family.pick(CTA_IP_V4_SRC, CTA_IP_V6_SRC))?)?;
+        let destination = family.read(addresses.get(family.pick(CTA_IP_V4_DST, CTA_IP_V6_DST))?)?;
+        Some(Tuple {
+            protocol: Protocol::from_code(transport.u8(CTA_PROTO_NUM)?.into())?,
+            source: SocketAddr::new(source, transport.be16(CTA_PROTO_SRC_PORT)?),
+            destination: SocketAddr::new(destination, transport.be16(CTA_PROTO_DST_PORT)?),
         })
     }
 }
 
-/// Shows every flow to `doomed`, and forgets those for which it returns true.
-pub fn sift(netlink: &mut Netlink, doomed: &mut dyn FnMut(&Flow) -> bool) -> io::Result<()> {
+impl Flow {
+    pub fn parse(body: &[u8]) -> Option<Flow> {
+        let family = Family::from_code((*body.first()?).into())?;
+        let attributes = Attributes::after(body, NETFILTER_HEADER);
+        let original = Tuple::parse(attributes.nested(CTA_TUPLE_ORIG)?, family)?;
+        let reply = Tuple::parse(attributes.nested(CTA_TUPLE_REPLY)?, family)?;
+        let tcp_state = attributes
+            .nested(CTA_PROTOINFO)
+            .and_then(|info| info.nested(CTA_PROTOINFO_TCP)?.u8(CTA_PROTOINFO_TCP_STATE));
+        Some(Flow {
+            protocol: original.protocol,
+            service: original.destination,
+            server: reply.source,
+            active: tcp_state.is_none_or(|state| state == TCP_CONNTRACK_ESTABLISHED),
+        })
+    }
+}
+
+fn request(command: u16, family: u8) -> Message {
+    Message::new(netfilter_kind(NFNL_SUBSYS_CTNETLINK, command), 0, &netfilter_header(family, 0))
+}
+
+/// The request that deletes a dumped flow.
+fn deletion(family: Family, body: &[u8]) -> Message {
+    let attributes = Attributes::after(body, NETFILTER_HEADER);
+    let mut message = request(IPCTNL_MSG_CT_DELETE, family.code());
+    message.nest(CTA_TUPLE_ORIG, |tuple| tuple.body.extend(attributes.get(CTA_TUPLE_ORIG).unwrap_or_default()));
+    if let Some(zone) = attributes.get(CTA_ZONE) {
+        message.put(CTA_ZONE, zone);
+    }
+    message
+}
+
+/// Shows every flow to `should_delete`, and deletes those for which it returns true.
+pub fn sift(netlink: &mut Netlink, should_delete: &mut dyn FnMut(&Flow) -> bool) -> io::Result<()> {
     let mut deletions = Vec::new();
-    netlink.scan(&Message::new(GET, 0, &[0; 4]), &mut |body| {
-        if Flow::parse(body).is_some_and(|flow| doomed(&flow)) {
-            let mut message = Message::new(DELETE, 0, &[body[0], 0, 0, 0]);
-            let attributes = Attributes::after(body, 4);
-            message.nest(ORIGINAL, |nest| nest.body.extend(attributes.get(ORIGINAL).unwrap_or_default()));
-            if let Some(zone) = attributes.get(ZONE) {
-                message.put(ZONE, zone);
-            }
-            deletions.push(message);
+    netlink.scan(&request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8), &mut |body| {
+        if let Some(flow) = Flow::parse(body)
+            && should_delete(&flow)
+        {
+            deletions.push(deletion(Family::of(flow.service.ip()), body));
         }
     })?;
-    deletions.iter().try_for_each(|message| super::unless(&[libc::ENOENT], netlink.execute(message)).map(drop))
+    for message in &deletions {
+        super::unless(&[libc::ENOENT], netlink.execute(message))?;
+    }
+    Ok(())
 }

@@ -147,16 +147,29 @@ pub enum Protocol {
 }
 
 impl Protocol {
-    pub const NAMES: &[(&str, Protocol)] = &[("tcp", Protocol::Tcp), ("udp", Protocol::Udp), ("sctp", Protocol::Sctp)];
+    pub const ALL: [Protocol; 3] = [Protocol::Tcp, Protocol::Udp, Protocol::Sctp];
+    pub const NAMES: &[(&str, Protocol)] = &[
+        (Protocol::Tcp.name(), Protocol::Tcp),
+        (Protocol::Udp.name(), Protocol::Udp),
+        (Protocol::Sctp.name(), Protocol::Sctp),
+    ];
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Protocol::Tcp => "tcp",
+            Protocol::Udp => "udp",
+            Protocol::Sctp => "sctp",
+        }
+    }
 
     pub fn from_code(code: u16) -> Option<Protocol> {
-        Self::NAMES.iter().map(|row| row.1).find(|&protocol| protocol as u16 == code)
+        Protocol::ALL.into_iter().find(|&protocol| protocol as u16 == code)
     }
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::NAMES.iter().find(|row| row.1 == *self).map_or("", |row| row.0))
+        f.write_str(self.name())
     }
 }
 
