@@ -1,0 +1,118 @@
+//! Links over rtnetlink(7), with their addresses and sysctl settings.
+
+mod address;
+mod sysctl;
+
+use std::io;
+
+use super::ip::Mac;
+use super::netlink::{Attributes, CREATE, EXCLUSIVE, Message, Netlink, u32_at};
+
+pub use address::{Address, Assigned, FOREVER, addresses};
+pub use sysctl::{read_sysctl, write_sysctl};
+
+const IFLA_ADDRESS: u16 = 1;
+const IFLA_IFNAME: u16 = 3;
+const IFLA_LINK: u16 = 5;
+const IFLA_LINKINFO: u16 = 18;
+const IFLA_INFO_KIND: u16 = 1;
+const IFLA_INFO_DATA: u16 = 2;
+const IFLA_MACVLAN_MODE: u16 = 1;
+/// Unlike private mode, this leaves the base link a copy of adverts from a peer with the same MAC.
+const MACVLAN_MODE_BRIDGE: u32 = 4;
+
+// `struct ifinfomsg`, which starts with the family.
+const HEADER: usize = 16;
+const INDEX_AT: usize = 4;
+const FLAGS_AT: usize = 8;
+
+/// The errors with which the kernel refuses to delete what is not there.
+pub const ABSENT: &[i32] = &[libc::EADDRNOTAVAIL, libc::ENODEV, libc::ENXIO, libc::ESRCH, libc::ENOENT];
+
+/// The kernel's number for an interface.
+pub type LinkIndex = u32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub index: LinkIndex,
+    pub name: String,
+    /// Switched on by the administrator.
+    pub enabled: bool,
+    /// Enabled, and with a carrier.
+    pub up: bool,
+    /// `None` where the link is not Ethernet.
+    pub mac: Option<Mac>,
+    /// The link below, if this is a macvlan.
+    pub macvlan_of: Option<LinkIndex>,
+    /// A macvlan as keepalived makes them, which hides a peer's adverts from the link below.
+    pub macvlan_private: bool,
+}
+
+impl Link {
+    pub fn parse(body: &[u8]) -> Option<Link> {
+        // Bridges report on their ports with the same message types and the family AF_BRIDGE.
+        if *body.first()? != libc::AF_UNSPEC as u8 {
+            return None;
+        }
+        let flags = u32_at(body, FLAGS_AT)? as i32;
+        let attributes = Attributes::after(body, HEADER);
+        let info = attributes.nested(IFLA_LINKINFO);
+        let is_macvlan = info.and_then(|info| info.text(IFLA_INFO_KIND)).is_some_and(|kind| kind == "macvlan");
+        let macvlan_mode = info.and_then(|info| info.nested(IFLA_INFO_DATA)?.u32(IFLA_MACVLAN_MODE));
+        let working = libc::IFF_UP | libc::IFF_RUNNING;
+        Some(Link {
+            index: u32_at(body, INDEX_AT)?,
+            name: attributes.text(IFLA_IFNAME)?,
+            enabled: flags & libc::IFF_UP != 0,
+            up: flags & working == working,
+            mac: attributes.get(IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
+            macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
+            macvlan_private: macvlan_mode != Some(MACVLAN_MODE_BRIDGE),
+        })
+    }
+}
+
+pub fn links(netlink: &mut Netlink) -> io::Result<Vec<Link>> {
+    netlink.dump(&Message::new(libc::RTM_GETLINK, 0, &[0; HEADER]), Link::parse)
+}
+
+pub fn link_named(netlink: &mut Netlink, name: &str) -> io::Result<Link> {
+    let body = netlink.get(&request_by_name(libc::RTM_GETLINK, 0, name))?;
+    Link::parse(&body).ok_or_else(|| io::Error::other("the kernel's reply is malformed"))
+}
+
+/// Whether the current network namespace has this interface.
+pub fn exists(name: &str) -> bool {
+    nix::net::if_::if_nametoindex(name).is_ok()
+}
+
+fn request_by_name(kind: u16, flags: u16, name: &str) -> Message {
+    let mut message = Message::new(kind, flags, &[0; HEADER]);
+    message.text(IFLA_IFNAME, name);
+    message
+}
+
+pub fn set_enabled(index: LinkIndex, enable: bool) -> Message {
+    let any_family_and_type = 0;
+    let flags_to_change = libc::IFF_UP as u32;
+    let flags = if enable { flags_to_change } else { 0 };
+    let header = [any_family_and_type, index, flags, flags_to_change].map(u32::to_ne_bytes);
+    Message::new(libc::RTM_SETLINK, 0, header.as_flattened())
+}
+
+pub fn delete_link(name: &str) -> Message {
+    request_by_name(libc::RTM_DELLINK, 0, name)
+}
+
+pub fn create_macvlan(name: &str, base: LinkIndex, mac: Mac) -> Message {
+    let mut message = request_by_name(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, name);
+    message.u32(IFLA_LINK, base);
+    message.put(IFLA_ADDRESS, &mac);
+    message.nest(IFLA_LINKINFO, |info| {
+        info.text(IFLA_INFO_KIND, "macvlan");
+        info.nest(IFLA_INFO_DATA, |data| {
+            data.u32(IFLA_MACVLAN_MODE, MACVLAN_MODE_BRIDGE);
+        });
+    });
+    message
+}
