@@ -24,8 +24,8 @@ impl Moment {
     /// The first moment after this one that lies a whole number of periods from `origin`.
     pub fn next_on_grid(self, origin: Moment, period: Duration) -> Moment {
         let period = (period.as_nanos() as u64).max(1);
-        let past = (self.0 + period - origin.0 % period) % period;
-        Moment(self.0 + period - past)
+        let since_last_point = (self.0 + period - origin.0 % period) % period;
+        Moment(self.0 + period - since_last_point)
     }
 }
 
@@ -64,6 +64,7 @@ impl Alarm {
             return;
         }
         self.armed_for = deadline;
+        // A time of zero would disarm the timer.
         let at = Expiration::OneShot(TimeSpec::from_duration(Duration::from_nanos(deadline.0.max(1))));
         let armed = match deadline {
             Moment::NEVER => self.timer.unset(),
@@ -83,7 +84,9 @@ pub fn unix_time() -> u64 {
 }
 
 /// A calendar time in the machine's time zone.
-pub struct LocalTime(libc::tm);
+pub struct LocalTime {
+    fields: libc::tm,
+}
 
 impl LocalTime {
     pub fn at(unix_seconds: u64) -> LocalTime {
@@ -91,36 +94,40 @@ impl LocalTime {
         unsafe {
             let mut fields: libc::tm = std::mem::zeroed();
             libc::localtime_r(&(unix_seconds as _), &mut fields);
-            LocalTime(fields)
+            LocalTime { fields }
         }
     }
 
+    fn year(&self) -> i32 {
+        self.fields.tm_year + 1900
+    }
+
     fn month(&self) -> &'static str {
-        ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-            [self.0.tm_mon as usize % 12]
+        const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+        MONTHS[self.fields.tm_mon as usize % MONTHS.len()]
     }
 
     fn time_of_day(&self) -> String {
-        format!("{:02}:{:02}:{:02}", self.0.tm_hour, self.0.tm_min, self.0.tm_sec)
+        format!("{:02}:{:02}:{:02}", self.fields.tm_hour, self.fields.tm_min, self.fields.tm_sec)
     }
 
     /// RFC 3164, section 4.1.2.
     pub fn for_syslog(&self) -> String {
-        format!("{} {:2} {}", self.month(), self.0.tm_mday, self.time_of_day())
+        format!("{} {:2} {}", self.month(), self.fields.tm_mday, self.time_of_day())
     }
 
     /// RFC 5322, section 3.3.
     #[cfg(feature = "smtp")]
     pub fn for_mail(&self) -> String {
-        let minutes = self.0.tm_gmtoff / 60;
+        let minutes = self.fields.tm_gmtoff / 60;
         let zone = minutes / 60 * 100 + minutes % 60;
-        format!("{} {} {} {} {zone:+05}", self.0.tm_mday, self.month(), self.0.tm_year + 1900, self.time_of_day())
+        format!("{} {} {} {} {zone:+05}", self.fields.tm_mday, self.month(), self.year(), self.time_of_day())
     }
 }
 
 impl fmt::Display for LocalTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{:02}-{:02} {}", self.0.tm_year + 1900, self.0.tm_mon + 1, self.0.tm_mday, self.time_of_day())
+        write!(f, "{}-{:02}-{:02} {}", self.year(), self.fields.tm_mon + 1, self.fields.tm_mday, self.time_of_day())
     }
 }
 

@@ -79,17 +79,21 @@ pub fn is_link_local_v6(address: IpAddr) -> bool {
 }
 
 /// An address in network byte order.
-pub struct Octets([u8; 16], usize);
+pub struct Octets {
+    /// The address is at the end.
+    bytes: [u8; 16],
+    start: usize,
+}
 
 pub fn octets(address: IpAddr) -> Octets {
-    Octets(number(address).to_be_bytes(), 16 - Family::of(address).bytes())
+    Octets { bytes: number(address).to_be_bytes(), start: Family::V6.bytes() - Family::of(address).bytes() }
 }
 
 impl Deref for Octets {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0[self.1..]
+        &self.bytes[self.start..]
     }
 }
 
@@ -177,8 +181,13 @@ pub type Mac = [u8; 6];
 
 /// The Internet checksum (RFC 1071) of the parts in turn. Only the last may have an odd length.
 pub fn checksum(parts: &[&[u8]]) -> u16 {
-    let words = parts.iter().flat_map(|part| part.chunks(2));
-    let mut sum: u64 = words.map(|pair| u64::from(pair[0]) << 8 | pair.get(1).map_or(0, |&low| u64::from(low))).sum();
+    let mut sum: u64 = 0;
+    for part in parts {
+        for pair in part.chunks(2) {
+            let low = pair.get(1).copied().unwrap_or(0);
+            sum += u64::from(u16::from_be_bytes([pair[0], low]));
+        }
+    }
     while sum > 0xffff {
         sum = (sum & 0xffff) + (sum >> 16);
     }

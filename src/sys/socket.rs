@@ -31,7 +31,9 @@ pub(super) fn set_option<T: ?Sized>(fd: &impl AsRawFd, level: i32, name: i32, va
 pub(super) fn grow_buffer(fd: &OwnedFd, name: i32, bytes: usize) {
     let forced = if name == libc::SO_RCVBUF { libc::SO_RCVBUFFORCE } else { libc::SO_SNDBUFFORCE };
     let bytes = i32::try_from(bytes).unwrap_or(i32::MAX);
-    _ = set_option(fd, libc::SOL_SOCKET, forced, &bytes).or_else(|_| set_option(fd, libc::SOL_SOCKET, name, &bytes));
+    if set_option(fd, libc::SOL_SOCKET, forced, &bytes).is_err() {
+        _ = set_option(fd, libc::SOL_SOCKET, name, &bytes);
+    }
 }
 
 pub(super) fn bind_to_device(fd: &OwnedFd, name: &str) -> io::Result<()> {

@@ -47,7 +47,7 @@ impl Outgoing {
 
     pub fn frame(link: LinkIndex, source: Mac, destination: Mac, ethertype: i32, payload: &[u8]) -> Outgoing {
         let bytes = [&destination, &source, &(ethertype as u16).to_be_bytes()[..], payload].concat();
-        Outgoing { via: Via::Frame, to: Destination::link(link, &bytes), bytes }
+        Outgoing { via: Via::Frame, to: Destination::link(link, ethertype as u16), bytes }
     }
 
     /// RFC 1112, section 6.4, and RFC 2464, section 7.
