@@ -17,7 +17,7 @@ use crate::sys::conntrack::{self, Flow};
 use crate::sys::ip::{Family, Protocol};
 use crate::sys::ipvs::{FLAG_2, ServiceKey};
 use crate::sys::netlink::Netlink;
-use crate::sys::nft::{Chain, Hook, Rule, Section, Table};
+use crate::sys::nft::{Chain, HashKey, Hook, Pick, Rule, Section, Set, Table};
 use crate::sys::{describe, order};
 
 /// Each server takes its share of connections in one run. Past this length, chance mixes better.
@@ -63,8 +63,13 @@ fn choices(start: &Rule, spec: &VirtualServer, family: Family, weights: &[u32]) 
         before += share;
         match scheduler {
             _ if share == left => start.clone(),
-            "sh" => start.clone().family(family).source_hash(family, spec.policy.flags & FLAG_2 != 0, before, total),
-            _ => start.clone().share(share, left, random),
+            "sh" => start.clone().family(family).source_hash(
+                family,
+                if spec.policy.flags & FLAG_2 != 0 { HashKey::AddressAndPort } else { HashKey::Address },
+                before,
+                total,
+            ),
+            _ => start.clone().share(share, left, if random { Pick::AtRandom } else { Pick::InTurn }),
         }
     };
     shares.map(choice).collect()
@@ -83,7 +88,7 @@ fn section(pool: &Pool) -> Section {
         let mut own = vec![Rule::default().family(family).remember_client(family, clients, &name, persistence)];
         own.extend(protocols(spec).map(|start| start.dnat(member.destination.address)));
         rules.push(Rule::default().family(family).client_in(family, clients, &name).goto(&name));
-        section.sets.push((name.clone(), family));
+        section.sets.push(Set { name: name.clone(), family });
         section.chains.push(Chain { name, hook: None, rules: own });
     }
     let serving: Vec<&Member> = pool.members.iter().filter(|member| member.destination.weight > 0).collect();
