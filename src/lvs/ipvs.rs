@@ -1,15 +1,28 @@
 //! The IPVS back end.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::net::SocketAddr;
 
 use super::{Backend, Connections, Outcome, Pass};
 use crate::model::pool::Pool;
 use crate::sys::ip::Protocol;
-use crate::sys::ipvs::{Destination, Ipvs, ServiceKey, WriteMode};
-use crate::sys::{describe, is_errno, order};
+use crate::sys::ipvs::{Destination, Ipvs, Policy, ServiceKey, WriteMode};
+use crate::sys::{describe, is_errno};
 
 pub struct IpvsBackend(pub Ipvs);
+
+/// Why the kernel does not hold a service as it should.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("{}", describe(.0))]
+    Service(#[from] io::Error),
+    #[error("the kernel lacks its scheduler or persistence engine; load ip_vs_{scheduler}, or choose another")]
+    NoModule { scheduler: String },
+    #[error("server {address}: {}", describe(cause))]
+    Server { address: SocketAddr, cause: io::Error },
+}
 
 #[derive(Debug, PartialEq)]
 enum Step {
@@ -18,14 +31,30 @@ enum Step {
     Remove(Destination),
 }
 
+impl Step {
+    fn carry_out(&self, ipvs: &mut Ipvs, key: ServiceKey) -> Result<(), Refusal> {
+        let (Step::Add(destination) | Step::Change(destination) | Step::Remove(destination)) = self;
+        let result = match self {
+            Step::Add(_) => ipvs.write_destination(key, destination, WriteMode::Add),
+            Step::Change(_) => ipvs.write_destination(key, destination, WriteMode::Change),
+            Step::Remove(_) => ipvs.delete_destination(key, destination),
+        };
+        result.map_err(|cause| Refusal::Server { address: destination.address, cause })
+    }
+}
+
 /// Servers that take traffic come first, so that the pool is never empty between two steps.
-fn steps(wanted: impl Iterator<Item = Destination>, present: Vec<Destination>) -> Vec<Step> {
+fn steps(mut wanted: Vec<Destination>, present: Vec<Destination>) -> Vec<Step> {
     let mut present: HashMap<_, _> =
         present.into_iter().map(|destination| (destination.address, destination)).collect();
-    let heaviest_first = order::by_rank(wanted.collect(), |destination| (u32::MAX - destination.weight).into());
-    let (mut steps, mut seen) = (Vec::new(), HashSet::new());
-    // With DR, two servers that differ only by port are one; the heavier counts.
-    for destination in heaviest_first.into_iter().filter(|destination| seen.insert(destination.address)) {
+    wanted.sort_by_key(|destination| Reverse(destination.weight));
+    let mut steps = Vec::new();
+    let mut seen = HashSet::new();
+    for destination in wanted {
+        // With DR, two servers that differ only by port are one; the heavier counts.
+        if !seen.insert(destination.address) {
+            continue;
+        }
         match present.remove(&destination.address) {
             None => steps.push(Step::Add(destination)),
             Some(found) if found != destination => steps.push(Step::Change(destination)),
@@ -36,52 +65,60 @@ fn steps(wanted: impl Iterator<Item = Destination>, present: Vec<Destination>) -
     steps
 }
 
-impl IpvsBackend {
-    fn reconcile_key(&mut self, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), String> {
-        let policy = &pool.spec.policy;
-        let found = self.0.service(key).map_err(|error| describe(&error))?;
-        if found.as_ref() != Some(policy) {
-            let mode = if found.is_none() { WriteMode::Add } else { WriteMode::Change };
-            self.0.write_service(key, policy, mode).map_err(|error| match is_errno(&error, &[libc::ENOENT]) {
-                true => format!(
-                    "the kernel lacks its scheduler or persistence engine; load ip_vs_{}, or choose another",
-                    policy.scheduler
-                ),
-                false => describe(&error),
-            })?;
-            *changed = true;
+/// Returns whether the service had to be written.
+fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, policy: &Policy) -> Result<bool, Refusal> {
+    let mode = match ipvs.service(key)? {
+        Some(found) if found == *policy => return Ok(false),
+        Some(_) => WriteMode::Change,
+        None => WriteMode::Add,
+    };
+    match ipvs.write_service(key, policy, mode) {
+        Ok(()) => Ok(true),
+        Err(error) if is_errno(&error, &[libc::ENOENT]) => {
+            Err(Refusal::NoModule { scheduler: policy.scheduler.clone() })
         }
-        let present = self
-            .0
-            .destinations(key)
-            .map_err(|error| describe(&error))?
-            .into_iter()
-            .map(|entry| entry.destination)
-            .collect();
-        let mut outcome = Ok(());
-        for step in steps(pool.members.iter().map(|member| member.towards(key)), present) {
-            let (result, destination) = match &step {
-                Step::Add(destination) => (self.0.write_destination(key, destination, WriteMode::Add), destination),
-                Step::Change(destination) => {
-                    (self.0.write_destination(key, destination, WriteMode::Change), destination)
-                }
-                Step::Remove(destination) => (self.0.delete_destination(key, destination), destination),
-            };
-            *changed |= result.is_ok();
-            outcome =
-                outcome.and(result.map_err(|error| format!("server {}: {}", destination.address, describe(&error))));
-        }
-        outcome
+        Err(error) => Err(error.into()),
     }
+}
+
+/// A server that is refused does not hold up the others, so `changed` may be set in spite of an error.
+fn reconcile_service(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
+    if reconcile_policy(ipvs, key, &pool.spec.policy)? {
+        *changed = true;
+    }
+    let wanted = pool.members.iter().map(|member| member.towards(key)).collect();
+    let present = ipvs.destinations(key)?.into_iter().map(|entry| entry.destination).collect();
+    let mut first_refusal = None;
+    for step in steps(wanted, present) {
+        match step.carry_out(ipvs, key) {
+            Ok(()) => *changed = true,
+            Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
+        }
+    }
+    first_refusal.map_or(Ok(()), Err)
+}
+
+/// The connections of each of a service's servers, by the address that the kernel has for the server.
+fn count_connections(ipvs: &mut Ipvs, key: ServiceKey) -> io::Result<HashMap<SocketAddr, u32>> {
+    let mut counts = HashMap::new();
+    for entry in ipvs.destinations(key)? {
+        let count = match key {
+            ServiceKey::Address(Protocol::Udp, _) => entry.connections.inactive,
+            _ => entry.connections.active,
+        };
+        counts.insert(entry.destination.address, count);
+    }
+    Ok(counts)
 }
 
 impl Backend for IpvsBackend {
     fn reconcile(&mut self, pools: &[&Pool], _: Pass, beat: &dyn Fn()) -> Outcome {
+        let IpvsBackend(ipvs) = self;
         let mut outcome = Outcome::default();
         for pool in pools {
             for &key in &pool.spec.keys {
                 beat();
-                if let Err(cause) = self.reconcile_key(key, pool, &mut outcome.changed) {
+                if let Err(cause) = reconcile_service(ipvs, key, pool, &mut outcome.changed) {
                     outcome.errors.insert(pool.spec.name.clone(), format!("IPVS refused {key}: {cause}"));
                 }
             }
@@ -90,24 +127,15 @@ impl Backend for IpvsBackend {
     }
 
     fn connections(&mut self, pools: &[&Pool]) -> io::Result<Connections> {
+        let IpvsBackend(ipvs) = self;
         let mut connections = Connections::new();
         for pool in pools {
-            let counts = connections.entry(pool.spec.name.clone()).or_default();
+            let totals = connections.entry(pool.spec.name.clone()).or_default();
             for &key in &pool.spec.keys {
-                let active: HashMap<_, _> = self
-                    .0
-                    .destinations(key)?
-                    .into_iter()
-                    .map(|entry| match key {
-                        ServiceKey::Address(Protocol::Udp, _) => {
-                            (entry.destination.address, entry.connections.inactive)
-                        }
-                        _ => (entry.destination.address, entry.connections.active),
-                    })
-                    .collect();
+                let counts = count_connections(ipvs, key)?;
                 for member in &pool.members {
-                    *counts.entry(member.destination.address).or_default() +=
-                        active.get(&member.towards(key).address).unwrap_or(&0);
+                    let count = counts.get(&member.towards(key).address).copied().unwrap_or(0);
+                    *totals.entry(member.destination.address).or_default() += count;
                 }
             }
         }
@@ -128,7 +156,7 @@ mod tests {
             upper_threshold: 0,
             lower_threshold: 0,
         };
-        let steps = steps([server(1, 0), server(99, 1)].into_iter(), vec![server(1, 5), server(2, 5)]);
+        let steps = steps(vec![server(1, 0), server(99, 1)], vec![server(1, 5), server(2, 5)]);
         assert_eq!(steps, [Step::Add(server(99, 1)), Step::Change(server(1, 0)), Step::Remove(server(2, 5))]);
     }
 }

@@ -91,8 +91,16 @@ fn deletion(family: Family, body: &[u8]) -> Message {
     message
 }
 
-/// Shows every flow to `should_delete`, and deletes those for which it returns true.
-pub fn sift(netlink: &mut Netlink, should_delete: &mut dyn FnMut(&Flow) -> bool) -> io::Result<()> {
+/// Shows every flow to `each`.
+pub fn scan_flows(netlink: &mut Netlink, each: &mut dyn FnMut(&Flow)) -> io::Result<()> {
+    netlink.scan(&request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8), &mut |body| {
+        if let Some(flow) = Flow::parse(body) {
+            each(&flow);
+        }
+    })
+}
+
+pub fn delete_flows(netlink: &mut Netlink, should_delete: &dyn Fn(&Flow) -> bool) -> io::Result<()> {
     let mut deletions = Vec::new();
     netlink.scan(&request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8), &mut |body| {
         if let Some(flow) = Flow::parse(body)
