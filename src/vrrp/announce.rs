@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::holdings::{Holding, Item};
-use super::packet::ip_packet;
+use super::ip_header::ip_packet;
 use super::router::RouterId;
 use super::wire::Outgoing;
 use crate::model::config::Garp;

@@ -4,6 +4,7 @@ mod announce;
 mod auth;
 pub mod group;
 pub mod holdings;
+mod ip_header;
 pub mod machine;
 pub mod packet;
 pub mod router;

@@ -1,91 +1,123 @@
 //! Adverts on the wire (RFC 3768 and 9568, section 5).
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Duration;
 
-use super::auth;
+use super::auth::{self, Signed};
+use super::ip_header::{ON_LINK_TTL, ip_packet, v4};
 use super::screen::Reject;
-use crate::model::config::{Auth, Instance, Version};
+use crate::model::config::{Auth, Instance, Secret, Version};
 use crate::sys::ip::{Family, checksum, octets, transport_checksum};
 use crate::sys::raw::Datagram;
 
 pub const PROTOCOL: u8 = 112;
+/// The only type of message.
 const ADVERTISEMENT: u8 = 1;
-/// Class selector 6, for network control.
-const TRAFFIC_CLASS: u8 = 0xc0;
+
+// The part of a message that comes before the addresses.
+const HEADER: usize = 8;
+const VRID: usize = 1;
+const CHECKSUM: Range<usize> = 6..8;
+
+/// Version 2 ends with a password, or with as many zeroes.
+const PASSWORD_LENGTH: usize = 8;
+/// Version 3 has 12 bits for the interval, and counts in centiseconds.
+const V3_INTERVAL_MASK: u16 = 0x0fff;
+const V3_INTERVAL_UNIT_MS: u64 = 10;
+
+pub const AUTH_NONE: u8 = 0;
+pub const AUTH_PASS: u8 = 1;
+pub const AUTH_AH: u8 = 2;
 
 /// An IP packet, opened as far as the VRRP message.
 pub struct Envelope<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub ttl: u8,
-    /// The whole packet, and where its AH starts.
-    pub signed: Option<(&'a [u8], usize)>,
+    pub signed: Option<Signed<'a>>,
     pub message: &'a [u8],
 }
 
 impl<'a> Envelope<'a> {
-    /// `None` if it does not carry VRRP.
+    /// `None` if the datagram does not carry VRRP.
     pub fn open(datagram: &Datagram<'a>) -> Option<Envelope<'a>> {
-        let packet = match *datagram {
-            Datagram::V4(packet) => packet,
-            Datagram::V6 { source, destination, hop_limit, payload } => {
-                return Some(Envelope {
-                    source: source.into(),
-                    destination: destination.into(),
-                    ttl: hop_limit,
-                    signed: None,
-                    message: payload,
-                });
+        match *datagram {
+            Datagram::V4(packet) => Envelope::open_v4(packet),
+            Datagram::V6 { source, destination, hop_limit, payload } => Some(Envelope {
+                source: source.into(),
+                destination: destination.into(),
+                ttl: hop_limit,
+                signed: None,
+                message: payload,
+            }),
+        }
+    }
+
+    fn open_v4(packet: &'a [u8]) -> Option<Envelope<'a>> {
+        let header: &[u8; v4::LENGTH] = packet.first_chunk()?;
+        let (signed, message) = match header[v4::PROTOCOL] {
+            PROTOCOL => (None, packet.get(v4::length_of(header)..)?),
+            auth::PROTOCOL => {
+                let signed = Signed::split(packet).filter(|signed| signed.next_protocol() == PROTOCOL)?;
+                (Some(signed), signed.payload)
             }
-        };
-        let header: &[u8; 20] = packet.first_chunk()?;
-        let start = (usize::from(header[0] & 0xf) * 4).max(20);
-        let (signed, message) = match header[9] {
-            auth::PROTOCOL if packet.get(start) == Some(&PROTOCOL) => {
-                (Some((packet, start)), packet.get(start + auth::LENGTH..)?)
-            }
-            PROTOCOL => (None, packet.get(start..)?),
             _ => return None,
         };
         Some(Envelope {
-            source: Family::V4.read(&header[12..])?,
-            destination: Family::V4.read(&header[16..])?,
-            ttl: header[8],
+            source: Family::V4.read(&header[v4::SOURCE])?,
+            destination: Family::V4.read(&header[v4::DESTINATION])?,
+            ttl: header[v4::TTL],
             signed,
             message,
         })
     }
 
     pub fn vrid(&self) -> Option<u8> {
-        self.message.get(1).copied()
+        self.message.get(VRID).copied()
     }
 
     /// Makes the checks that need no configuration.
     pub fn advert(&self) -> Result<Advert<'a>, Reject> {
-        let (&[kind, _, priority, count, high, low, _, _], rest) =
-            self.message.split_first_chunk().ok_or(Reject::Length)?;
+        let (header, rest) = self.message.split_first_chunk::<HEADER>().ok_or(Reject::Length)?;
+        let [version_and_type, _vrid, priority, count, interval_high, interval_low, ..] = *header;
         let family = Family::of(self.source);
-        let version = match kind >> 4 {
+        let version = match version_and_type >> 4 {
             2 if family == Family::V4 => Version::V2,
             3 => Version::V3,
             other => return Err(Reject::Version(other)),
         };
-        if kind & 0xf != ADVERTISEMENT {
+        if version_and_type & 0xf != ADVERTISEMENT {
             return Err(Reject::Type);
         }
         let (addresses, rest) = rest.split_at_checked(usize::from(count) * family.bytes()).ok_or(Reject::Length)?;
-        // Version 3 over IPv4 is in use both with and without a pseudo-header.
-        let with_header =
-            version == Version::V3 && transport_checksum(self.source, self.destination, PROTOCOL, self.message) == 0;
-        if !with_header && (family == Family::V6 || checksum(&[self.message]) != 0) {
+        if !self.has_good_checksum(version, family) {
             return Err(Reject::Checksum);
         }
-        let (interval, auth_type, password) = match version {
-            Version::V2 => (Duration::from_secs(low.into()), high, rest.get(..8).ok_or(Reject::Length)?),
-            Version::V3 => (Duration::from_millis(u64::from(u16::from_be_bytes([high & 0xf, low])) * 10), 0, &[][..]),
-        };
-        Ok(Advert { version, priority, interval, auth_type, password, addresses })
+        match version {
+            // Version 2 has one byte for the interval, and the authentication type in the other.
+            Version::V2 => {
+                let interval = Duration::from_secs(interval_low.into());
+                let password = rest.get(..PASSWORD_LENGTH).ok_or(Reject::Length)?;
+                Ok(Advert { version, priority, interval, auth_type: interval_high, password, addresses })
+            }
+            Version::V3 => {
+                let units = u16::from_be_bytes([interval_high, interval_low]) & V3_INTERVAL_MASK;
+                let interval = Duration::from_millis(u64::from(units) * V3_INTERVAL_UNIT_MS);
+                Ok(Advert { version, priority, interval, auth_type: AUTH_NONE, password: &[], addresses })
+            }
+        }
+    }
+
+    fn has_good_checksum(&self, version: Version, family: Family) -> bool {
+        let plain = || checksum(&[self.message]) == 0;
+        let with_pseudo_header = || transport_checksum(self.source, self.destination, PROTOCOL, self.message) == 0;
+        match (version, family) {
+            (Version::V2, _) => plain(),
+            // Both forms are in use.
+            (Version::V3, Family::V4) => with_pseudo_header() || plain(),
+            (Version::V3, Family::V6) => with_pseudo_header(),
+        }
     }
 }
 
@@ -100,53 +132,42 @@ pub struct Advert<'a> {
 
 pub fn auth_type(auth: &Auth) -> u8 {
     match auth {
-        Auth::None => 0,
-        Auth::Pass(_) => 1,
-        Auth::Ah(_) => 2,
+        Auth::None => AUTH_NONE,
+        Auth::Pass(_) => AUTH_PASS,
+        Auth::Ah(_) => AUTH_AH,
     }
 }
 
 fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr) -> Vec<u8> {
     let version = spec.options.version;
-    let mut message =
-        vec![(version as u8) << 4 | ADVERTISEMENT, spec.vrid.get(), priority, spec.advertised.len() as u8];
+    let version_and_type = (version as u8) << 4 | ADVERTISEMENT;
+    let mut message = vec![version_and_type, spec.vrid.get(), priority, spec.advertised.len() as u8];
     message.extend(match version {
         Version::V2 => [auth_type(&spec.auth), spec.interval.as_secs() as u8],
-        Version::V3 => ((spec.interval.as_millis() / 10) as u16).to_be_bytes(),
+        Version::V3 => ((spec.interval.as_millis() as u64 / V3_INTERVAL_UNIT_MS) as u16).to_be_bytes(),
     });
-    message.extend([0, 0]);
-    spec.advertised.iter().for_each(|address| message.extend_from_slice(&octets(*address)));
+    message.resize(HEADER, 0);
+    for address in &spec.advertised {
+        message.extend_from_slice(&octets(*address));
+    }
     match (&spec.auth, version) {
-        (Auth::Pass(password), Version::V2) => message.extend(&password.0),
-        (_, Version::V2) => message.extend([0; 8]),
+        (Auth::Pass(Secret(password)), Version::V2) => message.extend(password),
+        (_, Version::V2) => message.extend([0; PASSWORD_LENGTH]),
         (_, Version::V3) => {}
     }
     let plain = version == Version::V2 || (spec.options.plain_checksum && spec.family == Family::V4);
     let sum = if plain { checksum(&[&message]) } else { transport_checksum(source, destination, PROTOCOL, &message) };
-    message[6..8].copy_from_slice(&sum.to_be_bytes());
+    message[CHECKSUM].copy_from_slice(&sum.to_be_bytes());
     message
 }
 
 /// A whole IP packet. `sequence` is used only by AH.
 pub fn build(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, sequence: u32) -> Vec<u8> {
     let message = message(spec, priority, source, destination);
-    let ttl = if destination.is_multicast() { 255 } else { spec.unicast_ttl };
-    let Auth::Ah(key) = &spec.auth else { return ip_packet(source, destination, PROTOCOL, ttl, &message) };
-    let mut packet = ip_packet(source, destination, auth::PROTOCOL, ttl, &[&[0; auth::LENGTH], &message[..]].concat());
-    auth::sign(&key.0, &mut packet, sequence);
-    packet
-}
-
-pub fn ip_packet(source: IpAddr, destination: IpAddr, protocol: u8, ttl: u8, payload: &[u8]) -> Vec<u8> {
-    let family = Family::of(source);
-    let [high, low] = (payload.len() as u16 + family.pick(20, 0)).to_be_bytes();
-    // The kernel would replace an id of 0, and AH covers the id.
-    let v4 = [0x45, TRAFFIC_CLASS, high, low, 0, 1, 0, 0, ttl, protocol, 0, 0];
-    let v6 = [0x60 | TRAFFIC_CLASS >> 4, 0, 0, 0, high, low, protocol, ttl];
-    let mut packet = [family.pick(&v4[..], &v6[..]), &octets(source), &octets(destination), payload].concat();
-    if family == Family::V4 {
-        let sum = checksum(&[&packet[..20]]);
-        packet[10..12].copy_from_slice(&sum.to_be_bytes());
-    }
+    let ttl = if destination.is_multicast() { ON_LINK_TTL } else { spec.unicast_ttl };
+    let Auth::Ah(Secret(key)) = &spec.auth else { return ip_packet(source, destination, PROTOCOL, ttl, &message) };
+    let payload = [&[0; auth::LENGTH], &message[..]].concat();
+    let mut packet = ip_packet(source, destination, auth::PROTOCOL, ttl, &payload);
+    auth::sign(key, &mut packet, PROTOCOL, sequence);
     packet
 }

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::auth::{self, Sequences};
+use super::auth::Sequences;
+use super::ip_header::ON_LINK_TTL;
 use super::machine::Heard;
-use super::packet::{Advert, Envelope, auth_type};
-use crate::model::config::{Auth, Instance, Priority, Version};
+use super::packet::{AUTH_AH, AUTH_NONE, AUTH_PASS, Advert, Envelope, auth_type};
+use crate::model::config::{Auth, Instance, Priority, Secret, TtlRange, Version};
 use crate::sys::ip::octets;
 
 /// Why an advert was dropped. The text completes "it has ...".
@@ -26,7 +27,7 @@ pub enum Reject {
     Destination(IpAddr),
     #[error("a source that is not a unicast_peer, or is this router's own address")]
     Source,
-    #[error("another authentication type ({})", ["none", "PASS", "AH"].get(usize::from(*.0)).unwrap_or(&"unknown"))]
+    #[error("another authentication type ({})", auth_type_name(*.0))]
     AuthType(u8),
     #[error("another password")]
     Password,
@@ -36,6 +37,15 @@ pub enum Reject {
     Interval(Duration),
     #[error("another address list ({0} addresses)")]
     Addresses(usize),
+}
+
+fn auth_type_name(number: u8) -> &'static str {
+    match number {
+        AUTH_NONE => "none",
+        AUTH_PASS => "PASS",
+        AUTH_AH => "AH",
+        _ => "unknown",
+    }
 }
 
 impl Reject {
@@ -55,6 +65,7 @@ impl Reject {
         "addresses",
     ];
 
+    /// The place of this reason in `NAMES`.
     pub fn index(self) -> usize {
         match self {
             Reject::Length => 0,
@@ -75,8 +86,11 @@ impl Reject {
 
 /// Whether, of several instances with one VRID, the packet is for this one.
 pub fn is_meant_for(spec: &Instance, envelope: &Envelope<'_>) -> bool {
-    envelope.destination == spec.multicast && spec.peers.is_empty()
-        || spec.peers.iter().any(|peer| peer.address == envelope.source)
+    if spec.peers.is_empty() {
+        envelope.destination == spec.multicast
+    } else {
+        spec.peers.iter().any(|peer| peer.address == envelope.source)
+    }
 }
 
 /// `own` is this router's source address, and `master` the router that it now follows. An advert
@@ -98,7 +112,8 @@ pub fn screen(
         return Err(Reject::Interval(advert.interval));
     }
     let heard = Heard { source: envelope.source, priority: advert.priority, interval: advert.interval };
-    if (spec.options.skip_address_check && master == Some(envelope.source)) || same_addresses(spec, advert.addresses) {
+    let unchecked = spec.options.skip_address_check && master == Some(envelope.source);
+    if unchecked || same_addresses(spec, advert.addresses) {
         return Ok((heard, None));
     }
     let mut listed = advert.addresses.chunks_exact(spec.family.bytes());
@@ -112,17 +127,21 @@ pub fn screen(
 
 fn check_path(spec: &Instance, envelope: &Envelope<'_>, own: IpAddr) -> Result<(), Reject> {
     let multicast = spec.peers.is_empty();
-    if if multicast { envelope.destination != spec.multicast } else { envelope.destination.is_multicast() } {
+    let right_destination =
+        if multicast { envelope.destination == spec.multicast } else { !envelope.destination.is_multicast() };
+    if !right_destination {
         return Err(Reject::Destination(envelope.destination));
     }
-    let (least, most) = match spec.peers.iter().find(|peer| peer.address == envelope.source) {
-        _ if envelope.source == own => return Err(Reject::Source),
-        Some(peer) => (peer.ttl.min, peer.ttl.max),
-        None if multicast => (255, 255),
+    if envelope.source == own {
+        return Err(Reject::Source);
+    }
+    let allowed = match spec.peers.iter().find(|peer| peer.address == envelope.source) {
+        Some(peer) => peer.ttl,
+        None if multicast => TtlRange { min: ON_LINK_TTL, max: ON_LINK_TTL },
         None if spec.options.check_source => return Err(Reject::Source),
-        None => (0, 255),
+        None => TtlRange::ANY,
     };
-    if (least..=most).contains(&envelope.ttl) { Ok(()) } else { Err(Reject::Ttl(envelope.ttl)) }
+    if (allowed.min..=allowed.max).contains(&envelope.ttl) { Ok(()) } else { Err(Reject::Ttl(envelope.ttl)) }
 }
 
 fn authenticate(
@@ -131,12 +150,14 @@ fn authenticate(
     advert: &Advert<'_>,
     sequences: &mut Sequences,
 ) -> Result<(), Reject> {
+    if advert.auth_type != auth_type(&spec.auth) {
+        return Err(Reject::AuthType(advert.auth_type));
+    }
     match (&spec.auth, envelope.signed) {
-        _ if advert.auth_type != auth_type(&spec.auth) => Err(Reject::AuthType(advert.auth_type)),
         (Auth::None, None) => Ok(()),
-        (Auth::Pass(password), None) if password.0 == advert.password => Ok(()),
-        (Auth::Ah(key), Some((packet, start))) => {
-            let number = auth::verify(&key.0, packet, start).ok_or(Reject::Password)?;
+        (Auth::Pass(Secret(password)), None) if password == advert.password => Ok(()),
+        (Auth::Ah(Secret(key)), Some(signed)) => {
+            let number = signed.verify(key).ok_or(Reject::Password)?;
             if sequences.accept(envelope.source, number) { Ok(()) } else { Err(Reject::Replay) }
         }
         _ => Err(Reject::Password),

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::auth::{Sequences, hmac_md5};
 use super::group::{Directive, Readiness};
+use super::ip_header::v4;
 use super::machine::{Condition, Heard, Machine, Rules};
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
@@ -14,6 +15,8 @@ use crate::sys::raw::Datagram;
 
 const OWN: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 5));
 const PEER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 2));
+/// Where the VRRP message starts in a packet with no AH.
+const MESSAGE: usize = v4::LENGTH;
 const PASS: &str = "authentication { auth_type PASS auth_pass one }";
 const AH: &str = "authentication { auth_type AH auth_pass one }";
 
@@ -37,11 +40,11 @@ fn receive(extra: &str, packet: &[u8]) -> Result<u8, Reject> {
 #[test]
 fn adverts_have_the_layout_of_the_rfcs() {
     assert_eq!(
-        advert(PASS, 100, 0)[20..],
+        advert(PASS, 100, 0)[MESSAGE..],
         [0x21, 7, 100, 1, 1, 1, 0xe3, 0x22, 192, 0, 2, 100, b'o', b'n', b'e', 0, 0, 0, 0, 0]
     );
     assert_eq!(
-        advert("version 3\nadvert_int 0.3\nv3_checksum_as_v2", 100, 0)[20..],
+        advert("version 3\nadvert_int 0.3\nv3_checksum_as_v2", 100, 0)[MESSAGE..],
         [0x31, 7, 100, 1, 0, 30, 0xa8, 0x74, 192, 0, 2, 100]
     );
 }
@@ -84,9 +87,15 @@ fn every_receive_check_names_its_reason() {
         assert_eq!(receive(ours, &advert(theirs, 100, 1)), expected, "{ours:?} hearing {theirs:?}");
     }
     assert_eq!(receive("", &advert("virtual_ipaddress { 192.0.2.101 }", 255, 0)), Ok(255));
-    for (offset, value, expected) in
-        [(8, 254, Reject::Ttl(254)), (20, 0x22, Reject::Type), (22, 99, Reject::Checksum), (23, 9, Reject::Length)]
-    {
+    let version_and_type = MESSAGE;
+    let priority = MESSAGE + 2;
+    let address_count = MESSAGE + 3;
+    for (offset, value, expected) in [
+        (v4::TTL, 254, Reject::Ttl(254)),
+        (version_and_type, 0x22, Reject::Type),
+        (priority, 99, Reject::Checksum),
+        (address_count, 9, Reject::Length),
+    ] {
         let mut packet = advert("", 100, 0);
         packet[offset] = value;
         assert_eq!(receive("", &packet), Err(expected));
@@ -96,7 +105,11 @@ fn every_receive_check_names_its_reason() {
 #[test]
 fn ah_covers_the_ip_id_and_ignores_what_routers_change() {
     let unicast = format!("{AH}\nunicast_peer {{ 192.0.2.2 }}");
-    for (offset, expected) in [(1, Ok(100)), (8, Ok(100)), (5, Err(Reject::Password)), (31, Err(Reject::Password))] {
+    let ip_id = 5;
+    let ah_sequence = v4::LENGTH + 11;
+    for (offset, expected) in
+        [(v4::TOS, Ok(100)), (v4::TTL, Ok(100)), (ip_id, Err(Reject::Password)), (ah_sequence, Err(Reject::Password))]
+    {
         let mut packet = advert(&unicast, 100, 1);
         packet[offset] ^= 2;
         assert_eq!(receive(&unicast, &packet), expected, "offset {offset}");
@@ -179,7 +192,7 @@ fn a_backup_that_was_paused_listens_before_it_takes_over() {
 
 #[test]
 fn a_member_that_awaits_its_group_gives_way_to_a_lesser_rival_only_at_a_later_advert() {
-    let readinesses = |priority| {
+    let stays_willing = |priority| {
         let mut member = machine_under(Directive::Hold, "nopreempt");
         _ = member.on_timer(member.deadline());
         [4000, 4100, 5000].map(|time| {
@@ -187,8 +200,8 @@ fn a_member_that_awaits_its_group_gives_way_to_a_lesser_rival_only_at_a_later_ad
             member.readiness() == Readiness::Willing
         })
     };
-    assert_eq!(readinesses(99), [true, true, false]);
-    assert_eq!(readinesses(101), [false; 3]);
+    assert_eq!(stays_willing(99), [true, true, false]);
+    assert_eq!(stays_willing(101), [false; 3]);
 }
 
 #[test]
