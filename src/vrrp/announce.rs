@@ -1,88 +1,96 @@
-//! Gratuitous ARP (RFC 5227) and unsolicited neighbour advertisements (RFC 4861, section 7.2.6).
+//! When a master announces its addresses to its neighbours, and at what pace.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::holdings::{Holding, Item};
-use super::ip_header::ip_packet;
+use super::neighbour::announcement;
 use super::router::RouterId;
 use super::wire::Outgoing;
-use crate::model::config::Garp;
+use crate::model::config::{Garp, GarpGaps};
 use crate::sys::clock::Moment;
-use crate::sys::ip::{Family, Mac, octets, transport_checksum};
-use crate::sys::link::LinkIndex;
 use crate::sys::raw::BATCH;
 
 /// The least time between two rounds that answer a rival.
 const RIVAL_GAP: Duration = Duration::from_millis(200);
 
-fn frame(address: IpAddr, link: LinkIndex, mac: Mac) -> Outgoing {
-    let ip = octets(address);
-    if address.is_ipv4() {
-        let request = [&[0, 1, 8, 0, 6, 4, 0, 1], &mac[..], &ip, &[0xff; 6], &ip].concat();
-        return Outgoing::frame(link, mac, [0xff; 6], libc::ETH_P_ARP, &request);
+#[derive(Clone, Copy)]
+struct PlannedRound {
+    at: Moment,
+    repeats: u32,
+}
+
+impl PlannedRound {
+    /// A delay of zero switches the round off.
+    fn after(delay: Duration, repeats: u32, now: Moment) -> Option<PlannedRound> {
+        if delay.is_zero() { None } else { Some(PlannedRound { at: now + delay, repeats }) }
     }
-    let (all_nodes, icmp) = (Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1).into(), libc::IPPROTO_ICMPV6 as u8);
-    // The Router and Override flags, then the target link-layer address option.
-    let mut advert = [&[136, 0, 0, 0, 0xa0, 0, 0, 0], &ip[..], &[2, 1], &mac].concat();
-    let sum = transport_checksum(address, all_nodes, icmp, &advert);
-    advert[2..4].copy_from_slice(&sum.to_be_bytes());
-    Outgoing::multicast_frame(link, mac, all_nodes, &ip_packet(address, all_nodes, icmp, 255, &advert))
 }
 
 /// When one master next announces, and how many times over.
 #[derive(Default)]
 pub struct Schedule {
-    /// A first round, its echo, and the periodic refresh.
-    rounds: [Option<(Moment, u32)>; 3],
+    /// At once, after a takeover or a rival.
+    first: Option<PlannedRound>,
+    /// A while later, for neighbours that missed the first.
+    second: Option<PlannedRound>,
+    refresh: Option<PlannedRound>,
+    /// No rival is answered before this.
     quiet_until: Moment,
 }
 
 impl Schedule {
     pub fn after_takeover(&mut self, garp: &Garp, now: Moment) {
-        self.rounds[0] = Some((now, garp.repeat));
-        self.rounds[1] = (!garp.delay.is_zero()).then_some((now + garp.delay, garp.repeat));
+        self.first = Some(PlannedRound { at: now, repeats: garp.repeat });
+        self.second = PlannedRound::after(garp.delay, garp.repeat, now);
     }
 
     pub fn after_rival(&mut self, garp: &Garp, now: Moment) {
-        let (repeat, delay) = (garp.lower_repeat.unwrap_or(garp.repeat), garp.lower_delay.unwrap_or(garp.delay));
-        if repeat > 0 {
-            self.rounds[0].get_or_insert((now.max(self.quiet_until), repeat));
-            self.rounds[1] = (!delay.is_zero()).then_some((now + delay, repeat));
+        let repeats = garp.lower_repeat.unwrap_or(garp.repeat);
+        if repeats == 0 {
+            return;
         }
+        if self.first.is_none() {
+            self.first = Some(PlannedRound { at: now.max(self.quiet_until), repeats });
+        }
+        self.second = PlannedRound::after(garp.lower_delay.unwrap_or(garp.delay), repeats, now);
     }
 
     pub fn plan_refresh(&mut self, garp: &Garp, now: Moment) {
         let period = [garp.refresh, garp.extra_refresh].into_iter().filter(|period| !period.is_zero()).min();
-        self.rounds[2] = period.map(|period| (now + period, garp.refresh_repeat));
+        self.refresh = period.map(|period| PlannedRound { at: now + period, repeats: garp.refresh_repeat });
     }
 
     pub fn deadline(&self) -> Moment {
-        self.rounds.iter().flatten().map(|round| round.0).min().unwrap_or(Moment::NEVER)
+        [self.first, self.second, self.refresh].iter().flatten().map(|round| round.at).min().unwrap_or(Moment::NEVER)
     }
 
-    /// How many times to announce now, if at all.
+    /// How many times to announce now, if at all. Rounds that are due together become one.
     pub fn take_due(&mut self, garp: &Garp, now: Moment) -> Option<u32> {
-        let repeat = self
-            .rounds
-            .iter_mut()
-            .filter_map(|round| round.take_if(|round| round.0 <= now))
-            .map(|round| round.1)
-            .max()?;
-        self.quiet_until = now + RIVAL_GAP;
-        self.plan_refresh(garp, now);
-        Some(repeat)
+        let mut repeats = None;
+        for planned in [&mut self.first, &mut self.second, &mut self.refresh] {
+            if let Some(round) = planned.take_if(|round| round.at <= now) {
+                repeats = repeats.max(Some(round.repeats));
+            }
+        }
+        if repeats.is_some() {
+            self.quiet_until = now + RIVAL_GAP;
+            self.plan_refresh(garp, now);
+        }
+        repeats
     }
 }
 
+/// One router's announcements that are under way.
 struct Round {
     router: RouterId,
     holdings: Arc<[Holding]>,
+    /// The place in `holdings` that this pass has reached.
     next: usize,
-    repeats: u32,
-    gaps: [Duration; 2],
+    /// The passes over `holdings` that are left, counting this one.
+    passes: u32,
+    gaps: GarpGaps,
 }
 
 /// Paces one interface's announcements. Every address is announced once before any is repeated.
@@ -98,11 +106,17 @@ impl Announcer {
     }
 
     /// A round that is under way is extended, so that a long list is still reached to its end.
+    /// `gaps` are the pauses after an ARP and after a neighbour advertisement.
     pub fn start(&mut self, router: RouterId, holdings: &Arc<[Holding]>, repeats: u32, gaps: [Duration; 2]) {
-        match self.rounds.iter_mut().find(|round| round.router == router) {
-            Some(round) => round.repeats = round.repeats.max(repeats + u32::from(round.next > 0)),
-            None => self.rounds.push_back(Round { router, holdings: holdings.clone(), next: 0, repeats, gaps }),
+        if let Some(round) = self.rounds.iter_mut().find(|round| round.router == router) {
+            // A pass that has begun is not one of the repeats.
+            let passes = if round.next > 0 { repeats + 1 } else { repeats };
+            round.passes = round.passes.max(passes);
+            return;
         }
+        let [arp, neighbour_advert] = gaps;
+        let gaps = GarpGaps { arp, neighbour_advert };
+        self.rounds.push_back(Round { router, holdings: holdings.clone(), next: 0, passes: repeats, gaps });
     }
 
     pub fn deadline(&self) -> Moment {
@@ -114,20 +128,25 @@ impl Announcer {
         let mut frames = Vec::new();
         while frames.len() < BATCH && self.not_before <= now {
             let Some(round) = self.rounds.front_mut() else { break };
+            let Some(holding) = round.holdings.get(round.next) else {
+                self.end_pass();
+                continue;
+            };
             round.next += 1;
-            match round.holdings.get(round.next - 1) {
-                Some(Holding { item: Item::Address(_, address), announce: Some((link, mac)), .. }) => {
-                    frames.push(frame(address.prefix.ip, *link, *mac));
-                    self.not_before = now + round.gaps[usize::from(address.prefix.family() == Family::V6)];
-                }
-                Some(_) => {}
-                None if round.repeats > 1 => {
-                    (round.next, round.repeats) = (0, round.repeats - 1);
-                    self.rounds.rotate_left(1);
-                }
-                None => _ = self.rounds.pop_front(),
+            if let Holding { item: Item::Address(_, address), announce: Some((link, mac)), .. } = holding {
+                frames.push(announcement(address.prefix.ip, *link, *mac));
+                self.not_before = now + address.prefix.family().pick(round.gaps.arp, round.gaps.neighbour_advert);
             }
         }
         frames
+    }
+
+    /// Sends the front round to the back of the queue, unless that was its last pass.
+    fn end_pass(&mut self) {
+        if let Some(round) = self.rounds.pop_front()
+            && round.passes > 1
+        {
+            self.rounds.push_back(Round { next: 0, passes: round.passes - 1, ..round });
+        }
     }
 }

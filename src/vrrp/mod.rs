@@ -6,6 +6,7 @@ pub mod group;
 pub mod holdings;
 mod ip_header;
 pub mod machine;
+mod neighbour;
 pub mod packet;
 pub mod router;
 pub mod screen;

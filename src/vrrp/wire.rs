@@ -8,13 +8,10 @@ use mio::{Interest, Registry, Token};
 
 use super::{auth, packet};
 use crate::model::config::Instance;
-use crate::sys::ip::{Family, Mac, octets};
+use crate::sys::ip::{Family, Mac};
 use crate::sys::link::LinkIndex;
 use crate::sys::raw::{BATCH, Datagram, Destination, Inbox, Listener, Sender};
 
-/// AH is heard even where no instance uses it, so that status can explain a mismatched pair.
-const LISTENERS: [(Family, u8); 3] =
-    [(Family::V4, packet::PROTOCOL), (Family::V4, auth::PROTOCOL), (Family::V6, packet::PROTOCOL)];
 /// How many batches are read from a socket before timers get their turn.
 const BATCHES_PER_ROUND: usize = 8;
 
@@ -52,22 +49,88 @@ impl Outgoing {
 
     /// RFC 1112, section 6.4, and RFC 2464, section 7.
     pub fn multicast_frame(link: LinkIndex, source: Mac, group: IpAddr, packet: &[u8]) -> Outgoing {
-        match *octets(group) {
-            [_, b, c, d] => Outgoing::frame(link, source, [1, 0, 0x5e, b & 0x7f, c, d], libc::ETH_P_IP, packet),
-            ref v6 => {
-                Outgoing::frame(link, source, [0x33, 0x33, v6[12], v6[13], v6[14], v6[15]], libc::ETH_P_IPV6, packet)
+        match group {
+            IpAddr::V4(group) => {
+                let [_, b, c, d] = group.octets();
+                Outgoing::frame(link, source, [0x01, 0x00, 0x5e, b & 0x7f, c, d], libc::ETH_P_IP, packet)
+            }
+            IpAddr::V6(group) => {
+                let [.., a, b, c, d] = group.octets();
+                Outgoing::frame(link, source, [0x33, 0x33, a, b, c, d], libc::ETH_P_IPV6, packet)
             }
         }
     }
 }
 
-#[derive(Default)]
+/// The listener for one family and protocol.
+struct Input {
+    family: Family,
+    protocol: u8,
+    /// `None` until an instance needs it.
+    listener: Option<Listener>,
+    /// Packets may be queued. The poll will not say so again.
+    unread: bool,
+}
+
+impl Input {
+    fn new(family: Family, protocol: u8) -> Input {
+        Input { family, protocol, listener: None, unread: false }
+    }
+
+    /// Opens the listener, unless that has been done.
+    fn open(&mut self, interface: Option<&str>, registry: &Registry, token: Token) -> io::Result<&Listener> {
+        match &mut self.listener {
+            Some(listener) => Ok(listener),
+            closed => {
+                let listener = Listener::open(self.family, self.protocol, interface)?;
+                registry.register(&mut SourceFd(&listener.fd()), token, Interest::READABLE)?;
+                Ok(closed.insert(listener))
+            }
+        }
+    }
+
+    fn receive(&mut self, inbox: &mut Inbox, each: &mut dyn FnMut(Datagram<'_>)) -> usize {
+        let Some(listener) = &self.listener else {
+            self.unread = false;
+            return 0;
+        };
+        let mut total = 0;
+        for _ in 0..BATCHES_PER_ROUND {
+            if !self.unread {
+                break;
+            }
+            let count = listener.receive(inbox, each);
+            total += count;
+            self.unread = count == BATCH;
+        }
+        total
+    }
+}
+
+struct Output {
+    via: Via,
+    sender: Sender,
+}
+
 pub struct Wire {
     attachment: Option<Attachment>,
-    listeners: [Option<Listener>; 3],
-    unread: [bool; 3],
+    /// An input's place is its token in the poll.
+    inputs: [Input; 3],
+    /// The multicast groups that have been joined.
     groups: Vec<IpAddr>,
-    senders: Vec<(Via, Sender)>,
+    outputs: Vec<Output>,
+}
+
+impl Default for Wire {
+    fn default() -> Wire {
+        let inputs = [
+            Input::new(Family::V4, packet::PROTOCOL),
+            // AH is heard even where no instance uses it, so that status can explain a mismatched pair.
+            Input::new(Family::V4, auth::PROTOCOL),
+            Input::new(Family::V6, packet::PROTOCOL),
+        ];
+        Wire { attachment: None, inputs, groups: Vec::new(), outputs: Vec::new() }
+    }
 }
 
 impl Wire {
@@ -89,52 +152,53 @@ impl Wire {
         let attachment = self.attachment.as_ref().ok_or(io::Error::from_raw_os_error(libc::ENODEV))?;
         let name = attachment.name.as_deref();
         let join = spec.peers.is_empty() && !self.groups.contains(&spec.multicast);
-        for (token, (family, protocol)) in LISTENERS.into_iter().enumerate().filter(|(_, kind)| kind.0 == spec.family) {
-            let listener = self.listeners[token].take().map_or_else(
-                || {
-                    let listener = Listener::open(family, protocol, name)?;
-                    registry
-                        .register(&mut SourceFd(&listener.fd()), Token(token), Interest::READABLE)
-                        .map(|()| listener)
-                },
-                Ok,
-            );
-            let listener = self.listeners[token].insert(listener?);
+        for (place, input) in self.inputs.iter_mut().enumerate() {
+            if input.family != spec.family {
+                continue;
+            }
+            let listener = input.open(name, registry, Token(place))?;
             if join {
                 listener.join(spec.multicast, attachment.index)?;
             }
         }
-        self.groups.extend(join.then_some(spec.multicast));
+        if join {
+            self.groups.push(spec.multicast);
+        }
         for via in [Via::Ip(spec.family), Via::Frame] {
-            if self.senders.iter().all(|sender| sender.0 != via) {
-                self.senders
-                    .push((via, if via == Via::Frame { Sender::frames()? } else { Sender::ip(spec.family, name)? }));
+            if self.outputs.iter().any(|output| output.via == via) {
+                continue;
             }
+            let sender = match via {
+                Via::Ip(family) => Sender::ip(family, name)?,
+                Via::Frame => Sender::frames()?,
+            };
+            self.outputs.push(Output { via, sender });
         }
         Ok(())
     }
 
+    /// A token that is not a listener's is ignored.
     pub fn mark_unread(&mut self, token: usize) {
-        self.unread.get_mut(token).into_iter().for_each(|unread| *unread = true);
+        if let Some(input) = self.inputs.get_mut(token) {
+            input.unread = true;
+        }
     }
 
     pub fn mark_all_unread(&mut self) {
-        self.unread = [true; 3];
+        for input in &mut self.inputs {
+            input.unread = true;
+        }
     }
 
     pub fn has_unread(&self) -> bool {
-        self.unread.contains(&true)
+        self.inputs.iter().any(|input| input.unread)
     }
 
     /// Reads a bounded number of packets, and returns how many.
     pub fn receive(&mut self, inbox: &mut Inbox, each: &mut dyn FnMut(Datagram<'_>)) -> usize {
         let mut total = 0;
-        for (listener, unread) in self.listeners.iter().zip(&mut self.unread) {
-            for _ in 0..BATCHES_PER_ROUND {
-                let count = listener.as_ref().filter(|_| *unread).map_or(0, |listener| listener.receive(inbox, each));
-                total += count;
-                *unread = count == BATCH;
-            }
+        for input in &mut self.inputs {
+            total += input.receive(inbox, each);
         }
         total
     }
@@ -142,18 +206,20 @@ impl Wire {
     /// Sends in batches. A packet that fails is skipped, and the last error is returned.
     pub fn send<'a>(&self, packets: impl Iterator<Item = &'a Outgoing> + Clone) -> io::Result<()> {
         let mut outcome = Ok(());
-        for (via, sender) in &self.senders {
-            let mut rest = packets
-                .clone()
-                .filter(|packet| packet.via == *via)
-                .map(|packet| (&packet.to, &packet.bytes[..]))
-                .peekable();
-            while rest.peek().is_some() {
-                let sent = sender.send(rest.clone()).unwrap_or_else(|error| {
-                    outcome = Err(error);
-                    1
-                });
-                rest.nth(sent.max(1) - 1);
+        for Output { via, sender } in &self.outputs {
+            let own = packets.clone().filter(|packet| packet.via == *via);
+            let mut unsent = own.map(|packet| (&packet.to, &packet.bytes[..])).peekable();
+            while unsent.peek().is_some() {
+                let done = match sender.send(unsent.clone()) {
+                    Ok(sent) => sent.max(1),
+                    Err(error) => {
+                        outcome = Err(error);
+                        1
+                    }
+                };
+                for _ in 0..done {
+                    unsent.next();
+                }
             }
         }
         outcome
