@@ -6,7 +6,7 @@ pub enum Readiness {
     Fault(String),
     #[default]
     Following,
-    /// It is master, or would be.
+    /// The member is master, or would be.
     Willing,
 }
 

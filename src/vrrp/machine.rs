@@ -8,6 +8,9 @@ use crate::model::config::{Instance, Priority, Version};
 use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
 
+/// The priority of the advert with which a master gives up its role.
+const RESIGNATION: u8 = 0;
+
 /// Why the state last changed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Cause {
@@ -45,14 +48,24 @@ pub struct Heard {
     pub interval: Duration,
 }
 
+impl Heard {
+    fn is_resignation(self) -> bool {
+        self.priority == RESIGNATION
+    }
+}
+
+/// The part of an instance's configuration that the election needs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rules {
     pub version: Version,
     pub interval: Duration,
+    /// How many adverts a master may miss before it counts as down.
     pub down_adverts: u8,
     pub preempt: bool,
     pub preempt_delay: Duration,
+    /// A master answers a rival of lower priority with an advert at once.
     pub answer_lower: bool,
+    /// A master that is outranked sends one more advert.
     pub last_advert: bool,
 }
 
@@ -80,7 +93,7 @@ pub struct Condition {
     /// It is too early to take part: a first script result, or the start-up delay, is awaited.
     pub waiting: bool,
     pub yielded: bool,
-    /// How many times the operator has asked it to yield. Each time, a master resigns.
+    /// How many times the operator has asked the router to yield. Each time, a master resigns.
     pub yields: u32,
     pub directive: Directive,
 }
@@ -105,19 +118,20 @@ pub struct Machine {
     deadline: Moment,
     /// Why a backup would be master by now, if its group allowed.
     claim: Option<Cause>,
-    /// When a router that it outranks was first heard to dispute the claim.
-    disputed: Option<Moment>,
+    /// When a lesser router was first heard to dispute the claim.
+    disputed_since: Option<Moment>,
     master: Option<Heard>,
     master_interval: Duration,
+    /// When `preempt_delay` ends. It starts with the first advert of a lesser master.
     preempt_at: Option<Moment>,
     /// No unscheduled advert goes out before this.
     quiet_until: Moment,
     /// The master-down time has already been put off once for a pause.
-    excused: bool,
+    deadline_extended: bool,
 }
 
 impl Machine {
-    /// It stays in `Init` until the first `update`.
+    /// The machine stays in `Init` until the first `update`.
     pub fn new(rules: Rules, condition: Condition) -> Machine {
         Machine {
             rules,
@@ -126,12 +140,12 @@ impl Machine {
             cause: Cause::Start,
             deadline: Moment::NEVER,
             claim: None,
-            disputed: None,
+            disputed_since: None,
             master: None,
             master_interval: rules.interval,
             preempt_at: None,
-            quiet_until: Moment(0),
-            excused: false,
+            quiet_until: Moment::default(),
+            deadline_extended: false,
         }
     }
 
@@ -149,7 +163,7 @@ impl Machine {
 
     /// The other router that this backup last heard.
     pub fn master(&self) -> Option<Heard> {
-        self.master.filter(|heard| heard.priority > 0 && self.state == State::Backup)
+        self.master.filter(|heard| !heard.is_resignation() && self.state == State::Backup)
     }
 
     /// A yielded router that had to take over stays at the bottom, so that any peer wins it back.
@@ -165,64 +179,85 @@ impl Machine {
         }
     }
 
-    /// With `assume`, it takes the master's role with no election: it held it before a restart, or
-    /// joins a group that holds it.
+    /// With `assume`, the router takes the master's role with no election: it held the role before a
+    /// restart, or joins a group that holds it.
     pub fn update(&mut self, rules: Rules, condition: Condition, assume: bool, now: Moment) -> Actions {
-        let yields = condition.yielded && condition.yields != self.condition.yields;
+        let asked_to_yield = condition.yielded && condition.yields != self.condition.yields;
         if rules.interval != self.rules.interval {
             self.master_interval = rules.interval;
-            self.deadline = if self.state == State::Master { now } else { self.deadline };
+            if self.state == State::Master {
+                self.deadline = now;
+            }
         }
-        (self.rules, self.condition) = (rules, condition);
-        let group_fault = if let Directive::Fault(cause) = &self.condition.directive { Some(cause) } else { None };
-        if let Some(cause) = self.condition.fault.as_ref().or(group_fault) {
-            let actions = self.leave(State::Fault, Cause::Fault(cause.clone()), now);
-            // Backups may be waiting for a role that it cannot take up after all.
-            return Actions { advert: actions.advert.or(assume.then_some(0)), ..actions };
+        self.rules = rules;
+        self.condition = condition;
+        if let Some(cause) = self.fault() {
+            let mut actions = self.resign(State::Fault, Cause::Fault(cause.clone()), now);
+            if assume {
+                // Backups may be waiting for this router to carry on, which it cannot after all.
+                actions.advert = Some(RESIGNATION);
+            }
+            return actions;
         }
         if matches!(self.state, State::Init | State::Fault) {
             if self.condition.waiting && !assume {
                 return Actions::default();
             }
             let cause = if self.state == State::Init { Cause::Start } else { Cause::Recovered };
-            _ = self.leave(State::Backup, cause, now);
-            self.claim = (self.priority() == Priority::OWNER).then_some(Cause::Owner);
+            self.enter(State::Backup, cause, now);
+            if self.priority() == Priority::OWNER {
+                self.claim = Some(Cause::Owner);
+            }
         }
         match self.state {
-            State::Master if yields => return self.leave(State::Backup, Cause::Yielded, now),
+            State::Master if asked_to_yield => return self.resign(State::Backup, Cause::Yielded, now),
             State::Master if self.condition.directive == Directive::Hold => {
-                return self.leave(State::Backup, Cause::Group, now);
+                return self.resign(State::Backup, Cause::Group, now);
             }
             State::Backup if assume => self.claim = Some(Cause::Assumed),
-            State::Backup if yields => (self.claim, self.deadline) = (None, now + self.master_down()),
+            State::Backup if asked_to_yield => {
+                self.claim = None;
+                self.deadline = now + self.master_down();
+            }
             _ => {}
         }
         self.promote(now)
     }
 
+    /// The router's own fault, or else its group's.
+    fn fault(&self) -> Option<&String> {
+        match (&self.condition.fault, &self.condition.directive) {
+            (Some(cause), _) | (None, Directive::Fault(cause)) => Some(cause),
+            (None, _) => None,
+        }
+    }
+
     pub fn stop(&mut self, now: Moment) -> Actions {
-        self.leave(State::Init, Cause::Stopped, now)
+        self.resign(State::Init, Cause::Stopped, now)
     }
 
     pub fn on_timer(&mut self, now: Moment) -> Actions {
-        match self.state {
-            _ if now < self.deadline => Actions::default(),
-            State::Master => self.advertise(now),
-            // The timer is so late that this machine must have paused, and may have been deaf too.
-            State::Backup if now - self.deadline > self.master_interval / 2 && !self.excused => {
-                (self.deadline, self.excused) = (now + self.master_interval * 5 / 4, true);
-                Actions::default()
-            }
-            _ => {
-                self.deadline = Moment::NEVER;
-                self.claim = Some(match self.master.take() {
-                    Some(heard) if heard.priority == 0 => Cause::Resigned(heard.source),
-                    Some(heard) if self.would_preempt(heard) => Cause::Preempted(heard),
-                    _ => Cause::Silence,
-                });
-                self.promote(now)
-            }
+        if now < self.deadline {
+            return Actions::default();
         }
+        if self.state == State::Master {
+            return self.advertise(now);
+        }
+        // A timer this late means that the host has paused, and it may have been deaf too. The master
+        // is given time for one more advert.
+        let was_paused = now - self.deadline > self.master_interval / 2;
+        if self.state == State::Backup && was_paused && !self.deadline_extended {
+            self.deadline = now + self.master_interval * 5 / 4;
+            self.deadline_extended = true;
+            return Actions::default();
+        }
+        self.deadline = Moment::NEVER;
+        self.claim = Some(match self.master.take() {
+            Some(heard) if heard.is_resignation() => Cause::Resigned(heard.source),
+            Some(heard) if self.would_preempt(heard) => Cause::Preempted(heard),
+            _ => Cause::Silence,
+        });
+        self.promote(now)
     }
 
     pub fn on_advert(&mut self, heard: Heard, now: Moment) -> Actions {
@@ -240,49 +275,62 @@ impl Machine {
         self.rules.preempt && heard.priority < self.priority().get()
     }
 
+    /// A backup hears an advert. It preempts by not following, so that the master-down time runs out.
     fn listen(&mut self, heard: Heard, now: Moment) {
         self.master = Some(heard);
-        if heard.priority == 0 {
+        if heard.is_resignation() {
             self.deadline = self.deadline.min(now + self.skew());
-        } else if self.keeps_claim(heard, now) {
-            // The next advert settles it.
-        } else if !self.would_preempt(heard) {
-            self.preempt_at = None;
-            self.follow(heard, now);
-        } else if now < *self.preempt_at.get_or_insert(now + self.rules.preempt_delay) {
-            self.follow(heard, now);
+            return;
         }
+        if self.keeps_claim(heard, now) {
+            // The next advert settles the dispute.
+            return;
+        }
+        if self.would_preempt(heard) {
+            let preempt_at = *self.preempt_at.get_or_insert(now + self.rules.preempt_delay);
+            if now >= preempt_at {
+                return;
+            }
+        } else {
+            self.preempt_at = None;
+        }
+        self.follow(heard, now);
     }
 
     fn is_outranked(&self, heard: Heard) -> bool {
         (heard.priority, heard.source) > (self.priority().get(), self.condition.source)
     }
 
-    /// A group's directive to lead may be on its way. If one member gave way to a lesser rival just then,
+    /// The group's directive to lead may be on its way. If one member gave way to a lesser rival just then,
     /// while another unseated that rival, both groups would fall, and could do so again at each try.
     fn keeps_claim(&mut self, heard: Heard, now: Moment) -> bool {
         if self.claim.is_none() || self.is_outranked(heard) {
             return false;
         }
-        let since = self.disputed.filter(|&since| now < since + heard.interval * 2).unwrap_or(now);
-        self.disputed = Some(since);
+        // A dispute lapses after two intervals, and the claim is kept for the first half of one.
+        let since = self.disputed_since.filter(|&since| now < since + heard.interval * 2).unwrap_or(now);
+        self.disputed_since = Some(since);
         now < since + heard.interval / 2
     }
 
     fn follow(&mut self, heard: Heard, now: Moment) {
-        (self.master, self.master_interval, self.claim, self.excused) = (Some(heard), heard.interval, None, false);
+        self.master = Some(heard);
+        self.master_interval = heard.interval;
+        self.claim = None;
+        self.deadline_extended = false;
         self.deadline = now + self.master_down();
     }
 
+    /// A master hears an advert.
     fn contest(&mut self, heard: Heard, now: Moment) -> Actions {
         let own = self.priority().get();
         if self.is_outranked(heard) {
-            _ = self.leave(State::Backup, Cause::Outranked(heard), now);
+            self.enter(State::Backup, Cause::Outranked(heard), now);
             self.follow(heard, now);
             // This tells the winner that there were two masters, so that it announces itself again.
             return Actions { advert: self.rules.last_advert.then_some(own), rival: false };
         }
-        let rival = heard.priority > 0;
+        let rival = !heard.is_resignation();
         if rival && !self.rules.answer_lower {
             return Actions { advert: None, rival };
         }
@@ -295,11 +343,13 @@ impl Machine {
         Actions { rival, ..self.advertise(now) }
     }
 
+    /// Makes a backup with a claim master, if its group allows.
     fn promote(&mut self, now: Moment) -> Actions {
         let Some(cause) = self.claim.take_if(|_| self.condition.directive == Directive::Lead) else {
             return Actions::default();
         };
-        (self.state, self.cause) = (State::Master, cause);
+        self.state = State::Master;
+        self.cause = cause;
         self.advertise(now)
     }
 
@@ -309,14 +359,26 @@ impl Machine {
         Actions { advert: Some(self.priority().get()), rival: false }
     }
 
-    fn leave(&mut self, state: State, cause: Cause, now: Moment) -> Actions {
-        let was_master = std::mem::replace(&mut self.state, state) == State::Master;
-        (self.cause, self.claim, self.master, self.preempt_at, self.excused) = (cause, None, None, None, false);
+    /// Enters any state but `Master`, and forgets the election so far.
+    fn enter(&mut self, state: State, cause: Cause, now: Moment) {
+        self.state = state;
+        self.cause = cause;
+        self.claim = None;
+        self.master = None;
+        self.preempt_at = None;
+        self.deadline_extended = false;
         self.master_interval = self.rules.interval;
         self.deadline = if state == State::Backup { now + self.master_down() } else { Moment::NEVER };
-        Actions { advert: was_master.then_some(0), rival: false }
     }
 
+    /// Like `enter`, but a master tells the backups that it has gone.
+    fn resign(&mut self, state: State, cause: Cause, now: Moment) -> Actions {
+        let advert = if self.state == State::Master { Some(RESIGNATION) } else { None };
+        self.enter(state, cause, now);
+        Actions { advert, rival: false }
+    }
+
+    /// RFC 3768 and 9568, section 6.1.
     fn skew(&self) -> Duration {
         let unit = if self.rules.version == Version::V2 { Duration::from_secs(1) } else { self.master_interval };
         unit * (256 - u32::from(self.priority().get())) / 256
