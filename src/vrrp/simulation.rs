@@ -14,8 +14,9 @@ use crate::sys::clock::Moment;
 
 /// Once faults stop, a cluster has this many advert intervals, after any `preempt_delay`, to settle.
 const BOUND: u32 = 14;
-/// It must then stay as it is for this many.
+/// The cluster must then stay as it is for this many.
 const CALM: u32 = 10;
+const MOST_LANS: usize = 3;
 
 /// A deliberate bug, to show that the simulation notices.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,15 +30,62 @@ enum Sabotage {
     NoGroups,
 }
 
+/// What is wrong with a cluster once it has had time to settle.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Symptom {
+    SplitGroup,
+    MasterCount(usize),
+    WrongMaster,
+    Unsettled,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    /// The node changes sides on one LAN.
+    Partition,
+    Crash,
+    Stop,
+    Restart,
+    Pause,
+    Tracker,
+    Priority,
+    Yield,
+    Reload,
+}
+
+/// Trackers come up twice as often as the rest.
+const FAULTS: [Fault; 10] = [
+    Fault::Partition,
+    Fault::Crash,
+    Fault::Stop,
+    Fault::Restart,
+    Fault::Pause,
+    Fault::Tracker,
+    Fault::Tracker,
+    Fault::Priority,
+    Fault::Yield,
+    Fault::Reload,
+];
+
 /// SplitMix64.
-struct Random(u64);
+struct Random {
+    state: u64,
+}
 
 impl Random {
     fn below(&mut self, bound: u64) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        self.state = self.state.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.state ^ self.state >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
         (mixed ^ mixed >> 31) % bound
+    }
+
+    fn index(&mut self, length: usize) -> usize {
+        self.below(length as u64) as usize
+    }
+
+    fn one_of<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.index(choices.len())]
     }
 
     fn chance(&mut self, percent: u64) -> bool {
@@ -50,7 +98,7 @@ impl Random {
 
     /// Few values, so that ties are common.
     fn priority(&mut self) -> Priority {
-        Priority::new([1, 50, 100, 100, 101, 200, 254][self.below(7) as usize]).unwrap()
+        Priority::new(self.one_of(&[1, 50, 100, 100, 101, 200, 254])).unwrap()
     }
 }
 
@@ -58,71 +106,40 @@ impl Random {
 struct Member {
     machine: Machine,
     condition: Condition,
-    /// What it last reported, and what the coordinator has heard so far.
+    /// What the member last reported.
     reported: Readiness,
+    /// The last report that has reached the coordinator.
     known: Readiness,
 }
 
 struct Node {
-    /// Empty while it is dead.
+    /// Empty while the node is dead.
     members: Vec<Member>,
     rules: Rules,
     priority: Priority,
     yielded: bool,
     yields: u32,
-    /// Its clock is this far ahead.
+    /// The node's clock is this far ahead.
     offset: Duration,
     paused_until: Moment,
     /// Rises at each start, so that messages inside a dead process are lost with it.
     life: u32,
     /// Messages between threads keep their order.
     last_internal: Moment,
-    /// Nodes hear each other on a LAN only if they are on the same side.
-    side: [bool; 3],
+    /// By LAN. The nodes that are cut off hear only one another.
+    cut_off: [bool; MOST_LANS],
 }
 
-enum Event {
-    Advert(usize, Heard),
-    Report(u32, usize, Readiness),
-    Directive(u32, usize, Directive),
-    Wake,
-}
-
-struct Cluster {
-    random: Random,
-    sabotage: Sabotage,
-    now: Moment,
-    interval: Duration,
-    size: usize,
-    nodes: Vec<Node>,
-    queue: BTreeMap<(Moment, u64), (usize, Event)>,
-    serial: u64,
-    stormy: bool,
-    transitions: u64,
-}
-
-fn address(node: usize) -> IpAddr {
-    [192, 0, 2, node as u8 + 1].into()
-}
-
-impl Cluster {
-    fn new(seed: u64, sabotage: Sabotage) -> Cluster {
-        let mut random = Random(seed);
-        let version = if random.chance(50) { Version::V2 } else { Version::V3 };
-        let interval = Duration::from_millis(if version == Version::V2 {
-            1000
-        } else {
-            [30, 100, 1000][random.below(3) as usize]
-        });
-        let (size, count) = (1 + random.below(3) as usize, 2 + random.below(4) as usize);
-        let mut node = || Node {
+impl Node {
+    fn new(random: &mut Random, version: Version, interval: Duration) -> Node {
+        Node {
             members: Vec::new(),
             rules: Rules {
                 version,
                 interval,
                 down_adverts: 3,
                 preempt: random.chance(80),
-                preempt_delay: interval * 5 * random.chance(20).into(),
+                preempt_delay: if random.chance(20) { interval * 5 } else { Duration::ZERO },
                 answer_lower: random.chance(80),
                 last_advert: random.chance(80),
             },
@@ -133,43 +150,154 @@ impl Cluster {
             paused_until: Moment(0),
             life: 0,
             last_internal: Moment(0),
-            side: [false; 3],
+            cut_off: [false; MOST_LANS],
+        }
+    }
+
+    fn is_alive(&self) -> bool {
+        !self.members.is_empty()
+    }
+
+    fn is_master(&self) -> bool {
+        self.is_alive() && self.members.iter().all(|member| member.machine.state() == State::Master)
+    }
+
+    fn can_serve(&self) -> bool {
+        self.is_alive() && self.members.iter().all(|member| member.condition.fault.is_none())
+    }
+
+    fn is_split(&self) -> bool {
+        self.members.windows(2).any(|pair| pair[0].machine.state() != pair[1].machine.state())
+    }
+
+    fn effective_priority(&self) -> Priority {
+        if self.yielded { Priority::LOWEST } else { self.priority }
+    }
+
+    fn should_preempt(&self, master: &Node) -> bool {
+        self.can_serve() && self.rules.preempt && self.effective_priority() > master.effective_priority()
+    }
+
+    /// When the member's timer fires, by the cluster's clock.
+    fn timer_due(&self, member: &Member) -> Moment {
+        let Moment(by_own_clock) = member.machine.deadline();
+        Moment(by_own_clock.saturating_sub(self.offset.as_nanos() as u64)).max(self.paused_until)
+    }
+}
+
+enum Event {
+    Advert {
+        lan: usize,
+        heard: Heard,
+    },
+    Report {
+        life: u32,
+        lan: usize,
+        readiness: Readiness,
+    },
+    Directive {
+        life: u32,
+        lan: usize,
+        directive: Directive,
+    },
+    /// A pause ends.
+    Wake,
+}
+
+/// An event's place in the queue. Those for the same moment keep the order in which they were posted.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Due {
+    at: Moment,
+    serial: u64,
+}
+
+struct Delivery {
+    node: usize,
+    event: Event,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Timer {
+    at: Moment,
+    node: usize,
+    lan: usize,
+}
+
+#[derive(PartialEq)]
+enum Start {
+    Cold,
+    /// As by `keepalivedctl restart`: masters carry on.
+    Warm,
+}
+
+struct Cluster {
+    random: Random,
+    sabotage: Sabotage,
+    now: Moment,
+    interval: Duration,
+    lans: usize,
+    nodes: Vec<Node>,
+    queue: BTreeMap<Due, Delivery>,
+    serial: u64,
+    /// Adverts are being lost, delayed and duplicated, and threads are slow.
+    stormy: bool,
+    transitions: u64,
+}
+
+fn address(node: usize) -> IpAddr {
+    [192, 0, 2, node as u8 + 1].into()
+}
+
+impl Cluster {
+    fn new(seed: u64, sabotage: Sabotage) -> Cluster {
+        let mut random = Random { state: seed };
+        let version = if random.chance(50) { Version::V2 } else { Version::V3 };
+        let interval = match version {
+            Version::V2 => Duration::from_secs(1),
+            Version::V3 => Duration::from_millis(random.one_of(&[30, 100, 1000])),
         };
-        let nodes = (0..count).map(|_| node()).collect();
+        let lans = 1 + random.index(MOST_LANS);
+        let count = random.one_of(&[2, 3, 4, 5]);
+        let nodes = (0..count).map(|_| Node::new(&mut random, version, interval)).collect();
         let mut cluster = Cluster {
             random,
             sabotage,
             now: Moment(0),
             interval,
-            size,
+            lans,
             nodes,
             queue: BTreeMap::new(),
             serial: 0,
             stormy: true,
             transitions: 0,
         };
-        (0..count).for_each(|node| cluster.boot(node, false));
+        for node in 0..count {
+            cluster.boot(node, Start::Cold);
+        }
         cluster
+    }
+
+    fn has_groups(&self) -> bool {
+        self.lans > 1 && self.sabotage != Sabotage::NoGroups
     }
 
     fn post(&mut self, at: Moment, node: usize, event: Event) {
         self.serial += 1;
-        self.queue.insert((at, self.serial), (node, event));
+        self.queue.insert(Due { at, serial: self.serial }, Delivery { node, event });
     }
 
+    /// Posts a message from one of a node's threads to another.
     fn post_internal(&mut self, node: usize, event: Event) {
-        let at = (self.now + self.random.up_to(self.interval / if self.stormy { 5 } else { 100 }))
-            .max(self.nodes[node].last_internal);
+        let longest_delay = if self.stormy { self.interval / 5 } else { self.interval / 100 };
+        let at = (self.now + self.random.up_to(longest_delay)).max(self.nodes[node].last_internal);
         self.nodes[node].last_internal = at;
         self.post(at, node, event);
     }
 
-    /// A warm start is `keepalivedctl restart`: masters carry on.
-    fn boot(&mut self, index: usize, warm: bool) {
-        let assume = warm && self.is_master(index);
+    fn boot(&mut self, index: usize, start: Start) {
+        let assume = start == Start::Warm && self.nodes[index].is_master();
+        let directive = if assume || !self.has_groups() { Directive::Lead } else { Directive::Hold };
         let node = &mut self.nodes[index];
-        let alone = self.size == 1 || self.sabotage == Sabotage::NoGroups;
-        let directive = if alone || assume { Directive::Lead } else { Directive::Hold };
         let condition = Condition {
             priority: node.priority,
             source: address(index),
@@ -186,131 +314,174 @@ impl Cluster {
             reported: readiness.clone(),
             known: readiness.clone(),
         };
-        (node.members, node.life) = ((0..self.size).map(member).collect(), node.life + 1);
-        (0..self.size).for_each(|lan| self.update(index, lan, assume));
+        node.members = (0..self.lans).map(member).collect();
+        node.life += 1;
+        for lan in 0..self.lans {
+            self.update_assuming(index, lan, assume);
+        }
     }
 
-    fn is_master(&self, node: usize) -> bool {
-        let members = &self.nodes[node].members;
-        !members.is_empty() && members.iter().all(|member| member.machine.state() == State::Master)
+    /// Tells a member's machine how things stand now.
+    fn update(&mut self, node: usize, lan: usize) {
+        self.update_assuming(node, lan, false);
     }
 
-    fn update(&mut self, node: usize, lan: usize, assume: bool) {
+    fn update_assuming(&mut self, node: usize, lan: usize, assume: bool) {
         let Node { rules, priority, yielded, yields, .. } = self.nodes[node];
         let condition = Condition { priority, yielded, yields, ..self.nodes[node].members[lan].condition.clone() };
         self.drive(node, lan, |machine, now| machine.update(rules, condition, assume, now));
     }
 
+    /// Gives a member's machine an event, and does what the interface's thread would.
     fn drive(&mut self, index: usize, lan: usize, event: impl FnOnce(&mut Machine, Moment) -> Actions) {
         let node = &mut self.nodes[index];
         let Some(member) = node.members.get_mut(lan) else { return };
         let before = member.machine.state();
         let actions = event(&mut member.machine, self.now + node.offset);
-        self.transitions += u64::from(member.machine.state() != before);
-        let (readiness, life, interval) = (member.machine.readiness(), node.life, node.rules.interval);
-        if std::mem::replace(&mut member.reported, readiness.clone()) != readiness {
-            self.post_internal(index, Event::Report(life, lan, readiness));
+        if member.machine.state() != before {
+            self.transitions += 1;
         }
-        actions
-            .advert
-            .into_iter()
-            .for_each(|priority| self.transmit(index, lan, Heard { source: address(index), priority, interval }));
+        let readiness = member.machine.readiness();
+        if member.reported != readiness {
+            member.reported = readiness.clone();
+            let life = node.life;
+            self.post_internal(index, Event::Report { life, lan, readiness });
+        }
+        if let Some(priority) = actions.advert {
+            self.transmit(index, lan, Heard { source: address(index), priority, interval: self.interval });
+        }
     }
 
     fn transmit(&mut self, from: usize, lan: usize, heard: Heard) {
         for to in (0..self.nodes.len()).filter(|&to| to != from) {
-            let copies = if self.stormy { [0, 0, 1, 1, 1, 1, 1, 2][self.random.below(8) as usize] } else { 1 };
-            for _ in 0..copies * u32::from(self.nodes[to].side[lan] == self.nodes[from].side[lan]) {
-                let most = if self.stormy && self.random.chance(20) { self.interval * 2 } else { self.interval / 50 };
-                let at = self.now + self.random.up_to(most);
-                self.post(at, to, Event::Advert(lan, heard));
+            let copies = if self.stormy { self.random.one_of(&[0, 0, 1, 1, 1, 1, 1, 2]) } else { 1 };
+            if self.nodes[to].cut_off[lan] != self.nodes[from].cut_off[lan] {
+                continue;
+            }
+            for _ in 0..copies {
+                let late = self.stormy && self.random.chance(20);
+                let longest_delay = if late { self.interval * 2 } else { self.interval / 50 };
+                let at = self.now + self.random.up_to(longest_delay);
+                self.post(at, to, Event::Advert { lan, heard });
             }
         }
     }
 
     fn deliver(&mut self, index: usize, event: Event) {
-        let master = self.is_master(index);
+        let has_groups = self.has_groups();
         let node = &mut self.nodes[index];
+        if !node.is_alive() {
+            return;
+        }
         match event {
-            _ if node.members.is_empty() => {}
-            Event::Advert(_, heard)
-                if self.sabotage == Sabotage::NoTieBreak && heard.priority == node.priority.get() && master => {}
-            Event::Advert(lan, mut heard) => {
-                if self.sabotage == Sabotage::NoPreemption && heard.priority > 0 && !master {
-                    heard.priority = 255;
-                }
-                self.drive(index, lan, |machine, now| machine.on_advert(heard, now));
-            }
-            Event::Report(life, lan, readiness)
-                if life == node.life && self.size > 1 && self.sabotage != Sabotage::NoGroups =>
-            {
+            Event::Advert { lan, heard } => self.hear(index, lan, heard),
+            Event::Report { life, lan, readiness } if life == node.life && has_groups => {
                 node.members[lan].known = readiness;
                 let directive = group::directive(node.members.iter().map(|member| ("", &member.known)));
-                (0..self.size)
-                    .for_each(|lan| self.post_internal(index, Event::Directive(life, lan, directive.clone())));
+                for lan in 0..self.lans {
+                    self.post_internal(index, Event::Directive { life, lan, directive: directive.clone() });
+                }
             }
-            Event::Directive(life, lan, directive) if life == node.life => {
+            Event::Directive { life, lan, directive } if life == node.life => {
                 node.members[lan].condition.directive = directive;
-                self.update(index, lan, false);
+                self.update(index, lan);
             }
+            Event::Report { .. } | Event::Directive { .. } | Event::Wake => {}
+        }
+    }
+
+    fn hear(&mut self, index: usize, lan: usize, mut heard: Heard) {
+        let node = &self.nodes[index];
+        match self.sabotage {
+            Sabotage::NoTieBreak if node.is_master() && heard.priority == node.priority.get() => return,
+            Sabotage::NoPreemption if !node.is_master() && heard.priority > 0 => heard.priority = Priority::OWNER.get(),
             _ => {}
         }
+        self.drive(index, lan, |machine, now| machine.on_advert(heard, now));
+    }
+
+    fn next_timer(&self) -> Timer {
+        let mut next = Timer { at: Moment::NEVER, node: 0, lan: 0 };
+        for (index, node) in self.nodes.iter().enumerate() {
+            for (lan, member) in node.members.iter().enumerate() {
+                next = next.min(Timer { at: node.timer_due(member), node: index, lan });
+            }
+        }
+        next
     }
 
     /// Jumps from one event or deadline to the next. A paused node reads its queue before its timers.
     fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
         loop {
-            let timers = self.nodes.iter().enumerate().flat_map(|(index, node)| {
-                let due = move |member: &Member| {
-                    Moment(member.machine.deadline().0.saturating_sub(node.offset.as_nanos() as u64))
-                        .max(node.paused_until)
-                };
-                node.members.iter().enumerate().map(move |(lan, member)| (due(member), index, lan))
-            });
-            let (timer, index, lan) = timers.min().unwrap_or((Moment::NEVER, 0, 0));
-            let queued = self.queue.first_key_value().map_or(Moment::NEVER, |entry| entry.0.0);
-            self.now = self.now.max(timer.min(queued).min(end));
-            if timer.min(queued) > end {
+            let timer = self.next_timer();
+            let queued_at = self.queue.first_key_value().map_or(Moment::NEVER, |(due, _)| due.at);
+            let next = timer.at.min(queued_at);
+            self.now = self.now.max(next.min(end));
+            if next > end {
                 return;
             }
-            if timer < queued {
-                self.drive(index, lan, Machine::on_timer);
-            } else if let Some(((_, serial), (index, event))) = self.queue.pop_first() {
-                match self.nodes[index].paused_until {
-                    until if until > self.now => _ = self.queue.insert((until, serial), (index, event)),
-                    _ => self.deliver(index, event),
+            if timer.at < queued_at {
+                self.drive(timer.node, timer.lan, Machine::on_timer);
+            } else if let Some((due, delivery)) = self.queue.pop_first() {
+                let paused_until = self.nodes[delivery.node].paused_until;
+                if paused_until > self.now {
+                    self.queue.insert(Due { at: paused_until, ..due }, delivery);
+                } else {
+                    self.deliver(delivery.node, delivery.event);
                 }
             }
         }
     }
 
     fn inject_fault(&mut self) {
-        let (index, lan) =
-            (self.random.below(self.nodes.len() as u64) as usize, self.random.below(self.size as u64) as usize);
-        let (node, random) = (&mut self.nodes[index], &mut self.random);
-        match random.below(10) {
-            _ if node.paused_until > self.now => {}
-            0 => node.side[lan] ^= true,
-            _ if node.members.is_empty() => self.boot(index, false),
-            1 => node.members.clear(),
-            2 => {
-                (0..self.size).for_each(|lan| self.drive(index, lan, Machine::stop));
-                self.nodes[index].members.clear();
-            }
-            3 => self.boot(index, true),
-            4 => {
-                node.paused_until = self.now + random.up_to(self.interval * 8);
-                let until = node.paused_until;
-                self.post(until, index, Event::Wake);
-            }
-            5 | 6 => node.members[lan].condition.fault = random.chance(40).then(|| "a tracker".into()),
-            7 => node.priority = random.priority(),
-            8 => (node.yielded, node.yields) = (random.chance(40), node.yields + 1),
-            _ => (node.rules.preempt, node.rules.last_advert) = (random.chance(80), random.chance(80)),
+        let index = self.random.index(self.nodes.len());
+        let lan = self.random.index(self.lans);
+        let fault = self.random.one_of(&FAULTS);
+        let node = &self.nodes[index];
+        if node.paused_until > self.now {
+            return;
+        }
+        if node.is_alive() || fault == Fault::Partition {
+            self.inflict(fault, index, lan);
+        } else {
+            self.boot(index, Start::Cold);
         }
         if self.nodes[index].paused_until <= self.now {
-            (0..self.nodes[index].members.len()).for_each(|lan| self.update(index, lan, false));
+            for lan in 0..self.nodes[index].members.len() {
+                self.update(index, lan);
+            }
+        }
+    }
+
+    fn inflict(&mut self, fault: Fault, index: usize, lan: usize) {
+        let node = &mut self.nodes[index];
+        let random = &mut self.random;
+        match fault {
+            Fault::Partition => node.cut_off[lan] = !node.cut_off[lan],
+            Fault::Crash => node.members.clear(),
+            Fault::Stop => {
+                for lan in 0..self.lans {
+                    self.drive(index, lan, Machine::stop);
+                }
+                self.nodes[index].members.clear();
+            }
+            Fault::Restart => self.boot(index, Start::Warm),
+            Fault::Pause => {
+                let until = self.now + random.up_to(self.interval * 8);
+                node.paused_until = until;
+                self.post(until, index, Event::Wake);
+            }
+            Fault::Tracker => node.members[lan].condition.fault = random.chance(40).then(|| "a tracker".into()),
+            Fault::Priority => node.priority = random.priority(),
+            Fault::Yield => {
+                node.yielded = random.chance(40);
+                node.yields += 1;
+            }
+            Fault::Reload => {
+                node.rules.preempt = random.chance(80);
+                node.rules.last_advert = random.chance(80);
+            }
         }
     }
 
@@ -319,40 +490,35 @@ impl Cluster {
         let last_pause = self.nodes.iter().map(|node| node.paused_until).max().unwrap_or_default();
         self.run_for(last_pause - self.now);
         self.stormy = false;
-        self.nodes.iter_mut().for_each(|node| node.side = [false; 3]);
+        for node in &mut self.nodes {
+            node.cut_off = [false; MOST_LANS];
+        }
         let delay = self.nodes.iter().map(|node| node.rules.preempt_delay).max().unwrap_or_default();
         // Each router that waits out its delay may find a new master to wait for.
         self.run_for(self.interval * BOUND + delay * self.nodes.len() as u32);
     }
 
-    fn verdict(&mut self) -> Result<(), String> {
-        let able = |node: &Node| {
-            !node.members.is_empty() && node.members.iter().all(|member| member.condition.fault.is_none())
-        };
-        let priority = |node: &Node| if node.yielded { Priority::LOWEST } else { node.priority };
-        let split =
-            |node: &Node| node.members.iter().any(|member| member.machine.state() != node.members[0].machine.state());
-        let masters: Vec<&Node> =
-            (0..self.nodes.len()).filter(|&index| self.is_master(index)).map(|index| &self.nodes[index]).collect();
-        if self.nodes.iter().any(split) {
-            return Err("a group is split".into());
+    fn verdict(&mut self) -> Result<(), Symptom> {
+        if self.nodes.iter().any(Node::is_split) {
+            return Err(Symptom::SplitGroup);
         }
-        if masters.len() != usize::from(self.nodes.iter().any(able)) {
-            return Err(format!("there are {} masters", masters.len()));
+        let masters: Vec<&Node> = self.nodes.iter().filter(|node| node.is_master()).collect();
+        let expected = if self.nodes.iter().any(Node::can_serve) { 1 } else { 0 };
+        if masters.len() != expected {
+            return Err(Symptom::MasterCount(masters.len()));
         }
-        let outranked = |master: &Node| {
-            self.nodes.iter().any(|other| able(other) && other.rules.preempt && priority(other) > priority(master))
-        };
-        if masters.iter().any(|master| !able(master) || outranked(master)) {
-            return Err("the wrong router is master".into());
+        if let Some(master) = masters.first()
+            && (!master.can_serve() || self.nodes.iter().any(|other| other.should_preempt(master)))
+        {
+            return Err(Symptom::WrongMaster);
         }
         let before = self.transitions;
         self.run_for(self.interval * CALM);
-        if self.transitions == before { Ok(()) } else { Err("it has not settled".into()) }
+        if self.transitions == before { Ok(()) } else { Err(Symptom::Unsettled) }
     }
 }
 
-fn scenario(seed: u64, sabotage: Sabotage) -> Result<(), String> {
+fn scenario(seed: u64, sabotage: Sabotage) -> Result<(), Symptom> {
     let mut cluster = Cluster::new(seed, sabotage);
     for _ in 0..cluster.random.below(20) {
         let span = cluster.random.up_to(cluster.interval * 4);
@@ -375,10 +541,10 @@ fn every_cluster_settles_on_the_right_master() {
 #[test]
 fn a_broken_election_is_caught() {
     for (sabotage, symptom) in [
-        (Sabotage::NoTieBreak, "there are 2 masters"),
-        (Sabotage::NoPreemption, "the wrong router is master"),
-        (Sabotage::NoGroups, "a group is split"),
+        (Sabotage::NoTieBreak, Symptom::MasterCount(2)),
+        (Sabotage::NoPreemption, Symptom::WrongMaster),
+        (Sabotage::NoGroups, Symptom::SplitGroup),
     ] {
-        assert!((0..300).any(|seed| scenario(seed, sabotage) == Err(symptom.into())), "{sabotage:?} went unnoticed");
+        assert!((0..300).any(|seed| scenario(seed, sabotage) == Err(symptom)), "{sabotage:?} went unnoticed");
     }
 }
