@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
+use std::time::Duration;
 
 use mail_send::smtp::AssertReply;
 use mail_send::smtp::message::Parameters;
@@ -9,13 +10,27 @@ use mail_send::{Credentials, Error, SmtpClient};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::model::config::{Mail, MailTls};
 use crate::sys::{describe, files};
 
+const SMTP_PORT: u16 = 25;
+const IMPLICIT_TLS_PORT: u16 = 465;
+const MOST_ADDRESSES_TRIED: usize = 4;
+/// The message has been accepted by then, so the answer to QUIT hardly matters.
+const QUIT_TIME: Duration = Duration::from_secs(1);
+const LONGEST_PASSWORD_FILE: u64 = 4096;
+
+/// Reply codes from here on are permanent failures (RFC 5321, section 4.2.1).
+const FIRST_PERMANENT_CODE: u16 = 500;
+/// This one is about the settings, which may be mended (RFC 4954, section 6).
+const AUTHENTICATION_REQUIRED: u16 = 530;
+
 pub enum Refusal {
+    /// The message is worth sending again.
     ForNow(String),
     /// The relay will never take this message.
     Final(String),
@@ -34,7 +49,9 @@ impl From<Error> for Refusal {
 /// For a reply about the message itself.
 fn about_message(error: Error) -> Refusal {
     match error {
-        Error::UnexpectedReply(reply) if reply.code >= 500 && reply.code != 530 => {
+        Error::UnexpectedReply(reply)
+            if reply.code >= FIRST_PERMANENT_CODE && reply.code != AUTHENTICATION_REQUIRED =>
+        {
             Refusal::Final(format!("{} {}", reply.code, reply.message))
         }
         other => other.into(),
@@ -43,28 +60,30 @@ fn about_message(error: Error) -> Refusal {
 
 pub fn deliver(settings: &Mail, text: &[u8]) -> Result<(), Refusal> {
     let host = settings.server.as_deref().unwrap_or_default();
-    let port = settings.port.unwrap_or(if settings.tls == MailTls::Implicit { 465 } else { 25 });
-    let addresses: Vec<SocketAddr> = (host, port).to_socket_addrs().map_err(Error::Io)?.take(4).collect();
+    let port = settings.port.unwrap_or(if settings.tls == MailTls::Implicit { IMPLICIT_TLS_PORT } else { SMTP_PORT });
+    let addresses: Vec<SocketAddr> =
+        (host, port).to_socket_addrs().map_err(Error::Io)?.take(MOST_ADDRESSES_TRIED).collect();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Io)?;
     runtime.block_on(async {
-        let mut connection = Err(Error::Timeout);
-        for address in addresses {
-            if connection.is_err() {
-                connection = SmtpClient::connect(address, settings.timeout).await;
-            }
-        }
-        timeout(settings.timeout * 2, converse(connection?, host, settings, text))
-            .await
-            .unwrap_or(Err(Error::Timeout.into()))
+        let client = connect(&addresses, settings.timeout).await?;
+        let conversation = converse(client, host, settings, text);
+        timeout(settings.timeout * 2, conversation).await.map_err(|_| Error::Timeout)?
     })
 }
 
-async fn converse(
-    mut client: SmtpClient<tokio::net::TcpStream>,
-    host: &str,
-    settings: &Mail,
-    text: &[u8],
-) -> Result<(), Refusal> {
+/// Tries each address in turn. The error is the last one's.
+async fn connect(addresses: &[SocketAddr], limit: Duration) -> mail_send::Result<SmtpClient<TcpStream>> {
+    let mut last_error = Error::Timeout;
+    for &address in addresses {
+        match SmtpClient::connect(address, limit).await {
+            Ok(client) => return Ok(client),
+            Err(error) => last_error = error,
+        }
+    }
+    Err(last_error)
+}
+
+async fn converse(mut client: SmtpClient<TcpStream>, host: &str, settings: &Mail, text: &[u8]) -> Result<(), Refusal> {
     match settings.tls {
         MailTls::None => {
             greeting(&mut client).await?;
@@ -92,37 +111,59 @@ async fn submit<T: AsyncRead + AsyncWrite + Unpin>(
     settings: &Mail,
     text: &[u8],
 ) -> Result<(), Refusal> {
+    introduce(&mut client, settings).await?;
+    client.mail_from(&settings.from, &Parameters::new()).await.map_err(about_message)?;
+    if settings.to.is_empty() {
+        return Ok(());
+    }
+    name_recipients(&mut client, &settings.to).await?;
+    client.data(text).await.map_err(about_message)?;
+    _ = timeout(QUIT_TIME, client.quit()).await;
+    Ok(())
+}
+
+/// Says EHLO and logs in. A relay that does not know EHLO gets HELO, unless a login is needed.
+async fn introduce<T: AsyncRead + AsyncWrite + Unpin>(
+    client: &mut SmtpClient<T>,
+    settings: &Mail,
+) -> Result<(), Refusal> {
     match (client.ehlo(&settings.helo).await, &settings.user) {
-        (Ok(abilities), Some(user)) => {
-            _ = client.authenticate(Credentials::new(user.clone(), password(settings)?), &abilities).await?
+        (Ok(extensions), Some(user)) => {
+            client.authenticate(Credentials::new(user.clone(), password(settings)?), &extensions).await?;
         }
         (Ok(_), None) => {}
         (Err(Error::UnexpectedReply(_)), None) => {
-            client.cmd(format!("HELO {}\r\n", settings.helo)).await?.assert_positive_completion()?
+            client.cmd(format!("HELO {}\r\n", settings.helo)).await?.assert_positive_completion()?;
         }
         (Err(error), _) => return Err(error.into()),
     }
-    client.mail_from(&settings.from, &Parameters::new()).await.map_err(about_message)?;
-    // One bad address must not keep the alert from the others.
+    Ok(())
+}
+
+/// Fails only if all are refused: one bad address must not keep the alert from the others.
+async fn name_recipients<T: AsyncRead + AsyncWrite + Unpin>(
+    client: &mut SmtpClient<T>,
+    recipients: &[String],
+) -> Result<(), Refusal> {
     let mut refusals = Vec::new();
-    for recipient in &settings.to {
+    for recipient in recipients {
         if let Err(error) = client.rcpt_to(recipient, &Parameters::new()).await {
             log::warn!("the mail relay refused the recipient {recipient}: {error}");
             refusals.push(about_message(error));
         }
     }
-    if refusals.len() == settings.to.len() {
-        return refusals.into_iter().min_by_key(|refusal| matches!(refusal, Refusal::Final(_))).map_or(Ok(()), Err);
+    if refusals.is_empty() || refusals.len() < recipients.len() {
+        return Ok(());
     }
-    client.data(text).await.map_err(about_message)?;
-    _ = timeout(std::time::Duration::from_secs(1), client.quit()).await;
-    Ok(())
+    // The message is kept if any recipient may yet be accepted.
+    let temporary = refusals.iter().position(|refusal| matches!(refusal, Refusal::ForNow(_)));
+    Err(refusals.swap_remove(temporary.unwrap_or(0)))
 }
 
-/// It is read for each message, so that changing it needs no reload.
+/// The file is read for each message, so that changing it needs no reload.
 fn password(settings: &Mail) -> Result<String, Refusal> {
     let path = settings.password_file.clone().unwrap_or_default();
-    let bytes = files::read_start(&path, 4096)
+    let bytes = files::read_start(&path, LONGEST_PASSWORD_FILE)
         .map_err(|error| Refusal::ForNow(format!("cannot read {}: {}", path.display(), describe(&error))))?;
     Ok(String::from_utf8_lossy(&bytes).lines().next().unwrap_or_default().to_owned())
 }
