@@ -60,9 +60,19 @@ impl Source {
         Position(self.lines.len() as u32 - 1)
     }
 
-    pub fn line(&self, at: Position) -> &str {
+    /// Every line with its position. Positions come only from here and from `push`, so they agree
+    /// whatever a line holds.
+    pub fn lines(&self) -> impl Iterator<Item = (Position, &str)> {
+        (0..self.lines.len() as u32).map(Position).map(|at| (at, self.stored_line(at)))
+    }
+
+    fn stored_line(&self, at: Position) -> &str {
         let end = self.lines.get(at.0 as usize + 1).map_or(self.text.len(), |next| next.0 as usize);
-        let line = &self.text[self.lines[at.0 as usize].0 as usize..end - 1];
+        &self.text[self.lines[at.0 as usize].0 as usize..end - 1]
+    }
+
+    pub fn line(&self, at: Position) -> &str {
+        let line = self.stored_line(at);
         line.strip_prefix("#!").unwrap_or(line)
     }
 
@@ -315,6 +325,10 @@ impl Expander<'_> {
 
     /// A line with nothing left to replace.
     fn statement(&mut self, line: &str, origin: Origin, depth: usize) -> Result<(), Stop> {
+        // A parameter in the header of a repetition may have brought several lines.
+        if line.contains('\n') {
+            return line.lines().try_for_each(|line| self.line(line, origin, depth + 1));
+        }
         let (keyword, rest) = line.split_once(' ').unwrap_or((line, ""));
         match keyword {
             "include" | "includer" | "includem" | "includew" | "includeb" | "includea" => {

@@ -40,8 +40,8 @@ pub fn without_comment(line: &str) -> &str {
 
 pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
     let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings };
-    for (index, line) in (0..).zip(source.text.lines()) {
-        if !builder.line(line, Position(index)) {
+    for (at, line) in source.lines() {
+        if !builder.line(line, at) {
             return Vec::new();
         }
     }

@@ -166,3 +166,28 @@ fn commands_are_split_and_shell_syntax_is_noticed() {
         assert!(split(shell).1, "{shell}");
     }
 }
+
+#[test]
+fn a_parameter_of_several_lines_keeps_later_positions_true_wherever_it_is_used() {
+    let uses = [
+        "~LIST(N, $NETS) x",
+        "~$NETS ) x",
+        "~SEQ(I,2) ~LIST(N, $NETS) x",
+        "~LST(N, a $CLOSED ) x",
+        "~LST(N, a $INCLUDE ) x",
+        "@left ~LIST(N, $NETS) x",
+    ];
+    let parameters = "$NETS= \\\n 1, \\\n 2, \\\n 3\n$CLOSED=) y \\\n z \\\n w\n$INCLUDE=) include absent \\\n z\n";
+    for line in uses {
+        let found = load(&format!("{parameters}{line}\nlast\n")).diagnostics;
+        let last = found.last().unwrap();
+        assert!(last.message.contains("'last'") && last.source == "last" && last.line == 11, "{line}: {found:#?}");
+        assert!(found.iter().all(|one| !one.source.contains("\\n") && !one.message.contains("\\n")), "{found:#?}");
+    }
+}
+
+#[test]
+fn a_list_may_come_from_a_parameter_of_several_lines() {
+    let loaded = load("$NETS= \\\n 1, \\\n 2, \\\n 3\n~LST(N, $NETS) x${N}\n");
+    assert_eq!(loaded.expanded.split_whitespace().collect::<Vec<_>>(), ["x1", "x2", "x3"]);
+}
