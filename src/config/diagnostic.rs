@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::decode::unescape;
 use super::expand::Source;
-use super::table::edit_distance;
+use super::spelling::distance_within;
 use crate::runtime::logger::printable;
 use crate::sys::order;
 
@@ -130,7 +130,9 @@ pub fn shortened(text: &str, most: usize) -> String {
 pub fn introduces_secret(word: &str) -> bool {
     let word = word.to_ascii_lowercase();
     let hinted = ["pass", "secret", "token", "header", "auth_key"].iter().any(|hint| word.contains(hint));
-    hinted || word == "key" || ["auth_pass", "password"].iter().any(|keyword| edit_distance(&word, keyword) <= 2)
+    hinted
+        || word == "key"
+        || ["auth_pass", "password"].iter().any(|keyword| distance_within(&word, keyword, 2).is_some())
 }
 
 /// The leading part of `word` that could be a keyword, as `auth_pass` is in `auth_pass=...`.

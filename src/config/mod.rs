@@ -15,6 +15,7 @@ mod relations;
 mod repeat;
 mod resources;
 mod server;
+mod spelling;
 mod system;
 mod table;
 #[cfg(test)]

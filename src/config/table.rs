@@ -4,6 +4,7 @@
 
 use super::args::{Args, Context, Parsed};
 use super::diagnostic::{Level, Problem, introduces_secret, keyword_part, note, shortened, warning};
+use super::spelling::nearest;
 use super::tree::Node;
 
 pub type Row<T> = (&'static str, fn(&mut T, &mut Args<'_, '_>) -> Parsed);
@@ -129,37 +130,4 @@ fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_,
         None => "remove it, or see keepalived.conf(5)".into(),
     };
     warning(format!("unknown keyword '{shown}' {place}, so {ignored}; {remedy}"))
-}
-
-/// The candidate that `word` is most likely a misspelling of.
-pub fn nearest(word: &str, candidates: impl Iterator<Item = String>) -> Option<String> {
-    let word = word.to_ascii_lowercase();
-    let scored = candidates.map(|name| {
-        let lower = name.to_ascii_lowercase();
-        let part = word.len() >= 6 && lower.ends_with(&word);
-        (edit_distance(&word, &lower).min(if part { 2 } else { usize::MAX }), name)
-    });
-    scored
-        .filter(|(distance, _)| *distance <= (word.len() / 3).clamp(1, 3))
-        .min_by_key(|scored| scored.0)
-        .map(|scored| scored.1)
-}
-
-/// Insertions, deletions, changes and swaps. Very different lengths are simply "far".
-pub fn edit_distance(a: &str, b: &str) -> usize {
-    let (a, b) = (a.as_bytes(), b.as_bytes());
-    if a.len().abs_diff(b.len()) > 4 {
-        return usize::MAX;
-    }
-    let mut rows = [Vec::new(), (0..=b.len()).collect::<Vec<_>>()];
-    for i in 0..a.len() {
-        let mut row = vec![i + 1];
-        for j in 0..b.len() {
-            let swapped = i > 0 && j > 0 && a[i] == b[j - 1] && a[i - 1] == b[j];
-            let best = (rows[1][j] + usize::from(a[i] != b[j])).min(rows[1][j + 1] + 1).min(row[j] + 1);
-            row.push(if swapped { best.min(rows[0][j - 1] + 1) } else { best });
-        }
-        rows = [std::mem::take(&mut rows[1]), row];
-    }
-    rows[1][b.len()]
 }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::args::{Args, Parsed};
 use super::command;
 use super::diagnostic::{error, warning};
-use super::table::{Table, nearest};
+use super::spelling::nearest;
+use super::table::Table;
 use crate::model::config::*;
 
 pub static TRACKS: Table<Vec<Track>> = Table::of(&[
@@ -22,7 +23,7 @@ pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker
     let name = args.text()?;
     args.context.trackers.get(&(kind, name.clone())).cloned().ok_or_else(|| {
         let known = args.context.config.trackers.iter().take(100).filter(|tracker| tracker.kind() == kind);
-        let suggestion = nearest(&name, known.map(|tracker| tracker.name.clone()));
+        let suggestion = nearest(&name, known.map(|tracker| tracker.name.as_str()));
         let remedy =
             suggestion.map_or("define it, or remove this line".into(), |name| format!("did you mean '{name}'?"));
         warning(format!("no {} named '{name}' is defined, so it is not tracked; {remedy}", kind.name()))
