@@ -350,8 +350,7 @@ impl Expander<'_> {
         let folder = self.source.files[origin.file as usize].parent().unwrap_or(Path::new("")).to_owned();
         let paths: Vec<PathBuf> = alternatives(&pattern)
             .iter()
-            .filter(|choice| !choice.is_empty())
-            .flat_map(|choice| self.machine.glob(&folder, choice))
+            .flat_map(|choice| super::wildcard::files(self.machine, &folder, choice))
             .collect();
         if paths.is_empty() {
             self.source.hollow.extend((!wildcard).then(|| folder.join(&*pattern)));

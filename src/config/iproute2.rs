@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::args::{Args, Context, Parsed, look_up};
 use super::decode::unescape;
 use super::machine::Machine;
+use super::wildcard;
 use crate::sys::files::parse_integer;
 
 const MOST_LIST_BYTES: u64 = 16 << 20;
@@ -34,7 +35,7 @@ fn listed(context: &mut Context<'_>, list: &'static str, name: &str) -> Option<i
 fn read_list(machine: &dyn Machine, list: &str) -> String {
     let mut paths: Vec<PathBuf> =
         vec![format!("/etc/iproute2/{list}").into(), format!("/usr/share/iproute2/{list}").into()];
-    paths.extend(machine.glob("/etc/iproute2".as_ref(), &format!("{list}.d/*.conf")));
+    paths.extend(wildcard::files(machine, "/etc/iproute2".as_ref(), &format!("{list}.d/*.conf")));
     let mut text = String::new();
     for bytes in paths.iter().filter_map(|path| machine.read(path, MOST_LIST_BYTES).ok()) {
         text.push_str(&String::from_utf8_lossy(&bytes));

@@ -1,5 +1,6 @@
 //! Everything that reading a configuration asks about the machine.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -60,9 +61,11 @@ pub trait Machine {
     /// At most `limit` bytes of one of the configuration's own files. This and the rest may block.
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>>;
 
-    /// The files that match a glob(7) pattern, sorted. A relative pattern starts from `folder`,
-    /// whose own name is not a pattern.
-    fn glob(&self, folder: &Path, pattern: &str) -> Vec<PathBuf>;
+    /// The names in a folder, in any order; none if it cannot be read.
+    fn list(&self, folder: &Path) -> Vec<OsString>;
+
+    /// Whether `path` names something other than a folder. A link to nothing counts.
+    fn is_includable(&self, path: &Path) -> bool;
 
     /// A path that is the same for all the names of one file.
     fn canonical(&self, path: &Path) -> PathBuf;

@@ -24,6 +24,7 @@ mod top;
 mod tracking;
 mod tree;
 mod virtual_group;
+mod wildcard;
 
 use std::path::Path;
 

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -182,11 +183,13 @@ impl Machine for System {
         files::read_start(path, limit)
     }
 
-    fn glob(&self, folder: &Path, pattern: &str) -> Vec<PathBuf> {
-        let literal = ['\\', '*', '?', '[']
-            .iter()
-            .fold(folder.display().to_string(), |text, c| text.replace(*c, &format!("\\{c}")));
-        files::glob(&Path::new(&literal).join(pattern)).into_iter().filter(|path| !path.is_dir()).collect()
+    fn list(&self, folder: &Path) -> Vec<OsString> {
+        let Ok(entries) = fs::read_dir(folder) else { return Vec::new() };
+        entries.flatten().map(|entry| entry.file_name()).collect()
+    }
+
+    fn is_includable(&self, path: &Path) -> bool {
+        path.symlink_metadata().is_ok() && !path.is_dir()
     }
 
     fn canonical(&self, path: &Path) -> PathBuf {

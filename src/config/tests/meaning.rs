@@ -75,7 +75,11 @@ fn sync_instance_makes_groups() {
 
 #[test]
 fn every_example_loads_without_a_warning() {
-    let examples = crate::sys::files::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/etc/examples/*.conf").as_ref());
+    let examples = crate::config::wildcard::files(
+        &crate::config::System::default(),
+        env!("CARGO_MANIFEST_DIR").as_ref(),
+        "etc/examples/*.conf",
+    );
     assert!(examples.len() >= 5);
     for path in examples.iter().map(PathBuf::as_path).chain([concat!(
         env!("CARGO_MANIFEST_DIR"),

@@ -191,3 +191,35 @@ fn a_list_may_come_from_a_parameter_of_several_lines() {
     let loaded = load("$NETS= \\\n 1, \\\n 2, \\\n 3\n~LST(N, $NETS) x${N}\n");
     assert_eq!(loaded.expanded.split_whitespace().collect::<Vec<_>>(), ["x1", "x2", "x3"]);
 }
+
+#[test]
+fn include_patterns_mean_what_glob_7_says() {
+    let names = ["d/1.c", "d/b.c", "d/B.c", "d/.c", "d/.h.c", "d/sub.c/x.c", "d-e/2.c", "d/a[b", "d/s*r"];
+    let folder = Folder::with("patterns", &names.map(|name| (name, name)));
+    let not_utf_8: &std::ffi::OsStr = std::os::unix::ffi::OsStrExt::from_bytes(b"d/\xff.d");
+    std::fs::write(folder.0.join(not_utf_8), "latin").unwrap();
+    let cases = [
+        ("d/*.c", "d/1.c d/B.c d/b.c"),
+        ("d/.*", "d/.c d/.h.c"),
+        ("d/?c", ""),
+        ("d*/[0-9].c", "d-e/2.c d/1.c"),
+        ("d/[^b1].c", "d/B.c"),
+        ("\"d/[!B].c\"", "d/1.c d/b.c"),
+        ("d/[[:digit:][:upper:]].c", "d/1.c d/B.c"),
+        ("d/[]b].c", "d/b.c"),
+        ("**/x.c", ""),
+        ("d/**/x***", "d/sub.c/x.c"),
+        ("d/a[b", "d/a[b"),
+        ("d/*[*", "d/a[b"),
+        ("d/s\\*r", "d/s*r"),
+        ("d/*.d", "latin"),
+        ("d/1.c/", ""),
+        ("d", ""),
+    ];
+    for (pattern, expected) in cases {
+        std::fs::write(folder.0.join("main"), format!("include {pattern}\n")).unwrap();
+        let text = folder.load("main").expanded;
+        let included: Vec<&str> = text.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+        assert_eq!(included.join(" "), expected, "{pattern}");
+    }
+}
