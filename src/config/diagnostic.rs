@@ -6,7 +6,6 @@ use super::decode::unescape;
 use super::expand::Source;
 use super::spelling::distance_within;
 use crate::runtime::logger::printable;
-use crate::sys::order;
 
 /// How many diagnostics of each level are kept.
 const MOST: usize = 1000;
@@ -109,13 +108,14 @@ impl Findings {
         self.counts[Level::Error as usize] > 0
     }
 
-    pub fn into_diagnostics(self, source: &Source) -> Vec<Diagnostic> {
+    pub fn into_diagnostics(mut self, source: &Source) -> Vec<Diagnostic> {
         let locate = |(at, problem, secret): (Position, Problem, bool)| {
             let (file, line) = source.origin(at);
             let (file, message) = (file.display().to_string(), shortened(&problem.message, 500));
             Diagnostic { level: problem.level, file, line, message, source: redacted(source.line(at), secret) }
         };
-        order::by_rank(self.found, |finding| finding.0.0.into()).into_iter().map(locate).collect()
+        self.found.sort_by_key(|(at, ..)| *at);
+        self.found.into_iter().map(locate).collect()
     }
 }
 

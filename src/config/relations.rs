@@ -9,7 +9,6 @@ use super::instance::{Declared, HOOKS};
 use super::table::Table;
 use super::tracking::{TRACKS, block_name};
 use crate::model::config::*;
-use crate::sys::order;
 
 #[derive(Default)]
 pub struct GroupDraft {
@@ -138,7 +137,9 @@ impl Routers {
                 names.extend((!links[index].is_empty()).then_some(&self.instances[index].instance.name));
                 pending.append(&mut links[index]);
             }
-            let members: Vec<String> = order::names(names.into_iter().cloned().collect());
+            let mut members: Vec<String> = names.into_iter().cloned().collect();
+            members.sort_unstable();
+            members.dedup();
             if !members.is_empty() {
                 let group = Group { name: members[..members.len().min(2)].join("+"), members, ..Group::default() };
                 self.groups.push(GroupDraft { group, at: self.instances[first].at, ..GroupDraft::default() });

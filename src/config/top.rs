@@ -14,7 +14,6 @@ use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
 use super::{Loaded, checks, global, instance, resources, virtual_group};
 use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
-use crate::sys::order;
 
 #[derive(Default)]
 struct Top {
@@ -98,19 +97,29 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
     here.into_iter().chain(checks::tables()).collect()
 }
 
-fn phase(node: &Node<'_>) -> u64 {
+/// Blocks are read in this order, wherever they stand in the file.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Phase {
+    Globals,
+    Definitions,
+    Uses,
+}
+
+fn phase(node: &Node<'_>) -> Phase {
     match node.words.first().map_or("", |word| word.text) {
-        "global_defs" => 0,
-        "vrrp_script" | "track_file" | "vrrp_track_file" | "vrrp_track_process" | "virtual_server_group" => 1,
-        _ => 2,
+        "global_defs" => Phase::Globals,
+        "vrrp_script" | "track_file" | "vrrp_track_file" | "vrrp_track_process" | "virtual_server_group" => {
+            Phase::Definitions
+        }
+        _ => Phase::Uses,
     }
 }
 
 pub fn build((source, mut findings): Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
-    let nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
+    let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
-    let nodes = order::by_rank(nodes, phase);
+    nodes.sort_by_key(phase);
     let config = Config { global: global::defaults(machine.host_name()), ..Config::default() };
     let mut context = Context {
         source: &source,
