@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::decode::{original_bytes, unescape};
-use super::diagnostic::{Findings, Position, Problem, note, shortened, warning};
-use super::expand::Source;
+use super::diagnostic::{Findings, Problem, note, shortened, warning};
 use super::machine::{Answer, Machine};
+use super::source::{Position, Source};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
 use crate::model::config::{Config, Secret, TrackKind, Tracker};

@@ -3,12 +3,10 @@
 use std::fmt;
 
 use super::decode::unescape;
-use super::expand::Source;
+use super::limits;
+use super::source::{Position, Source};
 use super::spelling::distance_within;
 use crate::runtime::logger::printable;
-
-/// How many diagnostics of each level are kept.
-const MOST: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -25,10 +23,6 @@ impl Level {
         ["note", "warning", "error"][self as usize]
     }
 }
-
-/// An index into the expanded lines.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position(pub u32);
 
 /// A diagnostic that has no position yet. The message ends with the remedy.
 #[derive(Debug)]
@@ -50,6 +44,10 @@ pub fn error(message: impl Into<String>) -> Problem {
 }
 
 impl Problem {
+    pub fn new(level: Level, message: impl Into<String>) -> Problem {
+        Problem { level, message: message.into() }
+    }
+
     /// For a value that has no safe default.
     pub fn fatal(self) -> Problem {
         error(self.message.replace("; it is ignored", "; correct it"))
@@ -92,16 +90,16 @@ impl Findings {
     pub fn add(&mut self, at: Position, mut problem: Problem) {
         let count = &mut self.counts[problem.level as usize];
         *count += 1;
-        if *count == MOST {
+        if *count == limits::DIAGNOSTICS {
             problem.message = format!("further {}s are not shown; correct those above first", problem.level.name());
         }
-        if *count <= MOST {
+        if *count <= limits::DIAGNOSTICS {
             self.found.push((at, problem, self.secret));
         }
     }
 
     pub fn is_full(&self, level: Level) -> bool {
-        self.counts[level as usize] >= MOST
+        self.counts[level as usize] >= limits::DIAGNOSTICS
     }
 
     pub fn has_errors(&self) -> bool {
@@ -110,7 +108,8 @@ impl Findings {
 
     pub fn into_diagnostics(mut self, source: &Source) -> Vec<Diagnostic> {
         let locate = |(at, problem, secret): (Position, Problem, bool)| {
-            let (file, line) = source.origin(at);
+            let origin = source.origin(at);
+            let (file, line) = (&source.file(origin).path, origin.line);
             let (file, message) = (file.display().to_string(), shortened(&problem.message, 500));
             Diagnostic { level: problem.level, file, line, message, source: redacted(source.line(at), secret) }
         };

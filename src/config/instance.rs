@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::args::{Args, Parsed, parse_ip};
 use super::command;
-use super::diagnostic::{Position, Problem, error, note, warning};
+use super::diagnostic::{Problem, error, note, warning};
 use super::resources;
+use super::source::Position;
 use super::table::{Row, Table};
 use super::tracking::TRACKS;
 use crate::model::config::*;

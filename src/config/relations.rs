@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::{Position, error, warning};
+use super::diagnostic::{error, warning};
 use super::instance::{Declared, HOOKS};
+use super::source::Position;
 use super::table::Table;
 use super::tracking::{TRACKS, block_name};
 use crate::model::config::*;
@@ -241,7 +242,7 @@ impl Routers {
             Some(_) => {}
             None => {
                 context.findings.add(
-                    Position(0),
+                    Position::WHOLE_FILE,
                     warning(format!(
                         "lvs_sync_daemon is ignored, because '{name}' is not an instance; correct the name"
                     )),

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::args::{Args, Parsed, look_up, parse_ip};
 use super::checks::{CHECKS, CheckDraft, Inherited, TIMING};
 use super::command;
-use super::diagnostic::{Position, Problem, error, note, warning};
+use super::diagnostic::{Problem, error, note, warning};
+use super::limits;
+use super::source::Position;
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
 use crate::model::config::{Dataplane, Method, RealServer, VirtualServer};
@@ -18,8 +20,6 @@ use crate::sys::ipvs::{Destination, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACK
 const SCHEDULERS: [&str; 14] =
     ["rr", "wrr", "lc", "wlc", "lblc", "lblcr", "sh", "mh", "dh", "fo", "ovf", "sed", "nq", "twos"];
 const DEFAULT_PERSISTENCE: u32 = 360;
-/// The most services, each times its servers, that groups may multiply out to.
-const MOST_ENTRIES: usize = 4_000_000;
 
 /// Everything about load balancing that has been read.
 #[derive(Default)]
@@ -192,7 +192,7 @@ impl Services {
         (draft.server.quorum, draft.server.policy.scheduler) = (1, "wlc".into());
         args.block(&mut [&mut SERVICE.on(&mut draft), &mut SHARED.on(&mut shared), &mut TIMING.on(&mut inherited)]);
         self.entries += selectors.len() * (draft.reals.len() + 1);
-        if self.entries > MOST_ENTRIES {
+        if self.entries > limits::POOL_ENTRIES {
             return Err(error("the pools pass the limit of 4 million entries; use a fwmark instead of a large group"));
         }
         draft.guess_protocol(&selectors, args);

@@ -4,15 +4,16 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::{Position, error, note, warning};
+use super::diagnostic::{error, note, warning};
 use super::expand::Expansion;
 use super::machine::Machine;
 use super::relations::{self, GarpGroup, Routers};
 use super::server::{self, Services};
+use super::source::Position;
 use super::table::{Keywords, Table, walk};
 use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
-use super::{Loaded, checks, global, instance, resources, virtual_group};
+use super::{Loaded, checks, global, instance, limits, resources, virtual_group};
 use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
 
 #[derive(Default)]
@@ -115,7 +116,7 @@ fn phase(node: &Node<'_>) -> Phase {
     }
 }
 
-pub fn build((source, mut findings): Expansion, machine: &dyn Machine) -> Loaded {
+pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
     let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
@@ -134,11 +135,12 @@ pub fn build((source, mut findings): Expansion, machine: &dyn Machine) -> Loaded
     top.routers.finish(&mut context);
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {
-        findings.add(Position(0), warning("there is nothing to run; add a vrrp_instance or a virtual_server"));
+        findings.add(Position::WHOLE_FILE, warning("there is nothing to run; add a vrrp_instance or a virtual_server"));
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);
-    let shape = Shape { cut_short, read: source.files, hollow: source.hollow };
+    let shape =
+        Shape { cut_short, read: source.files.into_iter().map(|file| file.path).collect(), hollow: source.hollow };
     Loaded { config, diagnostics, shape, expanded: source.text }
 }
 
@@ -166,7 +168,7 @@ fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
             "group '{name}' is already defined, so this block is skipped; did you mean 'virtual_server group {name}'?"
         )));
     }
-    if top.grouped_addresses > 1_000_000 {
+    if top.grouped_addresses > limits::ALL_GROUP_ADDRESSES {
         return Err(error("the groups pass the limit of a million addresses; use fwmarks instead"));
     }
     let selectors = virtual_group::read(args)?;

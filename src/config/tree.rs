@@ -3,10 +3,9 @@
 use pest::Parser;
 use pest_derive::Parser;
 
-use super::diagnostic::{Findings, Position, error, warning};
-use super::expand::Source;
-
-const MOST_NESTING: usize = 32;
+use super::diagnostic::{Findings, error, warning};
+use super::limits;
+use super::source::{Position, Source};
 
 #[derive(Parser)]
 #[grammar = "../grammar.pest"]
@@ -70,7 +69,7 @@ impl<'a> Builder<'a, '_> {
             let (text, rest) = (token.as_str(), &line[token.as_span().end()..]);
             let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']) };
             match token.as_rule() {
-                Rule::open if self.open.len() == MOST_NESTING => {
+                Rule::open if self.open.len() == limits::NESTING => {
                     self.findings.add(at, error("blocks nest past the limit of 32; look for a missing '}'"));
                     return false;
                 }

@@ -4,10 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::args::{Args, Parsed, look_up};
 use super::diagnostic::error;
+use super::limits;
 use crate::sys::ip::{Family, Prefix, number};
-
-/// The most addresses and marks in one group.
-const MOST: usize = 65_536;
 
 pub const FAMILIES: &[(&str, Family)] = &[("inet", Family::V4), ("inet6", Family::V6)];
 
@@ -36,7 +34,7 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed<Vec<Selector>> {
         }
         let (first, last) = entry.value("an address, a range of addresses or 'fwmark'", range)?;
         let port = optional_port(entry)?;
-        if number(last) - number(first) >= MOST.saturating_sub(selectors.len()) as u128 {
+        if number(last) - number(first) >= limits::GROUP_ADDRESSES.saturating_sub(selectors.len()) as u128 {
             return Err(error("a group is limited to 65,536 addresses; use a smaller range, or a fwmark"));
         }
         let addresses = (number(first)..=number(last)).map(|value| Family::of(first).address(value));

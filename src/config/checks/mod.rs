@@ -9,7 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::{Args, Parsed};
-use super::diagnostic::{Findings, Position, warning};
+use super::diagnostic::{Findings, warning};
+use super::source::Position;
 use super::table::{Keywords, Scope, Table};
 use crate::model::config::{Check, Method};
 use crate::sys::socket::Origin;

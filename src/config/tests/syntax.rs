@@ -223,3 +223,17 @@ fn include_patterns_mean_what_glob_7_says() {
         assert_eq!(included.join(" "), expected, "{pattern}");
     }
 }
+
+#[test]
+fn the_limits_are_those_of_the_manual() {
+    use crate::config::limits::*;
+    assert_eq!([FILE_BYTES, FILES, STEPS, BYTES], [32 << 20, 50_000, 4_000_000, 128 << 20]);
+    assert_eq!([ALL_GROUP_ADDRESSES, POOL_ENTRIES, ALTERNATIVES], [1_000_000, 4_000_000, 1000]);
+    let fails = |text: String| load(&text).has_errors();
+    let conditions = |count| fails("@left ".repeat(count) + "x");
+    let blocks = |count| fails("a {".repeat(count) + &"}".repeat(count));
+    let group = |last| fails(format!("virtual_server_group g {{ 10.0.0.0-{last} 80 }}"));
+    assert_eq!([conditions(64), blocks(32), group("10.0.255.255")], [false; 3]);
+    assert_eq!([conditions(65), blocks(33), group("10.1.0.0")], [true; 3]);
+    assert_eq!(load("~SEQ(N,1100) x").diagnostics.len(), 1000);
+}

@@ -1,0 +1,102 @@
+//! `include` and its stricter variants.
+
+use std::collections::HashSet;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::{Expander, Place, Stop, read};
+use crate::config::decode::unescape;
+use crate::config::diagnostic::{Level, Problem, error};
+use crate::config::tree::without_comment;
+use crate::config::{limits, wildcard};
+use crate::sys::describe;
+
+impl Expander<'_> {
+    pub(super) fn include(&mut self, line: &str, place: Place) -> Result<(), Stop> {
+        let (keyword, pattern) = without_comment(line).split_once(' ').unwrap_or((line, ""));
+        let pattern = unescape(pattern.trim().trim_matches('"'));
+        let folder = self.source.file(place.origin).path.parent().unwrap_or(Path::new("")).to_owned();
+        let paths: Vec<PathBuf> =
+            alternatives(&pattern).iter().flat_map(|choice| wildcard::files(self.machine, &folder, choice)).collect();
+        if paths.is_empty() {
+            let has_wildcard = pattern.contains(['*', '?', '[']);
+            if !has_wildcard {
+                self.source.hollow.push(folder.join(&*pattern));
+            }
+            let level = match keyword {
+                "includew" | "includea" => Level::Error,
+                _ if has_wildcard => Level::Note,
+                "includem" | "includeb" => Level::Error,
+                _ if self.strict_includes => Level::Error,
+                _ => Level::Warning,
+            };
+            let problem = Problem::new(level, format!("no file matches '{pattern}'; create one, or remove this line"));
+            self.report(line, place, problem);
+        }
+        let strict = self.strict_includes || keyword != "include";
+        for path in paths {
+            match read(self.machine, &path) {
+                Ok(bytes) => self.included_file(path, &bytes, line, place)?,
+                Err(cause) => {
+                    let too_large = cause.kind() == io::ErrorKind::FileTooLarge;
+                    let level = if strict || too_large { Level::Error } else { Level::Warning };
+                    let problem = Problem::new(
+                        level,
+                        format!("cannot read {}: {}; make it a readable file", path.display(), describe(&cause)),
+                    );
+                    self.report(line, place, problem);
+                    self.source.hollow.push(path);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `line` and `place` are those of the `include`.
+    fn included_file(&mut self, path: PathBuf, bytes: &[u8], line: &str, place: Place) -> Result<(), Stop> {
+        if bytes.trim_ascii().is_empty() {
+            self.source.hollow.push(path.clone());
+        }
+        let canonical = self.machine.canonical(&path);
+        if self.open_files.contains(&canonical) {
+            return self.stop(
+                line,
+                place,
+                error(format!("{} includes itself; break the include loop", path.display())),
+            );
+        }
+        if self.source.files.len() >= limits::FILES {
+            return self.stop(line, place, error("more than the limit of 50,000 files are included; merge some"));
+        }
+        let file = self.source.add_file(self.machine, path);
+        self.open_files.push(canonical);
+        // An `include_check` holds only to the end of its own file.
+        let strict = self.strict_includes;
+        self.file(file, bytes, place.depth + 1)?;
+        self.strict_includes = strict;
+        self.open_files.pop();
+        Ok(())
+    }
+}
+
+/// Expands `{a,b}` as csh does, innermost first, and drops repeats.
+fn alternatives(pattern: &str) -> Vec<String> {
+    let mut pending = vec![pattern.to_owned()];
+    let mut done = Vec::new();
+    while let Some(text) = pending.pop() {
+        let has_room = pending.len() + done.len() < limits::ALTERNATIVES && text.len() < libc::PATH_MAX as usize;
+        if has_room
+            && let Some((opened, tail)) = text.split_once('}')
+            && let Some((head, choices)) = opened.rsplit_once('{')
+        {
+            // Last first, because `pending` is a stack.
+            let choices = choices.rsplit(',').take(limits::ALTERNATIVES);
+            pending.extend(choices.map(|choice| [head, choice, tail].concat()));
+        } else {
+            done.push(text);
+        }
+    }
+    let mut seen = HashSet::new();
+    done.retain(|text| seen.insert(text.clone()));
+    done
+}
