@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::decode::{original_bytes, unescape};
-use super::diagnostic::{Findings, Problem, note, shortened, warning};
+use super::diagnostic::{Findings, Problem, bad_value, note, warning};
 use super::machine::{Answer, Machine};
+use super::redact;
 use super::source::{Position, Source};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
@@ -89,10 +90,10 @@ impl<'a, 's> Args<'a, 's> {
                 self.block_done |= self.next == self.node.words.len();
             }
             Ok(()) if self.peek().is_some() => {
-                self.report(warning(format!(
-                    "extra words after '{}' are ignored; remove them, or quote a value that has spaces",
-                    self.keyword
-                )));
+                self.report(warning(
+                    format!("extra words after '{}' are ignored", self.keyword),
+                    "remove them, or quote a value that has spaces",
+                ));
                 self.skip();
             }
             Ok(()) => {}
@@ -101,7 +102,7 @@ impl<'a, 's> Args<'a, 's> {
 
     pub(super) fn finish(mut self) {
         if self.node.block.is_some() && !self.block_done {
-            self.report(warning("no block is expected here, so it is skipped; remove it"));
+            self.report(warning("no block is expected here, so it is skipped", "remove it"));
         }
     }
 
@@ -139,12 +140,12 @@ impl<'a, 's> Args<'a, 's> {
     }
 
     pub fn word(&mut self, expected: &str) -> Parsed<Word<'s>> {
-        self.take().ok_or_else(|| warning(format!("'{}' needs {expected}; it is ignored", self.keyword)))
+        self.take().ok_or_else(|| bad_value(format!("'{}' needs {expected}", self.keyword)))
     }
 
     pub fn invalid(&self, text: &str, expected: &str) -> Problem {
-        let shown = if self.context.findings.secret { "(hidden)".into() } else { shortened(text, 60) };
-        warning(format!("'{}' needs {expected}, not '{shown}'; it is ignored", self.keyword))
+        let shown = if self.context.findings.secret { redact::HIDDEN.into() } else { redact::word(text) };
+        bad_value(format!("'{}' needs {expected}, not '{shown}'", self.keyword))
     }
 
     /// Reads one argument with `parse`. `expected` completes "needs ...".
@@ -168,7 +169,10 @@ impl<'a, 's> Args<'a, 's> {
     pub fn secret(&mut self) -> Parsed<Secret> {
         let word = self.word("a password")?;
         if word.cut {
-            self.report(warning("'#' or '!' starts a comment and cuts this password short, as in keepalived; put it in double quotes on every router"));
+            self.report(warning(
+                "'#' or '!' starts a comment and cuts this password short, as in keepalived",
+                "put it in double quotes on every router",
+            ));
         }
         Ok(Secret(original_bytes(word.text)))
     }
@@ -247,9 +251,10 @@ impl<'a, 's> Args<'a, 's> {
         if !self.context.config.interfaces.contains(&name) {
             self.context.config.interfaces.insert(name.clone());
             if self.known(self.context.machine.has_interface(&name), "interface", &name) == Some(false) {
-                self.report(note(format!(
-                    "this machine has no interface '{name}' now; what uses it waits until it appears"
-                )));
+                self.report(note(
+                    format!("this machine has no interface '{name}' now"),
+                    "what uses it waits until it appears",
+                ));
             }
         }
         Ok(name)

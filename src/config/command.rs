@@ -4,15 +4,17 @@ use super::args::{Args, Parsed};
 use super::decode::unescape;
 use super::diagnostic::note;
 use crate::model::config::{Command, RunAs};
+use crate::sys::files::Exposed;
 
 /// Reads `user [group]`.
 pub fn run_as(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
     let user = args.value("a user's name here (quote a command that has arguments)", account_name)?;
     let run_as = RunAs { user, group: args.take_if(account_name) };
     if let Some(cause) = args.known(args.context.machine.account_fault(&run_as), "user", &run_as.user).flatten() {
-        args.report(note(format!(
-            "{cause} on this machine, so the script cannot run; create it, or quote a command that has arguments"
-        )));
+        args.report(note(
+            format!("{cause} on this machine, so the script cannot run"),
+            "create it, or quote a command that has arguments",
+        ));
     }
     Ok(run_as)
 }
@@ -39,7 +41,10 @@ pub fn line(args: &mut Args<'_, '_>) -> Parsed<Command> {
         return Err(args.invalid(&line, "a command"));
     }
     if needs_shell {
-        args.report(note("this command uses shell syntax, so a shell runs it; keepalived passes such words as arguments, so put it in a script file to get the same on both"));
+        args.report(note(
+            "this command uses shell syntax, so a shell runs it",
+            "keepalived passes such words as arguments, so put it in a script file to get the same on both",
+        ));
     } else if words[0].contains('/') {
         words[0] = args.context.source.folder(args.at()).join(&words[0]).display().to_string();
     }
@@ -54,12 +59,12 @@ fn check_program(command: &Command, args: &mut Args<'_, '_>) {
     let machine = args.context.machine;
     let program = command.program();
     if command.shell.is_none() && args.known(machine.has_program(program), "program", program) == Some(false) {
-        args.report(note(format!("this machine has no program '{program}'; install it, or correct the path")));
+        args.report(note(format!("this machine has no program '{program}'"), "install it, or correct the path"));
     } else if command.secure
         && let Some(exposed) =
             args.known(machine.exposure(program, command.shell_operands()), "program", program).flatten()
     {
-        args.report(note(format!("on this machine it cannot run as root: {exposed}")));
+        args.report(note(format!("on this machine it cannot run as root: {}", exposed.cause()), Exposed::REMEDY));
     }
 }
 

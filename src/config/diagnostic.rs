@@ -1,12 +1,14 @@
 //! What is wrong with a file, where, and what to do about it.
 
+use std::cmp::Ordering;
 use std::fmt;
 
-use super::decode::unescape;
 use super::limits;
+use super::redact::{self, shortened};
 use super::source::{Position, Source};
-use super::spelling::distance_within;
 use crate::runtime::logger::printable;
+
+const LONGEST_MESSAGE: usize = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -20,37 +22,57 @@ pub enum Level {
 
 impl Level {
     pub fn name(self) -> &'static str {
-        ["note", "warning", "error"][self as usize]
+        match self {
+            Level::Note => "note",
+            Level::Warning => "warning",
+            Level::Error => "error",
+        }
     }
 }
 
-/// A diagnostic that has no position yet. The message ends with the remedy.
+/// A diagnostic that has no position yet.
 #[derive(Debug)]
 pub struct Problem {
-    pub level: Level,
-    pub message: String,
+    level: Level,
+    cause: String,
+    /// `None` for a bad value, whose cause already says what is needed.
+    remedy: Option<String>,
 }
 
-pub fn note(message: impl Into<String>) -> Problem {
-    Problem { level: Level::Note, message: message.into() }
+pub fn note(cause: impl Into<String>, remedy: impl Into<String>) -> Problem {
+    Problem::new(Level::Note, cause, remedy)
 }
 
-pub fn warning(message: impl Into<String>) -> Problem {
-    Problem { level: Level::Warning, message: message.into() }
+pub fn warning(cause: impl Into<String>, remedy: impl Into<String>) -> Problem {
+    Problem::new(Level::Warning, cause, remedy)
 }
 
-pub fn error(message: impl Into<String>) -> Problem {
-    Problem { level: Level::Error, message: message.into() }
+pub fn error(cause: impl Into<String>, remedy: impl Into<String>) -> Problem {
+    Problem::new(Level::Error, cause, remedy)
+}
+
+/// A value that is missing or cannot be read. It is ignored, unless the problem is made [`Problem::fatal`].
+pub fn bad_value(cause: String) -> Problem {
+    Problem { level: Level::Warning, cause, remedy: None }
 }
 
 impl Problem {
-    pub fn new(level: Level, message: impl Into<String>) -> Problem {
-        Problem { level, message: message.into() }
+    pub fn new(level: Level, cause: impl Into<String>, remedy: impl Into<String>) -> Problem {
+        Problem { level, cause: cause.into(), remedy: Some(remedy.into()) }
     }
 
     /// For a value that has no safe default.
     pub fn fatal(self) -> Problem {
-        error(self.message.replace("; it is ignored", "; correct it"))
+        Problem { level: Level::Error, ..self }
+    }
+
+    fn message(&self) -> String {
+        let ending = match (&self.remedy, self.level) {
+            (Some(remedy), _) => remedy,
+            (None, Level::Error) => "correct it",
+            (None, _) => "it is ignored",
+        };
+        format!("{}; {ending}", self.cause)
     }
 }
 
@@ -78,84 +100,65 @@ impl fmt::Display for Diagnostic {
     }
 }
 
+struct Finding {
+    at: Position,
+    problem: Problem,
+    in_secret_block: bool,
+}
+
+/// The problems found so far.
 #[derive(Default)]
 pub struct Findings {
-    found: Vec<(Position, Problem, bool)>,
+    found: Vec<Finding>,
+    /// For each level, including those that were not kept.
     counts: [usize; 3],
     /// Set inside a block where any word might be a secret.
     pub secret: bool,
 }
 
 impl Findings {
-    pub fn add(&mut self, at: Position, mut problem: Problem) {
-        let count = &mut self.counts[problem.level as usize];
-        *count += 1;
-        if *count == limits::DIAGNOSTICS {
-            problem.message = format!("further {}s are not shown; correct those above first", problem.level.name());
-        }
-        if *count <= limits::DIAGNOSTICS {
-            self.found.push((at, problem, self.secret));
-        }
+    pub fn add(&mut self, at: Position, problem: Problem) {
+        let level = problem.level;
+        self.counts[level as usize] += 1;
+        let problem = match self.count(level).cmp(&limits::DIAGNOSTICS) {
+            Ordering::Less => problem,
+            Ordering::Equal => {
+                Problem::new(level, format!("further {}s are not shown", level.name()), "correct those above first")
+            }
+            Ordering::Greater => return,
+        };
+        self.found.push(Finding { at, problem, in_secret_block: self.secret });
+    }
+
+    fn count(&self, level: Level) -> usize {
+        self.counts[level as usize]
     }
 
     pub fn is_full(&self, level: Level) -> bool {
-        self.counts[level as usize] >= limits::DIAGNOSTICS
+        self.count(level) >= limits::DIAGNOSTICS
     }
 
     pub fn has_errors(&self) -> bool {
-        self.counts[Level::Error as usize] > 0
+        self.count(Level::Error) > 0
     }
 
+    /// In the order of the text.
     pub fn into_diagnostics(mut self, source: &Source) -> Vec<Diagnostic> {
-        let locate = |(at, problem, secret): (Position, Problem, bool)| {
-            let origin = source.origin(at);
-            let (file, line) = (&source.file(origin).path, origin.line);
-            let (file, message) = (file.display().to_string(), shortened(&problem.message, 500));
-            Diagnostic { level: problem.level, file, line, message, source: redacted(source.line(at), secret) }
-        };
-        self.found.sort_by_key(|(at, ..)| *at);
-        self.found.into_iter().map(locate).collect()
+        self.found.sort_by_key(|finding| finding.at);
+        self.found.iter().map(|finding| finding.located(source)).collect()
     }
 }
 
-pub fn shortened(text: &str, most: usize) -> String {
-    match text.char_indices().nth(most) {
-        Some((end, _)) => printable(&unescape(&text[..end])).into_owned() + "...",
-        None => printable(&unescape(text)).into_owned(),
+impl Finding {
+    fn located(&self, source: &Source) -> Diagnostic {
+        let origin = source.origin(self.at);
+        let line = source.line(self.at);
+        Diagnostic {
+            level: self.problem.level,
+            file: source.file(origin).path.display().to_string(),
+            line: origin.line,
+            message: shortened(&self.problem.message(), LONGEST_MESSAGE),
+            source: if self.in_secret_block { redact::secret_line(line) } else { redact::line(line) },
+        }
     }
-}
-
-/// Whether what follows `word` may be a secret, even if `word` is misspelt.
-pub fn introduces_secret(word: &str) -> bool {
-    let word = word.to_ascii_lowercase();
-    let hinted = ["pass", "secret", "token", "header", "auth_key"].iter().any(|hint| word.contains(hint));
-    hinted
-        || word == "key"
-        || ["auth_pass", "password"].iter().any(|keyword| distance_within(&word, keyword, 2).is_some())
-}
-
-/// The leading part of `word` that could be a keyword, as `auth_pass` is in `auth_pass=...`.
-pub fn keyword_part(word: &str) -> &str {
-    &word[..word.find(|c: char| !c.is_ascii_alphabetic() && c != '_').unwrap_or(word.len())]
-}
-
-/// Comments are dropped with the rest: what `#` cut from a password is still part of it.
-fn redacted(line: &str, secret_block: bool) -> String {
-    let line = shortened(line.trim(), 160);
-    let mut shown = String::new();
-    for word in line.split_inclusive([' ', '{', '=']) {
-        let stem = keyword_part(word);
-        if secret_block && !["auth_type", "auth_pass", "password"].contains(&stem) {
-            return shown + "(hidden)";
-        }
-        if introduces_secret(word.trim_end_matches([' ', '{', '='])) {
-            return format!("{shown}{stem} (hidden)");
-        }
-        // So may a quoted command's arguments be, and a URL's query.
-        if word.contains('?') || (word.starts_with(['"', '\'']) && word.matches(['"', '\'']).count() == 1) {
-            return format!("{shown}{} ...", word.split('?').next().unwrap_or_default().trim_end());
-        }
-        shown.push_str(word);
-    }
-    shown
 }

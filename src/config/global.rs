@@ -72,11 +72,12 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
 
 fn check_mail(mail: &Mail) -> Parsed {
     if mail.user.is_some() != mail.password_file.is_some() {
-        return Err(error("smtp_user and smtp_password_file work only together; set both"));
+        return Err(error("smtp_user and smtp_password_file work only together", "set both"));
     }
     if mail.user.is_some() && mail.tls == MailTls::None {
         return Err(error(
-            "smtp_user would send the password in clear text; set 'smtp_tls starttls' or 'smtp_tls implicit'",
+            "smtp_user would send the password in clear text",
+            "set 'smtp_tls starttls' or 'smtp_tls implicit'",
         ));
     }
     Ok(())
@@ -110,7 +111,7 @@ fn mailbox(args: &mut Args<'_, '_>) -> Parsed<String> {
 
 fn smtp_server(mail: &mut Mail, args: &mut Args<'_, '_>) -> Parsed {
     if !cfg!(feature = "smtp") {
-        return Err(warning("this build cannot send mail; rebuild it with the feature 'smtp'"));
+        return Err(warning("this build cannot send mail", "rebuild it with the feature 'smtp'"));
     }
     mail.server = Some(args.token()?);
     args.optional(|args| args.number(1..=u16::MAX)).map(|port| mail.port = port)

@@ -57,9 +57,15 @@ pub struct Draft {
     synced_with: Option<String>,
 }
 
+#[derive(Clone, Copy)]
+enum AuthScheme {
+    Pass,
+    Ah,
+}
+
 #[derive(Default)]
 pub struct AuthDraft {
-    ah: Option<bool>,
+    scheme: Option<AuthScheme>,
     password: Option<Secret>,
 }
 
@@ -130,12 +136,13 @@ pub static INSTANCE: Table<Draft> = Table {
 };
 
 pub static AUTHENTICATION: Table<AuthDraft> = Table::of(&[
-    ("auth_type", |d, a| a.choice(&[("PASS", false), ("AH", true)]).map(|v| d.ah = Some(v))),
+    ("auth_type", |d, a| a.choice(&[("PASS", AuthScheme::Pass), ("AH", AuthScheme::Ah)]).map(|v| d.scheme = Some(v))),
     ("auth_pass", |d, a| {
         let mut password = a.secret()?;
         if password.0.len() > 8 {
             a.report(note(
-                "only the first 8 bytes of the password are used, as in keepalived; shorten it on every router",
+                "only the first 8 bytes of the password are used, as in keepalived",
+                "shorten it on every router",
             ));
         }
         password.0.resize(8, 0);
@@ -146,7 +153,10 @@ pub static AUTHENTICATION: Table<AuthDraft> = Table::of(&[
 ]);
 
 fn no_hmac<T>(_: &mut T, _: &mut Args<'_, '_>) -> Parsed {
-    Err(error("'auth_hmac' is not supported, and adverts would go unauthenticated; use 'auth_type AH' on every router"))
+    Err(error(
+        "'auth_hmac' is not supported, and adverts would go unauthenticated",
+        "use 'auth_type AH' on every router",
+    ))
 }
 
 /// `global_defs` takes these two sets with `vrrp_` in front.
@@ -237,7 +247,7 @@ pub fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Declared>> {
     ]);
     let vrid = draft
         .vrid
-        .ok_or_else(|| error(format!("instance {name} has no virtual_router_id; give it one from 1 to 255")))?;
+        .ok_or_else(|| error(format!("instance {name} has no virtual_router_id"), "give it one from 1 to 255"))?;
     let Some(vrid) = NonZeroU8::new(vrid).map(Vrid) else { return Ok(None) };
     options.garp = garp;
     options.strict = draft.strict.unwrap_or(options.strict);
@@ -257,16 +267,20 @@ impl Draft {
     fn of_family(&mut self, address: IpAddr) -> Parsed<IpAddr> {
         match *self.family.get_or_insert(Family::of(address)) {
             family if family == Family::of(address) => Ok(address),
-            family => Err(warning(format!(
-                "{address} is ignored, because the instance's first address is {family}; use one family"
-            ))),
+            family => Err(warning(
+                format!("{address} is ignored, because the instance's first address is {family}"),
+                "use one family",
+            )),
         }
     }
 
     fn claim_sync_daemon(&mut self, name: &str, args: &mut Args<'_, '_>) {
         let Some(interface) = self.sync_interface.take() else { return };
         if args.context.config.global.sync_daemon.is_some() {
-            return args.report(warning("the kernel has one connection synchronisation daemon, and it is already set; remove this lvs_sync_daemon_interface"));
+            return args.report(warning(
+                "the kernel has one connection synchronisation daemon, and it is already set",
+                "remove this lvs_sync_daemon_interface",
+            ));
         }
         let settings = crate::sys::ipvs::SyncSettings { interface, ..Default::default() };
         args.context.config.global.sync_daemon =
@@ -339,22 +353,24 @@ fn advertised(addresses: &mut Vec<Kept<Vip>>, family: Family, args: &mut Args<'_
     addresses.retain(|vip| {
         let prefix = vip.item.address.prefix;
         if prefix.family() != family {
-            args.report(warning(format!(
-                "{} is ignored, because the first address is {family}; move it to virtual_ipaddress_excluded",
-                prefix.ip
-            )));
+            args.report(warning(
+                format!("{} is ignored, because the first address is {family}", prefix.ip),
+                "move it to virtual_ipaddress_excluded",
+            ));
         }
         prefix.family() == family
     });
     let most = family.pick(255, 90);
     if addresses.is_empty() {
         args.report(note(
-            "this instance has no virtual_ipaddress, so it only elects a master; add one if that is not meant",
+            "this instance has no virtual_ipaddress, so it only elects a master",
+            "add one if that is not meant",
         ));
     } else if addresses.len() > most {
-        args.report(note(format!(
-            "an advert lists only the first {most} addresses; move the others to virtual_ipaddress_excluded"
-        )));
+        args.report(note(
+            format!("an advert lists only the first {most} addresses"),
+            "move the others to virtual_ipaddress_excluded",
+        ));
     }
     addresses.iter().take(most).map(|vip| vip.item.address.prefix.ip).collect()
 }
@@ -365,22 +381,26 @@ fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
     instance.peers.retain(|peer| seen.insert(peer.address));
     instance.options.check_source |= instance.peers.iter().any(|peer| peer.ttl != TtlRange::ANY);
     if draft.unicast && instance.peers.is_empty() && !instance.fault_without_peer {
-        args.report(warning(format!(
-            "instance {name} has an empty unicast_peer list, so it uses multicast; list the other routers there"
-        )));
+        args.report(warning(
+            format!("instance {name} has an empty unicast_peer list, so it uses multicast"),
+            "list the other routers there",
+        ));
     }
     if instance.interface.is_none() {
         if instance.peers.is_empty() && !instance.fault_without_peer {
-            return Err(error(format!("instance {name} has no interface; add an 'interface' line")));
+            return Err(error(format!("instance {name} has no interface"), "add an 'interface' line"));
         }
         if instance.vmac.take().is_some() {
-            args.report(warning("use_vmac is ignored, because the instance has no interface; add an 'interface' line"));
+            args.report(warning(
+                "use_vmac is ignored, because the instance has no interface",
+                "add an 'interface' line",
+            ));
         }
     }
     match &mut instance.vmac {
         Some(vmac) => vmac.transmit_on_base |= !instance.peers.is_empty(),
         None if draft.transmit_on_base => {
-            args.report(warning("vmac_xmit_base is ignored without use_vmac; add that, or remove this"))
+            args.report(warning("vmac_xmit_base is ignored without use_vmac", "add that, or remove this"))
         }
         None => {}
     }
@@ -393,32 +413,39 @@ fn choose_timing(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>
     let fitted =
         Duration::from_micros(((instance.interval.as_micros() as u64 + unit / 2) / unit).clamp(1, most) * unit);
     if fitted != instance.interval {
-        let rule = "version 2 takes 1 to 255 whole seconds, and version 3 takes 0.01 to 40.95";
-        args.report(warning(format!("advert_int becomes {} s; {rule}", fitted.as_secs_f64())));
+        args.report(warning(
+            format!("advert_int becomes {} s", fitted.as_secs_f64()),
+            "version 2 takes 1 to 255 whole seconds, and version 3 takes 0.01 to 40.95",
+        ));
         instance.interval = fitted;
     }
     let reluctant = !instance.preempt || !instance.preempt_delay.is_zero();
     // Under vrrp_strict it is the state that gives way.
     if reluctant && ((draft.starts_master && !instance.options.strict) || instance.priority == Priority::OWNER) {
         let keyword = if instance.preempt { "preempt_delay" } else { "nopreempt" };
-        args.report(warning(format!(
-            "{keyword} is ignored with 'state MASTER' or priority 255; set 'state BACKUP' and a lower priority"
-        )));
+        args.report(warning(
+            format!("{keyword} is ignored with 'state MASTER' or priority 255"),
+            "set 'state BACKUP' and a lower priority",
+        ));
         (instance.preempt, instance.preempt_delay) = (true, Duration::ZERO);
     }
 }
 
 fn choose_authentication(instance: &mut Instance, draft: &AuthDraft, args: &mut Args<'_, '_>) {
-    let remedy = match (draft.ah, draft.password.clone()) {
+    let (reason, remedy) = match (draft.scheme, draft.password.clone()) {
         (None, None) => return,
-        _ if instance.options.version == Version::V3 => "version 3 has none; remove the block",
-        _ if instance.options.strict => "vrrp_strict forbids it; remove one of the two",
-        (Some(ah), Some(password)) => {
-            return instance.auth = if ah { Auth::Ah(password) } else { Auth::Pass(password) };
+        _ if instance.options.version == Version::V3 => ("version 3 has none", "remove the block"),
+        _ if instance.options.strict => ("vrrp_strict forbids it", "remove one of the two"),
+        (Some(scheme), Some(password)) => {
+            instance.auth = match scheme {
+                AuthScheme::Pass => Auth::Pass(password),
+                AuthScheme::Ah => Auth::Ah(password),
+            };
+            return;
         }
-        _ => "it needs both auth_type and auth_pass; add the other",
+        _ => ("it needs both auth_type and auth_pass", "add the other"),
     };
-    args.report(warning(format!("instance {} runs without authentication, because {remedy}", instance.name)));
+    args.report(warning(format!("instance {} runs without authentication, because {reason}", instance.name), remedy));
 }
 
 fn apply_strictness(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>) {
@@ -426,11 +453,12 @@ fn apply_strictness(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
         return;
     }
     if !instance.preempt_delay.is_zero() {
-        args.report(warning("preempt_delay is ignored, because vrrp_strict forbids it; remove one of the two"));
+        args.report(warning("preempt_delay is ignored, because vrrp_strict forbids it", "remove one of the two"));
     }
     if draft.accept.is_none() && !instance.accept {
         args.report(note(
-            "under vrrp_strict the master drops packets addressed to the VIPs; add 'accept' if it should serve them",
+            "under vrrp_strict the master drops packets addressed to the VIPs",
+            "add 'accept' if it should serve them",
         ));
     }
     instance.preempt_delay = Duration::ZERO;

@@ -36,9 +36,10 @@ impl Unknown {
             Unknown::Silent(Service::Links) => ("the kernel", "interfaces"),
             Unknown::NotAsked => return None,
         };
-        Some(note(format!(
-            "{subject} could not be checked, because {service} did not answer in time; later {others} are not checked either"
-        )))
+        Some(note(
+            format!("{subject} could not be checked, because {service} did not answer in time"),
+            format!("later {others} are not checked either"),
+        ))
     }
 }
 

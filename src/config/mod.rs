@@ -12,6 +12,7 @@ mod iproute2;
 pub mod json;
 mod limits;
 mod machine;
+mod redact;
 mod relations;
 mod resources;
 mod server;

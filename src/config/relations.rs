@@ -128,7 +128,7 @@ impl Routers {
                 }
                 None => context.findings.add(
                     declared.at,
-                    warning(format!("sync_instance names '{name}', which is not an instance; correct the name")),
+                    warning(format!("sync_instance names '{name}', which is not an instance"), "correct the name"),
                 ),
             }
         }
@@ -150,32 +150,34 @@ impl Routers {
 
     fn form_group(&mut self, draft: GroupDraft, context: &mut Context<'_>) {
         let GroupDraft { mut group, at, tracks, member_weights, priority_changes } = draft;
-        let mut warn = |message: String| context.findings.add(at, warning(message));
+        let mut warn = |cause: String, remedy: &str| context.findings.add(at, warning(cause, remedy));
         if !self.group_names.insert(group.name.clone()) {
-            return warn(format!(
-                "group {} is already defined, so this block is skipped; rename or remove it",
-                group.name
-            ));
+            return warn(
+                format!("group {} is already defined, so this block is skipped", group.name),
+                "rename or remove it",
+            );
         }
         for name in std::mem::take(&mut group.members) {
             let Some(instance) = self.by_name.get(&name).map(|&index| &mut self.instances[index].instance) else {
-                warn(format!(
-                    "group {} lists '{name}', which is not an instance; correct or remove the name",
-                    group.name
-                ));
+                warn(
+                    format!("group {} lists '{name}', which is not an instance", group.name),
+                    "correct or remove the name",
+                );
                 continue;
             };
             if let Some(other) = &instance.group {
-                warn(format!("instance {name} is already in group {other}; list it once"));
+                warn(format!("instance {name} is already in group {other}"), "list it once");
                 continue;
             }
             for track in instance.tracks.extract_if(.., |track| track.weight.value != 0 && !member_weights) {
-                let remedy = "track it in the group, or set sync_group_tracking_weight";
-                warn(format!(
-                    "the weighted {} '{}' of member {name} is ignored, as in keepalived; {remedy}",
-                    track.kind.name(),
-                    track.name
-                ));
+                warn(
+                    format!(
+                        "the weighted {} '{}' of member {name} is ignored, as in keepalived",
+                        track.kind.name(),
+                        track.name
+                    ),
+                    "track it in the group, or set sync_group_tracking_weight",
+                );
             }
             instance
                 .tracks
@@ -186,10 +188,10 @@ impl Routers {
             group.members.push(name);
         }
         if group.members.is_empty() {
-            return warn(format!(
-                "group {} has no members, so it is ignored; list them in a 'group' block",
-                group.name
-            ));
+            return warn(
+                format!("group {} has no members, so it is ignored", group.name),
+                "list them in a 'group' block",
+            );
         }
         context.config.groups.push(group);
     }
@@ -203,7 +205,7 @@ impl Routers {
             {
                 context
                     .findings
-                    .add(*at, error(format!("the VMAC name '{}' is already in use; choose another", vmac.name)));
+                    .add(*at, error(format!("the VMAC name '{}' is already in use", vmac.name), "choose another"));
             }
         }
         let prefix = &context.config.global.vmac_prefix;
@@ -224,12 +226,15 @@ impl Routers {
             if let Some(other) = channels
                 .find_map(|channel| seen.insert((&instance.interface, instance.vrid.get(), channel), &instance.name))
             {
-                let message = format!(
-                    "instances {other} and {} both use VRID {} on one interface; change one",
-                    instance.name,
-                    instance.vrid.get()
+                let problem = error(
+                    format!(
+                        "instances {other} and {} both use VRID {} on one interface",
+                        instance.name,
+                        instance.vrid.get()
+                    ),
+                    "change one",
                 );
-                context.findings.add(*at, error(message));
+                context.findings.add(*at, problem);
             }
         }
     }
@@ -243,9 +248,10 @@ impl Routers {
             None => {
                 context.findings.add(
                     Position::WHOLE_FILE,
-                    warning(format!(
-                        "lvs_sync_daemon is ignored, because '{name}' is not an instance; correct the name"
-                    )),
+                    warning(
+                        format!("lvs_sync_daemon is ignored, because '{name}' is not an instance"),
+                        "correct the name",
+                    ),
                 );
                 context.config.global.sync_daemon = None;
             }
@@ -273,7 +279,13 @@ fn settle_lease(instance: &mut Instance, shortest: u32, at: Position, context: &
             instance.options.lease = Lease::Seconds(((silence.as_secs_f64() * 1.6).ceil() as u32).max(5).max(shortest))
         }
         Lease::Seconds(seconds) if seconds < shortest => {
-            context.findings.add(at, warning(format!("so many addresses may not be renewed within vip_lease {seconds}; raise it to {shortest}, or set it off")));
+            context.findings.add(
+                at,
+                warning(
+                    format!("so many addresses may not be renewed within vip_lease {seconds}"),
+                    format!("raise it to {shortest}, or set it off"),
+                ),
+            );
         }
         _ => {}
     }
@@ -281,12 +293,15 @@ fn settle_lease(instance: &mut Instance, shortest: u32, at: Position, context: &
 
 fn point_out_weights(instance: &Instance, at: Position, context: &mut Context<'_>) {
     let weighted = instance.tracks.iter().filter(|track| track.weight.value != 0).count();
-    let trap = if weighted > 0 && instance.priority == Priority::OWNER {
-        "weights cannot change priority 255; lower the priority, or use 'weight 0' so that a failure is a fault"
+    let (trap, remedy) = if weighted > 0 && instance.priority == Priority::OWNER {
+        ("weights cannot change priority 255", "lower the priority, or use 'weight 0' so that a failure is a fault")
     } else if weighted > 0 && weighted == instance.tracks.len() && !instance.preempt {
-        "with nopreempt on both routers, a weighted tracker never causes a failover; use 'weight 0' so that a failure is a fault"
+        (
+            "with nopreempt on both routers, a weighted tracker never causes a failover",
+            "use 'weight 0' so that a failure is a fault",
+        )
     } else {
         return;
     };
-    context.findings.add(at, warning(format!("instance {}: {trap}", instance.name)));
+    context.findings.add(at, warning(format!("instance {}: {trap}", instance.name), remedy));
 }

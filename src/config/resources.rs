@@ -1,8 +1,9 @@
 //! Lines of addresses, routes and rules, in the syntax of ip(8).
 
 use super::args::{Args, Parsed, look_up};
-use super::diagnostic::{Problem, shortened, warning};
+use super::diagnostic::{Problem, warning};
 use super::iproute2::named;
+use super::redact;
 use crate::model::config::{Kept, Resources, Vip};
 use crate::sys::files::parse_integer;
 use crate::sys::ip::{Family, Prefix};
@@ -53,10 +54,10 @@ const RULE_ACTIONS: &[(&str, u8)] = &[
 ];
 
 fn unknown_option(option: &str, consequence: &str) -> Problem {
-    warning(format!(
-        "'{}' is not a supported option here, so {consequence}; see keepalived.conf(5)",
-        shortened(option, 60)
-    ))
+    warning(
+        format!("'{}' is not a supported option here, so {consequence}", redact::word(option)),
+        "see keepalived.conf(5)",
+    )
 }
 
 /// The options that every kind of line takes. Returns whether `option` was one.
@@ -97,7 +98,10 @@ fn vip_prefix(args: &mut Args<'_, '_>) -> Parsed<Prefix> {
         return args.prefix();
     };
     let prefix = Prefix::host(ip);
-    args.report(warning(format!("the prefix length is not valid, so this is {prefix}; write a number after the '/'")));
+    args.report(warning(
+        format!("the prefix length is not valid, so this is {prefix}"),
+        "write a number after the '/'",
+    ));
     Ok(prefix)
 }
 
@@ -137,7 +141,7 @@ fn one_family(stated: Option<Family>, addresses: impl Iterator<Item = std::net::
     if families.all(|family| family == first) {
         Ok(first)
     } else {
-        Err(warning("this line mixes IPv4 and IPv6, so it is ignored; use one family"))
+        Err(warning("this line mixes IPv4 and IPv6, so it is ignored", "use one family"))
     }
 }
 
@@ -223,13 +227,13 @@ impl RouteDraft {
     fn finish(self) -> Parsed<Kept<Route>> {
         let RouteDraft { mut route, tracked, to, family } = self;
         let to =
-            to.ok_or_else(|| warning("this route has no destination, so it is ignored; add a prefix or 'default'"))?;
+            to.ok_or_else(|| warning("this route has no destination, so it is ignored", "add a prefix or 'default'"))?;
         route.hops.retain(|hop| hop.via.is_some() || hop.dev.is_some());
         let gateway = route.hops.iter().find_map(|hop| hop.via).filter(|_| to.is_none() && family.is_none());
         let family = one_family(family, to.map(|to| to.ip).into_iter().chain(route.source).chain(gateway))?;
         route.to = to.unwrap_or(Prefix { ip: family.unspecified(), length: 0 });
         if route.kind == libc::RTN_UNICAST && !(1..=256).contains(&route.hops.len()) {
-            return Err(warning("this route has no next hop or too many, so it is ignored; give it 'via' or 'dev'"));
+            return Err(warning("this route has no next hop or too many, so it is ignored", "give it 'via' or 'dev'"));
         }
         Ok(Kept { item: route, tracked })
     }
@@ -250,7 +254,7 @@ pub fn rules(into: &mut Resources, args: &mut Args<'_, '_>) -> Parsed {
         let rule = &mut kept.item;
         rule.family = one_family(stated, rule.from.iter().chain(&rule.to).map(|prefix| prefix.ip))?;
         if rule.action == 0 {
-            return Err(warning("this rule has no action, so it is ignored; add 'table'"));
+            return Err(warning("this rule has no action, so it is ignored", "add 'table'"));
         }
         into.rules.push(kept);
         Ok(())

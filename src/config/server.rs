@@ -13,7 +13,7 @@ use super::source::Position;
 use super::table::Table;
 use super::virtual_group::{FAMILIES, Selector, optional_port, read_mark};
 use crate::model::config::{Dataplane, Method, RealServer, VirtualServer};
-use crate::model::nftables;
+use crate::model::nftables::{self, Limitation};
 use crate::sys::ip::{Family, Protocol, number};
 use crate::sys::ipvs::{Destination, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACKET, ServiceKey};
 
@@ -145,7 +145,7 @@ fn forwarding(args: &mut Args<'_, '_>) -> Parsed<Forwarding> {
         }
     }
     if (kind == 1) != (port != 0) {
-        return Err(error("a gue tunnel needs a port, and no other type takes one; write 'type gue port NUMBER'"));
+        return Err(error("a gue tunnel needs a port, and no other type takes one", "write 'type gue port NUMBER'"));
     }
     Ok(Forwarding::Tunnel { kind, port, checksum })
 }
@@ -171,7 +171,7 @@ fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
         &mut TIMING.on(&mut inherited),
     ]);
     if server.destination.lower_threshold > server.destination.upper_threshold {
-        args.report(warning("lthreshold is ignored, because it is above uthreshold; lower it"));
+        args.report(warning("lthreshold is ignored, because it is above uthreshold", "lower it"));
         server.destination.lower_threshold = 0;
     }
     Ok(RealDraft { at: args.at(), server, shared, inherited, checks })
@@ -180,7 +180,7 @@ fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
 impl Services {
     pub fn read(&mut self, args: &mut Args<'_, '_>) -> Parsed {
         if !args.has_block() {
-            return Err(error("'virtual_server' needs a block; add '{ ... }'"));
+            return Err(error("'virtual_server' needs a block", "add '{ ... }'"));
         }
         let group = if args.has("group") { Some(args.text()?) } else { None };
         let selectors = match &group {
@@ -193,7 +193,10 @@ impl Services {
         args.block(&mut [&mut SERVICE.on(&mut draft), &mut SHARED.on(&mut shared), &mut TIMING.on(&mut inherited)]);
         self.entries += selectors.len() * (draft.reals.len() + 1);
         if self.entries > limits::POOL_ENTRIES {
-            return Err(error("the pools pass the limit of 4 million entries; use a fwmark instead of a large group"));
+            return Err(error(
+                "the pools pass the limit of 4 million entries",
+                "use a fwmark instead of a large group",
+            ));
         }
         draft.guess_protocol(&selectors, args);
         draft.identify(&selectors, group.as_deref(), &shared);
@@ -202,8 +205,9 @@ impl Services {
         let mut server = draft.server;
         self.claim_keys(&mut server, args);
         if args.context.config.global.balancer.dataplane == Dataplane::Nftables {
-            let texts = nftables::refusal(&server).map_or_else(|| nftables::shortfalls(&server), |text| vec![text]);
-            texts.into_iter().for_each(|text| args.report(warning(text)));
+            for Limitation { cause, remedy } in nftables::limitations(&server) {
+                args.report(warning(cause, remedy));
+            }
         }
         args.context.config.servers.push(Arc::new(server));
         Ok(())
@@ -213,15 +217,16 @@ impl Services {
         let count = server.keys.len();
         let usable = !server.servers.is_empty() || server.sorry.is_some();
         server.keys.retain(|key| usable && self.taken.insert(*key));
-        let (name, problem) = match count {
-            0 => (&server.name, "is ignored, because its group is missing or empty; define the virtual_server_group"),
-            _ if !usable => (&server.name, "is ignored, because it has no real servers; add one"),
-            _ if server.keys.len() < count => {
-                (&server.name, "repeats an earlier service, which is the one used; merge the two")
-            }
-            _ => return,
+        let (fault, remedy) = if count == 0 {
+            ("is ignored, because its group is missing or empty", "define the virtual_server_group")
+        } else if !usable {
+            ("is ignored, because it has no real servers", "add one")
+        } else if server.keys.len() < count {
+            ("repeats an earlier service, which is the one used", "merge the two")
+        } else {
+            return;
         };
-        args.report(warning(format!("virtual server {name} {problem}")));
+        args.report(warning(format!("virtual server {} {fault}", server.name), remedy));
     }
 }
 
@@ -233,9 +238,10 @@ impl ServiceDraft {
             let udp = self.server.policy.flags & ONE_PACKET != 0
                 || checks.any(|check| matches!(check.method, Method::Udp(_) | Method::Dns(_)));
             let protocol = self.protocol.insert(if udp { Protocol::Udp } else { Protocol::Tcp });
-            args.report(note(format!(
-                "there is no protocol, so it is {protocol}; keepalived would take udp, so add a 'protocol' line"
-            )));
+            args.report(note(
+                format!("there is no protocol, so it is {protocol}"),
+                "keepalived would take udp, so add a 'protocol' line",
+            ));
         }
     }
 
@@ -276,7 +282,10 @@ impl ServiceDraft {
         let any_port =
             server.keys.iter().any(|key| matches!(key, ServiceKey::Address(_, address) if address.port() == 0));
         if policy.persistence == 0 && (any_port || policy.granularity.is_some()) {
-            args.report(note("a service with no port or with persistence_granularity is persistent, for 360 s; set persistence_timeout to change that"));
+            args.report(note(
+                "a service with no port or with persistence_granularity is persistent, for 360 s",
+                "set persistence_timeout to change that",
+            ));
             policy.persistence = DEFAULT_PERSISTENCE;
         }
         let bits = server.keys.iter().map(|key| key.family().bits()).min().unwrap_or(32);
@@ -288,14 +297,14 @@ impl ServiceDraft {
                 .iter()
                 .any(|key| matches!(key, ServiceKey::Address(protocol, _) if *protocol != Protocol::Udp))
         {
-            args.report(warning("'ops' is ignored, because it works only for UDP; remove it, or set 'protocol UDP'"));
+            args.report(warning("'ops' is ignored, because it works only for UDP", "remove it, or set 'protocol UDP'"));
             policy.flags &= !ONE_PACKET;
         }
         if server.hysteresis >= server.quorum {
-            args.report(warning(format!(
-                "hysteresis must be below the quorum, and becomes {}; lower it",
-                server.quorum - 1
-            )));
+            args.report(warning(
+                format!("hysteresis must be below the quorum, and becomes {}", server.quorum - 1),
+                "lower it",
+            ));
             server.hysteresis = server.quorum - 1;
         }
     }
@@ -320,10 +329,10 @@ impl ServiceDraft {
                 Ok(fitted) => {
                     findings.add(
                         at,
-                        warning(format!(
-                            "real server {} is already in this pool, so this block is skipped; remove it",
-                            fitted.address
-                        )),
+                        warning(
+                            format!("real server {} is already in this pool, so this block is skipped", fitted.address),
+                            "remove it",
+                        ),
                     );
                     continue;
                 }
@@ -346,10 +355,10 @@ impl ServiceDraft {
     fn fit(&self, mut server: Destination) -> Parsed<Destination> {
         let tunnelled = matches!(server.forwarding, Forwarding::Tunnel { .. });
         if !tunnelled && self.server.keys.iter().any(|key| key.family() != Family::of(server.address.ip())) {
-            return Err(warning(format!(
-                "server {} is ignored, because its address family is not the service's; use one family, or TUN",
-                server.address
-            )));
+            return Err(warning(
+                format!("server {} is ignored, because its address family is not the service's", server.address),
+                "use one family, or TUN",
+            ));
         }
         if let ([ServiceKey::Address(_, service)], 0) = (&self.server.keys[..], server.address.port()) {
             server.address.set_port(service.port());

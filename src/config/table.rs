@@ -3,7 +3,8 @@
 //! One row gives a keyword its parser, its place among spelling suggestions and its man-page check.
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::{Level, Problem, introduces_secret, keyword_part, note, shortened, warning};
+use super::diagnostic::{Level, Problem, note, warning};
+use super::redact;
 use super::spelling::nearest;
 use super::tree::Node;
 
@@ -60,12 +61,13 @@ impl<T> Keywords for Table<T> {
     fn excuse(&self, keyword: &str) -> Option<Problem> {
         let listed = |list: &str| list.split_whitespace().any(|name| name == keyword);
         if listed(self.unsupported) {
-            return Some(warning(format!(
-                "'{keyword}' is not supported, and is ignored; remove it (see UNSUPPORTED in keepalived.conf(5))"
-            )));
+            return Some(warning(
+                format!("'{keyword}' is not supported, and is ignored"),
+                "remove it (see UNSUPPORTED in keepalived.conf(5))",
+            ));
         }
         let reason = self.needless.iter().find(|list| listed(list.0))?.1;
-        Some(note(format!("'{keyword}' has no effect, because {reason}; it can be removed")))
+        Some(note(format!("'{keyword}' has no effect, because {reason}"), "it can be removed"))
     }
 }
 
@@ -104,24 +106,26 @@ pub fn walk<'s>(context: &mut Context<'s>, place: &str, nodes: &[Node<'s>], scop
     }
 }
 
+/// Why a keyword that no table has a row for is not applied.
 fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_, '_>) -> Problem {
-    if let Some(excuse) = tables.iter().find_map(|table| table.excuse(keyword)) {
-        return excuse;
+    if let Some(problem) = tables.iter().find_map(|table| table.excuse(keyword)) {
+        return problem;
     }
+    // Looking for a suggestion is slow, and this warning will not be shown.
     if args.context.findings.is_full(Level::Warning) {
-        return warning("");
+        return warning("unknown keyword", "remove it");
     }
-    let stem = keyword_part(keyword);
-    let names = tables
-        .iter()
-        .flat_map(|table| table.supported().into_iter().chain(table.without_effect().into_iter().map(String::from)));
-    let suggestion = nearest(if keyword.contains('=') { stem } else { keyword }, names);
-    let shown = match args.context.findings.secret {
-        true if suggestion.is_none() => "(hidden)".into(),
-        secret if secret || introduces_secret(keyword) => shortened(stem, 12),
-        _ => shortened(keyword, 60),
+    let attempt = if keyword.contains('=') { redact::keyword_part(keyword) } else { keyword };
+    let suggestion = nearest(attempt, tables.iter().flat_map(|table| known_keywords(*table)));
+    let in_secret_block = args.context.findings.secret;
+    let shown = if in_secret_block && suggestion.is_none() {
+        redact::HIDDEN.into()
+    } else if in_secret_block || redact::introduces_secret(keyword) {
+        redact::keyword(keyword)
+    } else {
+        redact::word(keyword)
     };
-    let ignored = if args.has_block() { "its block is skipped" } else { "it is ignored" };
+    let consequence = if args.has_block() { "its block is skipped" } else { "it is ignored" };
     let remedy = match suggestion {
         Some(name) => format!("did you mean '{name}'?"),
         None if super::top::tables().iter().any(|table| table.supports(keyword)) => {
@@ -129,5 +133,9 @@ fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_,
         }
         None => "remove it, or see keepalived.conf(5)".into(),
     };
-    warning(format!("unknown keyword '{shown}' {place}, so {ignored}; {remedy}"))
+    warning(format!("unknown keyword '{shown}' {place}, so {consequence}"), remedy)
+}
+
+fn known_keywords(table: &dyn Keywords) -> impl Iterator<Item = String> {
+    table.supported().into_iter().chain(table.without_effect().into_iter().map(String::from))
 }

@@ -64,7 +64,7 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
     let path = slot.insert(args.path()?);
     let name = path.display().to_string();
     if args.known(args.context.machine.has_file(path), "file", &name) == Some(false) {
-        return Err(note(format!("this machine has no file {name}; SSL_GET cannot start without it")));
+        return Err(note(format!("this machine has no file {name}"), "SSL_GET cannot start without it"));
     }
     Ok(())
 }
@@ -135,7 +135,8 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     top.routers.finish(&mut context);
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {
-        findings.add(Position::WHOLE_FILE, warning("there is nothing to run; add a vrrp_instance or a virtual_server"));
+        findings
+            .add(Position::WHOLE_FILE, warning("there is nothing to run", "add a vrrp_instance or a virtual_server"));
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);
@@ -164,12 +165,13 @@ fn with_statics(
 fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
     let name = block_name(args)?;
     if top.services.groups.contains_key(&name) {
-        return Err(warning(format!(
-            "group '{name}' is already defined, so this block is skipped; did you mean 'virtual_server group {name}'?"
-        )));
+        return Err(warning(
+            format!("group '{name}' is already defined, so this block is skipped"),
+            format!("did you mean 'virtual_server group {name}'?"),
+        ));
     }
     if top.grouped_addresses > limits::ALL_GROUP_ADDRESSES {
-        return Err(error("the groups pass the limit of a million addresses; use fwmarks instead"));
+        return Err(error("the groups pass the limit of a million addresses", "use fwmarks instead"));
     }
     let selectors = virtual_group::read(args)?;
     top.grouped_addresses += selectors.len();
@@ -181,9 +183,10 @@ fn vrrp_instance(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
     let name = block_name(args).map_err(|problem| problem.fatal())?;
     let routers = &mut top.routers;
     if routers.by_name.contains_key(&name) {
-        return Err(warning(format!(
-            "instance {name} is already defined, so this block is skipped; rename or remove it"
-        )));
+        return Err(warning(
+            format!("instance {name} is already defined, so this block is skipped"),
+            "rename or remove it",
+        ));
     }
     if let Some(declared) = instance::read(name.clone(), args)? {
         routers.by_name.insert(name, routers.instances.len());

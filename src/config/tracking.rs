@@ -26,7 +26,7 @@ pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker
         let suggestion = nearest(&name, known.map(|tracker| tracker.name.as_str()));
         let remedy =
             suggestion.map_or("define it, or remove this line".into(), |name| format!("did you mean '{name}'?"));
-        warning(format!("no {} named '{name}' is defined, so it is not tracked; {remedy}", kind.name()))
+        warning(format!("no {} named '{name}' is defined, so it is not tracked", kind.name()), remedy)
     })
 }
 
@@ -42,7 +42,7 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
             read_weight(&mut weight, 254, entry).unwrap_or_else(|problem| entry.report(problem));
         }
         if !seen.insert(name.clone()) {
-            return Err(warning(format!("'{name}' is already tracked here; remove one of the two lines")));
+            return Err(warning(format!("'{name}' is already tracked here"), "remove one of the two lines"));
         }
         into.push(Track { kind, name, weight });
         Ok(())
@@ -112,7 +112,7 @@ pub static PROCESS: Table<TrackedProcess> = Table::of(&[
 /// The name that heads a block. A name with no block is how a half-written file ends.
 pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
     if !args.has_block() {
-        return Err(error(format!("'{}' needs a name and a block; add '{{ ... }}'", args.keyword())));
+        return Err(error(format!("'{}' needs a name and a block", args.keyword()), "add '{ ... }'"));
     }
     args.text()
 }
@@ -120,7 +120,7 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
     let name = block_name(args)?;
     if args.context.trackers.contains_key(&(kind, name.clone())) {
-        return Err(warning(format!("'{name}' is already defined, so this block is skipped; rename or remove it")));
+        return Err(warning(format!("'{name}' is already defined, so this block is skipped"), "rename or remove it"));
     }
     let mut weight = Weight { value: (kind != TrackKind::Script).into(), reverse: false };
     let subject = match kind {
@@ -137,7 +137,7 @@ pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
         _ => script(&mut weight, args).map(Subject::Script),
     };
     let subject = subject
-        .ok_or_else(|| warning(format!("'{name}' is ignored, because it has no '{}' line; add one", kind.name())))?;
+        .ok_or_else(|| warning(format!("'{name}' is ignored, because it has no '{}' line", kind.name()), "add one"))?;
     let tracker = Arc::new(Tracker { name: name.clone(), weight, subject });
     args.context.config.trackers.push(tracker.clone());
     args.context.trackers.insert((kind, name), tracker);

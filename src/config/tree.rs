@@ -45,7 +45,7 @@ pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
         }
     }
     while let Some(unclosed) = builder.open.last() {
-        builder.findings.add(unclosed.0.at, error("this block is never closed; add the missing '}'"));
+        builder.findings.add(unclosed.0.at, error("this block is never closed", "add the missing '}'"));
         builder.close();
     }
     builder.siblings
@@ -70,7 +70,7 @@ impl<'a> Builder<'a, '_> {
             let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']) };
             match token.as_rule() {
                 Rule::open if self.open.len() == limits::NESTING => {
-                    self.findings.add(at, error("blocks nest past the limit of 32; look for a missing '}'"));
+                    self.findings.add(at, error("blocks nest past the limit of 32", "look for a missing '}'"));
                     return false;
                 }
                 Rule::open => self.begin(),
@@ -79,7 +79,10 @@ impl<'a> Builder<'a, '_> {
                 Rule::unterminated => {
                     self.findings.add(
                         at,
-                        warning("this quote is never closed, so it runs to the end of the line; add the missing '\"'"),
+                        warning(
+                            "this quote is never closed, so it runs to the end of the line",
+                            "add the missing '\"'",
+                        ),
                     );
                     self.push(Word { text: &text[1..], quoted: true, cut: false });
                 }
@@ -135,9 +138,9 @@ impl<'a> Builder<'a, '_> {
                 header.block = Some(std::mem::replace(&mut self.siblings, before));
                 self.siblings.push(header);
             }
-            None => {
-                self.findings.add(self.current.at, error("this '}' closes nothing; remove it, or add the missing '{'"))
-            }
+            None => self
+                .findings
+                .add(self.current.at, error("this '}' closes nothing", "remove it, or add the missing '{'")),
         }
     }
 }

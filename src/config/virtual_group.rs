@@ -35,7 +35,7 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed<Vec<Selector>> {
         let (first, last) = entry.value("an address, a range of addresses or 'fwmark'", range)?;
         let port = optional_port(entry)?;
         if number(last) - number(first) >= limits::GROUP_ADDRESSES.saturating_sub(selectors.len()) as u128 {
-            return Err(error("a group is limited to 65,536 addresses; use a smaller range, or a fwmark"));
+            return Err(error("a group is limited to 65,536 addresses", "use a smaller range, or a fwmark"));
         }
         let addresses = (number(first)..=number(last)).map(|value| Family::of(first).address(value));
         selectors.extend(addresses.map(|ip| Selector::Address(SocketAddr::new(ip, port))));

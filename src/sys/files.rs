@@ -69,9 +69,17 @@ pub fn locate_program(program: &str) -> Option<PathBuf> {
 
 /// A program, or a folder above it, that someone other than root can change.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{} can be changed by another user, which enable_script_security forbids; correct its owner and mode", path.display())]
+#[error("{}; {}", self.cause(), Self::REMEDY)]
 pub struct Exposed {
     pub path: PathBuf,
+}
+
+impl Exposed {
+    pub const REMEDY: &str = "correct its owner and mode";
+
+    pub fn cause(&self) -> String {
+        format!("{} can be changed by another user, which enable_script_security forbids", self.path.display())
+    }
 }
 
 /// Fails if someone other than root could change or replace `program`, or any word of `also` that

@@ -67,7 +67,8 @@ pub(super) fn plain(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Meth
 pub(super) fn over_tls(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
     if !cfg!(feature = "tls") {
         return Err(error(
-            "this build has no TLS, so the server would go unchecked; rebuild it with the feature 'tls'",
+            "this build has no TLS, so the server would go unchecked",
+            "rebuild it with the feature 'tls'",
         ));
     }
     read(HttpCheck { tls: true, ..HttpCheck::default() }, common, args)
@@ -78,10 +79,10 @@ fn read(check: HttpCheck, common: &mut Common, args: &mut Args<'_, '_>) -> Parse
     common.read_block(args, &mut HTTP.on(&mut draft));
     let HttpDraft { check, urls } = draft;
     if !check.tls && (check.sni || check.verify) {
-        args.report(warning("enable_sni and tls_verify are ignored in HTTP_GET; use SSL_GET"));
+        args.report(warning("enable_sni and tls_verify are ignored in HTTP_GET", "use SSL_GET"));
     }
     if urls.is_empty() {
-        return Err(warning("this check is ignored, because it has no url block; add 'url { path / }'"));
+        return Err(warning("this check is ignored, because it has no url block", "add 'url { path / }'"));
     }
     Ok(Method::Http(HttpCheck { urls: urls.into(), ..check }))
 }
@@ -91,14 +92,15 @@ fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
     args.block(&mut [&mut URL.on(&mut draft)]);
     let UrlDraft { mut url, regex, regex_flags, must_not_match, min_offset, max_offset } = draft;
     if url.path.is_empty() {
-        return Err(warning("this url is ignored, because it has no path; add one"));
+        return Err(warning("this url is ignored, because it has no path", "add one"));
     }
     if let Some(text) = regex {
         match Regex::new(&from_pcre(&text, &regex_flags)) {
             Ok(regex) => url.pattern = Some(Pattern { regex, must_not_match, min_offset, max_offset }),
-            Err(cause) => args.report(warning(format!(
-                "the regex is ignored ({cause}); correct it, using no look-around or back-references"
-            ))),
+            Err(cause) => args.report(warning(
+                format!("the regex is ignored ({cause})"),
+                "correct it, using no look-around or back-references",
+            )),
         }
     }
     Ok(url)
@@ -130,7 +132,7 @@ fn header(lines: &mut Secret, args: &mut Args<'_, '_>) -> Parsed {
             lines.0.extend(format!("{name}: {}\r\n", value.trim()).bytes());
             Ok(())
         }
-        _ => Err(warning("this header is ignored; write it as header \"Name: value\"")),
+        _ => Err(warning("this header is ignored", "write it as header \"Name: value\"")),
     }
 }
 

@@ -31,7 +31,7 @@ pub(super) fn misc(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
     common.read_block(args, &mut MISC.on(&mut draft));
     common.script_timeout = draft.timeout;
     let Some(mut command) = draft.command else {
-        return Err(warning("this MISC_CHECK is ignored, because it has no misc_path; add one"));
+        return Err(warning("this MISC_CHECK is ignored, because it has no misc_path", "add one"));
     };
     command.run_as = draft.user;
     Ok(Method::Misc(Box::new(MiscCheck { command, dynamic: draft.dynamic })))
@@ -63,7 +63,7 @@ pub(super) fn file(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
     let mut draft = FileDraft::default();
     common.read_block(args, &mut FILE.on(&mut draft));
     let Some(path) = draft.path else {
-        return Err(warning("this FILE_CHECK is ignored, because it has no track_file; add one"));
+        return Err(warning("this FILE_CHECK is ignored, because it has no track_file", "add one"));
     };
     Ok(Method::File(FileCheck { path, weight: draft.weight.unwrap_or_default(), dynamic: draft.dynamic }))
 }

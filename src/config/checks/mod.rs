@@ -155,12 +155,13 @@ impl CheckDraft {
         let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_));
         if needs_port && target.port() == 0 {
             let kind = method.keyword();
-            findings.add(at, warning(format!("this {kind} is ignored, because it has no port; add connect_port")));
+            findings.add(at, warning(format!("this {kind} is ignored, because it has no port"), "add connect_port"));
             return None;
         }
         if origin.address.is_some_and(|local| local.is_ipv4() != target.is_ipv4()) {
             origin.address = None;
-            findings.add(at, warning("bindto is ignored, because its address family is not the server's; correct it"));
+            findings
+                .add(at, warning("bindto is ignored, because its address family is not the server's", "correct it"));
         }
         let options = options.or(outer);
         let delay_loop = options.period.unwrap_or(DEFAULT_PERIOD);

@@ -30,7 +30,8 @@ impl Expander<'_> {
                 _ if self.strict_includes => Level::Error,
                 _ => Level::Warning,
             };
-            let problem = Problem::new(level, format!("no file matches '{pattern}'; create one, or remove this line"));
+            let problem =
+                Problem::new(level, format!("no file matches '{pattern}'"), "create one, or remove this line");
             self.report(line, place, problem);
         }
         let strict = self.strict_includes || keyword != "include";
@@ -40,11 +41,8 @@ impl Expander<'_> {
                 Err(cause) => {
                     let too_large = cause.kind() == io::ErrorKind::FileTooLarge;
                     let level = if strict || too_large { Level::Error } else { Level::Warning };
-                    let problem = Problem::new(
-                        level,
-                        format!("cannot read {}: {}; make it a readable file", path.display(), describe(&cause)),
-                    );
-                    self.report(line, place, problem);
+                    let cause = format!("cannot read {}: {}", path.display(), describe(&cause));
+                    self.report(line, place, Problem::new(level, cause, "make it a readable file"));
                     self.source.hollow.push(path);
                 }
             }
@@ -62,11 +60,11 @@ impl Expander<'_> {
             return self.stop(
                 line,
                 place,
-                error(format!("{} includes itself; break the include loop", path.display())),
+                error(format!("{} includes itself", path.display()), "break the include loop"),
             );
         }
         if self.source.files.len() >= limits::FILES {
-            return self.stop(line, place, error("more than the limit of 50,000 files are included; merge some"));
+            return self.stop(line, place, error("more than the limit of 50,000 files are included", "merge some"));
         }
         let file = self.source.add_file(self.machine, path);
         self.open_files.push(canonical);

@@ -27,7 +27,7 @@ pub fn expand_file(machine: &dyn Machine, path: &Path, id: &str) -> Expansion {
         Ok(bytes) => expand_bytes(machine, path, &bytes, id),
         Err(cause) => {
             let mut findings = Findings::default();
-            let problem = error(format!("cannot read the file: {}; name a readable one with -f", describe(&cause)));
+            let problem = error(format!("cannot read the file: {}", describe(&cause)), "name a readable one with -f");
             findings.add(Position::WHOLE_FILE, problem);
             Expansion { source: Source::new(machine, path), findings }
         }
@@ -113,9 +113,9 @@ impl Expander<'_> {
         self.steps += 1;
         self.bytes += text.len();
         let problem = if place.depth > limits::DEPTH {
-            error("includes, parameters or repetitions nest past the limit of 64; look for one that uses itself")
+            error("includes, parameters or repetitions nest past the limit of 64", "look for one that uses itself")
         } else if self.steps > limits::STEPS || self.bytes > limits::BYTES {
-            error("the configuration expands past the limit of 4 million lines or 128 MiB; make it smaller")
+            error("the configuration expands past the limit of 4 million lines or 128 MiB", "make it smaller")
         } else {
             return Ok(());
         };
@@ -127,7 +127,7 @@ impl Expander<'_> {
         let text = decode(bytes);
         if let Some((before, _)) = text.split_once('\0') {
             let number = before.matches('\n').count() as u32 + 1;
-            let problem = error("the file holds a NUL byte, so it is damaged or not text; save it again as UTF-8");
+            let problem = error("the file holds a NUL byte, so it is damaged or not text", "save it again as UTF-8");
             return self.stop("", place(number), problem);
         }
         let mut lines = (1..).zip(text.lines());
@@ -218,8 +218,10 @@ impl Expander<'_> {
             Ok(Some(repetition)) => repetition,
             Ok(None) => return self.statement(&line, place),
             Err(Malformed) => {
-                let problem =
-                    error("this repetition is malformed; write ~SEQ(name, start, step, end) or ~LST(name, value, ...)");
+                let problem = error(
+                    "this repetition is malformed",
+                    "write ~SEQ(name, start, step, end) or ~LST(name, value, ...)",
+                );
                 return self.stop(&line, place, problem);
             }
         };
@@ -227,7 +229,7 @@ impl Expander<'_> {
             return self.stop(
                 &line,
                 place,
-                error("this repeats past the limit of 4 million lines; use smaller ranges"),
+                error("this repeats past the limit of 4 million lines", "use smaller ranges"),
             );
         }
         let shadowed: Vec<_> =
