@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::args::{Args, Parsed, parse_ip};
 use super::command;
 use super::diagnostic::{error, warning};
-use super::instance::{GARP, OPTIONS};
 use super::table::{Row, Table};
+use super::vrrp::options::{GLOBAL_GARP, GLOBAL_OPTIONS, lease};
 use crate::model::config::*;
 use crate::sys::ip::Family;
 
@@ -52,8 +52,8 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     args.block(&mut [
         &mut GLOBAL.on(&mut global),
         &mut MAIL.on(&mut mail),
-        &mut VRRP_OPTIONS.on(&mut options),
-        &mut VRRP_GARP.on(&mut garp),
+        &mut GLOBAL_OPTIONS.on(&mut options),
+        &mut GLOBAL_GARP.on(&mut garp),
     ]);
     check_mail(&mail).unwrap_or_else(|problem| args.report(problem));
     // These are read before `enable_script_security` may have been.
@@ -82,9 +82,6 @@ fn check_mail(mail: &Mail) -> Parsed {
     }
     Ok(())
 }
-
-pub static VRRP_OPTIONS: Table<InstanceOptions> = Table { prefix: "vrrp_", ..Table::of(OPTIONS) };
-pub static VRRP_GARP: Table<Garp> = Table { prefix: "vrrp_", ..Table::of(GARP) };
 
 pub static MAIL: Table<Mail> = Table::of(&[
     ("notification_email", |m, a| a.words(mailbox, &mut m.to)),
@@ -165,7 +162,7 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     }),
     ("lvs_sync_daemon", |g, a| sync_daemon(a).map(|v| g.sync_daemon = Some(v))),
     ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
-    ("vip_lease", |g, a| super::instance::lease(a).map(|v| g.defaults.lease = v)),
+    ("vip_lease", |g, a| lease(a).map(|v| g.defaults.lease = v)),
     ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),
     ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.arp = v)),
     ("vrrp_gna_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.neighbour_advert = v)),

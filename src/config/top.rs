@@ -7,13 +7,13 @@ use super::args::{Args, Context, Parsed};
 use super::diagnostic::{error, note, warning};
 use super::expand::Expansion;
 use super::machine::Machine;
-use super::relations::{self, GarpGroup, Routers};
 use super::server::{self, Services};
 use super::source::Position;
 use super::table::{Keywords, Table, walk};
 use super::tracking::{self, block_name, define};
 use super::tree::{self, Node};
-use super::{Loaded, checks, global, instance, limits, resources, virtual_group};
+use super::vrrp::{self, Routers};
+use super::{Loaded, checks, global, limits, resources, virtual_group};
 use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
 
 #[derive(Default)]
@@ -37,14 +37,9 @@ static TOP: Table<Top> = Table {
         ("vrrp_track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_process", |_, a| define(TrackKind::Process, a)),
         ("virtual_server_group", address_group),
-        ("vrrp_instance", vrrp_instance),
-        ("vrrp_sync_group", |t, a| relations::read_group(a).map(|v| t.routers.groups.push(v))),
-        ("garp_group", |t, a| {
-            let mut group = GarpGroup::default();
-            a.block(&mut [&mut relations::GARP_GROUP.on(&mut group)]);
-            t.routers.garp_groups.push(group);
-            Ok(())
-        }),
+        ("vrrp_instance", |t, a| t.routers.read_instance(a)),
+        ("vrrp_sync_group", |t, a| t.routers.read_sync_group(a)),
+        ("garp_group", |t, a| t.routers.read_garp_group(a)),
         ("static_ipaddress", |_, a| with_statics(a, |statics, a| resources::addresses(&mut statics.addresses, a))),
         ("static_routes", |_, a| with_statics(a, resources::routes)),
         ("static_rules", |_, a| with_statics(a, resources::rules)),
@@ -71,20 +66,11 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let here: [&dyn Keywords; 22] = [
+    let here: [&dyn Keywords; 13] = [
         &TOP,
         &TLS,
         &global::GLOBAL,
         &global::MAIL,
-        &global::VRRP_OPTIONS,
-        &global::VRRP_GARP,
-        &instance::INSTANCE,
-        &instance::AUTHENTICATION,
-        &instance::OWN_OPTIONS,
-        &instance::OWN_GARP,
-        &instance::HOOKS,
-        &relations::GROUP,
-        &relations::GARP_GROUP,
         &tracking::TRACKS,
         &tracking::WEIGHT,
         &tracking::FILE_WEIGHT,
@@ -95,7 +81,7 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
         &server::SHARED,
         &server::REAL,
     ];
-    here.into_iter().chain(checks::tables()).collect()
+    here.into_iter().chain(vrrp::tables()).chain(checks::tables()).collect()
 }
 
 /// Blocks are read in this order, wherever they stand in the file.
@@ -176,21 +162,5 @@ fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
     let selectors = virtual_group::read(args)?;
     top.grouped_addresses += selectors.len();
     top.services.groups.insert(name, selectors);
-    Ok(())
-}
-
-fn vrrp_instance(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
-    let name = block_name(args).map_err(|problem| problem.fatal())?;
-    let routers = &mut top.routers;
-    if routers.by_name.contains_key(&name) {
-        return Err(warning(
-            format!("instance {name} is already defined, so this block is skipped"),
-            "rename or remove it",
-        ));
-    }
-    if let Some(declared) = instance::read(name.clone(), args)? {
-        routers.by_name.insert(name, routers.instances.len());
-        routers.instances.push(declared);
-    }
     Ok(())
 }

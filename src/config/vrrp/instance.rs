@@ -1,0 +1,232 @@
+//! The keywords of `vrrp_instance`.
+
+use std::net::IpAddr;
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use super::options::lease;
+use crate::config::args::{Args, Parsed, parse_ip};
+use crate::config::diagnostic::{Problem, error, note, warning};
+use crate::config::resources;
+use crate::config::table::Table;
+use crate::model::config::*;
+use crate::sys::ip::Family;
+
+/// The size of an advert's authentication data.
+const PASSWORD_BYTES: usize = 8;
+/// The bit of a MAC address's first octet that makes it multicast.
+const MULTICAST_BIT: u8 = 1;
+
+/// What the table reads, where "not given" matters.
+#[derive(Default)]
+pub struct Draft {
+    pub starts_master: bool,
+    pub interface: Option<String>,
+    pub vrid: WrittenVrid,
+    pub priority: Option<u8>,
+    pub interval: Option<Duration>,
+    pub no_preempt: bool,
+    pub preempt_delay: Duration,
+    pub auth: AuthDraft,
+    pub source: Option<IpAddr>,
+    pub track_source: bool,
+    pub multicast: Option<IpAddr>,
+    pub peers: Vec<Peer>,
+    pub unicast: bool,
+    pub unicast_ttl: Option<u8>,
+    pub fault_without_peer: bool,
+    pub vmac: Option<VmacDraft>,
+    pub transmit_on_base: bool,
+    pub accept: Option<bool>,
+    pub ignore_link: bool,
+    pub promote_secondaries: bool,
+    /// That of the first address in the block.
+    pub family: Option<Family>,
+    pub resources: Resources,
+    pub excluded: Vec<Kept<Vip>>,
+    pub strict: Option<bool>,
+    pub lease: Option<Lease>,
+    pub plain_checksum: Option<bool>,
+    pub sync_interface: Option<String>,
+    pub synced_with: Option<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub enum WrittenVrid {
+    #[default]
+    Missing,
+    /// It has been reported, so it is not also reported as missing.
+    Invalid,
+    Valid(Vrid),
+}
+
+pub struct VmacDraft {
+    pub name: Option<String>,
+    /// What replaces the start of the standard MAC: nothing, or 5 or 6 octets.
+    pub octets: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub enum AuthScheme {
+    Pass,
+    Ah,
+}
+
+#[derive(Default)]
+pub struct AuthDraft {
+    pub scheme: Option<AuthScheme>,
+    pub password: Option<Secret>,
+}
+
+pub static INSTANCE: Table<Draft> = Table {
+    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd old_unicast_checksum thread_timer_expired owner_ignore_adverts",
+    needless: &[
+        ("debug", "keepalived does nothing with it either"),
+        ("linkbeat_use_polling", "the kernel reports link changes"),
+        ("kernel_rx_buf_size", "buffers are sized automatically"),
+    ],
+    ..Table::of(&[
+        ("state", |d, a| a.choice(&[("MASTER", true), ("BACKUP", false)]).map(|v| d.starts_master = v)),
+        ("interface", |d, a| a.interface().map(|v| d.interface = Some(v))),
+        ("virtual_router_id", vrid),
+        ("priority", |d, a| {
+            // A bad value gives the usual default, never the 255 that a MASTER with none gets.
+            d.priority = Some(Priority::DEFAULT.get());
+            a.number(1..=255).map(|v| d.priority = Some(v))
+        }),
+        ("advert_int", |d, a| a.period().map(|v| d.interval = Some(v))),
+        ("nopreempt", |d, a| a.flag().map(|v| d.no_preempt = v)),
+        ("preempt", |d, a| a.flag().map(|v| d.no_preempt = !v)),
+        ("preempt_delay", |d, a| a.seconds().map(|v| d.preempt_delay = v)),
+        ("authentication", |d, a| {
+            a.secret_block(&mut AUTHENTICATION.on(&mut d.auth));
+            Ok(())
+        }),
+        ("auth_hmac", no_hmac),
+        ("mcast_src_ip", source),
+        ("unicast_src_ip", |d, a| source(d, a).map(|()| d.unicast = true)),
+        ("track_src_ip", |d, a| a.flag().map(|v| d.track_source = v)),
+        ("mcast_dst_ip", multicast_group),
+        ("unicast_peer", peers),
+        ("unicast_ttl", |d, a| a.number(1..=255).map(|v| d.unicast_ttl = Some(v))),
+        ("unicast_fault_no_peer", |d, a| a.flag().map(|v| d.fault_without_peer = v)),
+        ("use_vmac", |d, a| vmac(a).map(|v| d.vmac = Some(v))),
+        ("vmac_xmit_base", |d, a| a.flag().map(|v| d.transmit_on_base = v)),
+        ("accept", |d, a| a.flag().map(|v| d.accept = Some(v))),
+        ("no_accept", |d, a| a.flag().map(|v| d.accept = Some(!v))),
+        ("dont_track_primary", |d, a| a.flag().map(|v| d.ignore_link = v)),
+        ("promote_secondaries", |d, a| a.flag().map(|v| d.promote_secondaries = v)),
+        ("native_ipv6", |d, a| a.flag().map(|v| d.family = d.family.or(v.then_some(Family::V6)))),
+        ("virtual_ipaddress", |d, a| {
+            resources::addresses(&mut d.resources.addresses, a)?;
+            d.family = d.family.or(d.resources.addresses.first().map(|vip| vip.item.address.prefix.family()));
+            Ok(())
+        }),
+        ("virtual_ipaddress_excluded", |d, a| resources::addresses(&mut d.excluded, a)),
+        ("virtual_routes", |d, a| resources::routes(&mut d.resources, a)),
+        ("virtual_rules", |d, a| resources::rules(&mut d.resources, a)),
+        ("strict_mode", |d, a| a.flag().map(|v| d.strict = Some(v))),
+        ("vip_lease", |d, a| lease(a).map(|v| d.lease = Some(v))),
+        ("v3_checksum_as_v2", |d, a| a.flag().map(|v| d.plain_checksum = Some(v))),
+        ("lvs_sync_daemon_interface", |d, a| a.interface().map(|v| d.sync_interface = Some(v))),
+        ("sync_instance", |d, a| a.text().map(|v| d.synced_with = Some(v))),
+    ])
+};
+
+pub static AUTHENTICATION: Table<AuthDraft> = Table::of(&[
+    ("auth_type", |d, a| a.choice(&[("PASS", AuthScheme::Pass), ("AH", AuthScheme::Ah)]).map(|v| d.scheme = Some(v))),
+    ("auth_pass", |d, a| password(a).map(|v| d.password = Some(v))),
+    ("auth_hmac", no_hmac),
+]);
+
+fn no_hmac<T>(_: &mut T, _: &mut Args<'_, '_>) -> Parsed {
+    Err(error(
+        "'auth_hmac' is not supported, and adverts would go unauthenticated",
+        "use 'auth_type AH' on every router",
+    ))
+}
+
+fn password(args: &mut Args<'_, '_>) -> Parsed<Secret> {
+    let Secret(mut bytes) = args.secret()?;
+    if bytes.len() > PASSWORD_BYTES {
+        args.report(note(
+            "only the first 8 bytes of the password are used, as in keepalived",
+            "shorten it on every router",
+        ));
+    }
+    bytes.resize(PASSWORD_BYTES, 0);
+    Ok(Secret(bytes))
+}
+
+fn vrid(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
+    draft.vrid = WrittenVrid::Invalid;
+    let number = args.number(1..=255).map_err(Problem::fatal)?;
+    if let Some(number) = NonZeroU8::new(number) {
+        draft.vrid = WrittenVrid::Valid(Vrid(number));
+    }
+    Ok(())
+}
+
+impl Draft {
+    /// The first address in the block sets the family, and any later one must be of it.
+    fn require_family(&mut self, address: IpAddr) -> Parsed {
+        let family = *self.family.get_or_insert(Family::of(address));
+        if family != Family::of(address) {
+            return Err(warning(
+                format!("{address} is ignored, because the instance's first address is {family}"),
+                "use one family",
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn source(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
+    let address = args.ip()?;
+    draft.require_family(address)?;
+    draft.source = Some(address);
+    Ok(())
+}
+
+fn multicast_group(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
+    let group = args.value("a multicast address", |text| parse_ip(text).filter(IpAddr::is_multicast))?;
+    draft.require_family(group)?;
+    draft.multicast = Some(group);
+    Ok(())
+}
+
+fn peers(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
+    draft.unicast = true;
+    args.list(&mut |entry| {
+        let peer = peer(entry)?;
+        draft.require_family(peer.address)?;
+        draft.peers.push(peer);
+        Ok(())
+    })
+}
+
+fn peer(args: &mut Args<'_, '_>) -> Parsed<Peer> {
+    let mut peer = Peer { address: args.ip()?, ttl: TtlRange::ANY };
+    loop {
+        if args.has("min_ttl") {
+            peer.ttl.min = args.number(0..=255)?;
+        } else if args.has("max_ttl") {
+            peer.ttl.max = args.number(0..=255)?;
+        } else {
+            return Ok(peer);
+        }
+    }
+}
+
+fn vmac(args: &mut Args<'_, '_>) -> Parsed<VmacDraft> {
+    let is_named = args.peek().is_some_and(|word| !word.contains(':'));
+    let name = if is_named { Some(args.new_interface()?) } else { None };
+    let octets = args.optional(|args| args.value("a unicast MAC address of 5 or 6 octets", mac_octets))?;
+    Ok(VmacDraft { name, octets: octets.unwrap_or_default() })
+}
+
+fn mac_octets(text: &str) -> Option<Vec<u8>> {
+    let octets: Vec<u8> =
+        text.split_terminator(':').map(|part| u8::from_str_radix(part, 16).ok()).collect::<Option<_>>()?;
+    (matches!(octets.len(), 5 | 6) && octets[0] & MULTICAST_BIT == 0).then_some(octets)
+}
