@@ -129,6 +129,11 @@ impl<'a, 's> Args<'a, 's> {
         parse(self.peek()?).inspect(|_| self.next += 1)
     }
 
+    /// Takes the next argument, unless it belongs to the next entry of a list.
+    pub fn take_unless(&mut self, starts_next_entry: impl FnOnce(&str) -> bool) -> Option<&'s str> {
+        self.take_if(|word| if starts_next_entry(word) { None } else { Some(word) })
+    }
+
     /// Takes the next argument if it is `option`.
     pub fn has(&mut self, option: &str) -> bool {
         self.take_if(|word| word.eq_ignore_ascii_case(option).then_some(())).is_some()
@@ -191,6 +196,15 @@ impl<'a, 's> Args<'a, 's> {
     pub fn number<T: Copy + Into<i64> + TryFrom<i64>>(&mut self, range: RangeInclusive<T>) -> Parsed<T> {
         let value = self.integer((*range.start()).into(), (*range.end()).into())?;
         Ok(T::try_from(value).unwrap_or(*range.start()))
+    }
+
+    /// One number, or two with `separator` between them.
+    pub fn pair<T: TryFrom<i64>>(&mut self, separator: char, expected: &str) -> Parsed<(T, Option<T>)> {
+        let number = |text: &str| T::try_from(parse_integer(text)?).ok();
+        self.value(expected, |text| match text.split_once(separator) {
+            Some((first, second)) => Some((number(first)?, Some(number(second)?))),
+            None => Some((number(text)?, None)),
+        })
     }
 
     pub fn port(&mut self) -> Parsed<u16> {

@@ -7,7 +7,6 @@ mod decode;
 pub mod diagnostic;
 mod expand;
 mod global;
-mod iproute2;
 pub mod json;
 mod limits;
 mod machine;

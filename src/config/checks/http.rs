@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 use super::Common;
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{error, warning};
-use crate::config::resources::pair;
 use crate::config::table::Table;
 use crate::model::config::{HttpCheck, HttpVersion, Method, Pattern, Regex, Secret, StatusRange, Url};
 
@@ -113,7 +112,7 @@ fn digest(text: &str) -> Option<String> {
 
 fn statuses(into: &mut Vec<StatusRange>, args: &mut Args<'_, '_>) -> Parsed {
     loop {
-        let (first, last) = pair::<u16>(args, '-', "status codes, or ranges such as 200-299")?;
+        let (first, last) = args.pair::<u16>('-', "status codes, or ranges such as 200-299")?;
         let last = last.unwrap_or(first);
         if !STATUS_CODES.contains(&first) || !STATUS_CODES.contains(&last) || last < first {
             return Err(args.invalid(&format!("{first}-{last}"), "status codes from 100 to 599"));

@@ -1,0 +1,48 @@
+//! Lines of addresses, routes and rules, in the syntax of ip(8).
+
+mod address;
+mod iproute2;
+mod route;
+mod rule;
+
+use std::net::IpAddr;
+
+use super::args::{Args, Parsed};
+use super::diagnostic::{Problem, warning};
+use super::redact;
+use crate::sys::ip::Family;
+
+pub use address::addresses;
+pub use route::routes;
+pub use rule::rules;
+
+fn unknown_option(option: &str, consequence: &str) -> Problem {
+    warning(
+        format!("'{}' is not a supported option here, so {consequence}", redact::word(option)),
+        "see keepalived.conf(5)",
+    )
+}
+
+/// The options that every kind of line takes. Returns whether `option` was one.
+fn tracking_option(option: &str, tracked: &mut bool, args: &mut Args<'_, '_>) -> Parsed<bool> {
+    match option {
+        "no_track" | "no-track" => *tracked = false,
+        "track_group" => {
+            args.text()?;
+            args.report(unknown_option(option, "it is ignored"));
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
+/// The single family of `addresses`, where `stated` counts as one of them.
+fn one_family(stated: Option<Family>, addresses: impl Iterator<Item = IpAddr>) -> Parsed<Family> {
+    let mut families = stated.into_iter().chain(addresses.map(Family::of));
+    let first = families.next().unwrap_or_default();
+    if families.all(|family| family == first) {
+        Ok(first)
+    } else {
+        Err(warning("this line mixes IPv4 and IPv6, so it is ignored", "use one family"))
+    }
+}
