@@ -242,6 +242,12 @@ impl<'a, 's> Args<'a, 's> {
         look_up(choices, text).ok_or_else(|| self.invalid(text, &names()))
     }
 
+    /// Like `choice`, where the value is the name as `names` spells it.
+    pub fn one_of(&mut self, names: &[&'static str]) -> Parsed<&'static str> {
+        let choices: Vec<_> = names.iter().map(|&name| (name, name)).collect();
+        self.choice(&choices)
+    }
+
     pub fn ip(&mut self) -> Parsed<IpAddr> {
         self.value("an IP address", parse_ip)
     }

@@ -219,7 +219,7 @@ fn listen_address(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
 
 fn timeouts(timeouts: &mut Timeouts, args: &mut Args<'_, '_>) -> Parsed {
     loop {
-        let timeout = match args.choice(&["tcp", "tcpfin", "udp"].map(|name| (name, name)))? {
+        let timeout = match args.one_of(&["tcp", "tcpfin", "udp"])? {
             "tcp" => &mut timeouts.tcp,
             "tcpfin" => &mut timeouts.tcp_fin,
             _ => &mut timeouts.udp,

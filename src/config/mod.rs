@@ -12,7 +12,7 @@ mod limits;
 mod machine;
 mod redact;
 mod resources;
-mod server;
+mod services;
 mod source;
 mod spelling;
 mod system;
@@ -22,7 +22,6 @@ mod tests;
 mod top;
 mod tracking;
 mod tree;
-mod virtual_group;
 mod vrrp;
 mod wildcard;
 

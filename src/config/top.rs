@@ -4,23 +4,22 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::{error, note, warning};
+use super::diagnostic::{note, warning};
 use super::expand::Expansion;
 use super::machine::Machine;
-use super::server::{self, Services};
+use super::services::{self, Services};
 use super::source::Position;
 use super::table::{Keywords, Table, walk};
-use super::tracking::{self, block_name, define};
+use super::tracking::{self, define};
 use super::tree::{self, Node};
 use super::vrrp::{self, Routers};
-use super::{Loaded, checks, global, limits, resources, virtual_group};
+use super::{Loaded, checks, global, resources};
 use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
 
 #[derive(Default)]
 struct Top {
     routers: Routers,
     services: Services,
-    grouped_addresses: usize,
 }
 
 static TOP: Table<Top> = Table {
@@ -36,14 +35,14 @@ static TOP: Table<Top> = Table {
         ("track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_process", |_, a| define(TrackKind::Process, a)),
-        ("virtual_server_group", address_group),
+        ("virtual_server_group", |t, a| t.services.read_group(a)),
         ("vrrp_instance", |t, a| t.routers.read_instance(a)),
         ("vrrp_sync_group", |t, a| t.routers.read_sync_group(a)),
         ("garp_group", |t, a| t.routers.read_garp_group(a)),
         ("static_ipaddress", |_, a| with_statics(a, |statics, a| resources::addresses(&mut statics.addresses, a))),
         ("static_routes", |_, a| with_statics(a, resources::routes)),
         ("static_rules", |_, a| with_statics(a, resources::rules)),
-        ("virtual_server", |t, a| t.services.read(a)),
+        ("virtual_server", |t, a| t.services.read_server(a)),
         ("include_check", global::skip),
     ])
 };
@@ -66,22 +65,12 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let here: [&dyn Keywords; 13] = [
-        &TOP,
-        &TLS,
-        &global::GLOBAL,
-        &global::MAIL,
-        &tracking::TRACKS,
-        &tracking::WEIGHT,
-        &tracking::FILE_WEIGHT,
-        &tracking::SCRIPT,
-        &tracking::FILE,
-        &tracking::PROCESS,
-        &server::SERVICE,
-        &server::SHARED,
-        &server::REAL,
-    ];
-    here.into_iter().chain(vrrp::tables()).chain(checks::tables()).collect()
+    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &TLS, &global::GLOBAL, &global::MAIL];
+    tables.extend(tracking::tables());
+    tables.extend(vrrp::tables());
+    tables.extend(services::tables());
+    tables.extend(checks::tables());
+    tables
 }
 
 /// Blocks are read in this order, wherever they stand in the file.
@@ -146,21 +135,4 @@ fn with_statics(
     let outcome = read(&mut statics, args);
     args.context.config.statics = statics;
     outcome
-}
-
-fn address_group(top: &mut Top, args: &mut Args<'_, '_>) -> Parsed {
-    let name = block_name(args)?;
-    if top.services.groups.contains_key(&name) {
-        return Err(warning(
-            format!("group '{name}' is already defined, so this block is skipped"),
-            format!("did you mean 'virtual_server group {name}'?"),
-        ));
-    }
-    if top.grouped_addresses > limits::ALL_GROUP_ADDRESSES {
-        return Err(error("the groups pass the limit of a million addresses", "use fwmarks instead"));
-    }
-    let selectors = virtual_group::read(args)?;
-    top.grouped_addresses += selectors.len();
-    top.services.groups.insert(name, selectors);
-    Ok(())
 }

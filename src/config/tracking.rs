@@ -8,8 +8,13 @@ use super::args::{Args, Parsed};
 use super::command;
 use super::diagnostic::{error, warning};
 use super::spelling::nearest;
-use super::table::Table;
+use super::table::{Keywords, Table};
 use crate::model::config::*;
+
+/// The tables of trackers, for the spelling hints and the man-page check.
+pub fn tables() -> [&'static dyn Keywords; 6] {
+    [&TRACKS, &WEIGHT, &FILE_WEIGHT, &SCRIPT, &FILE, &PROCESS]
+}
 
 pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_interface", |t, a| tracks(t, TrackKind::Interface, a)),

@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::args::{Args, Parsed, look_up};
-use super::diagnostic::error;
-use super::limits;
+use crate::config::args::{Args, Parsed, look_up};
+use crate::config::diagnostic::error;
+use crate::config::limits;
 use crate::sys::ip::{Family, Prefix, number};
 
 pub const FAMILIES: &[(&str, Family)] = &[("inet", Family::V4), ("inet6", Family::V6)];
@@ -30,7 +30,8 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed<Vec<Selector>> {
     let mut selectors = Vec::new();
     args.list(&mut |entry| {
         if entry.has("fwmark") {
-            return read_mark(entry).map(|mark| selectors.push(mark));
+            selectors.push(read_mark(entry)?);
+            return Ok(());
         }
         let (first, last) = entry.value("an address, a range of addresses or 'fwmark'", range)?;
         let port = optional_port(entry)?;
@@ -50,11 +51,22 @@ fn range(text: &str) -> Option<(IpAddr, IpAddr)> {
         return Prefix::parse(text).map(|prefix| (prefix.network().ip, prefix.last()));
     };
     let first: IpAddr = first.parse().ok()?;
-    let last: IpAddr = end.parse().ok().or_else(|| match first {
-        IpAddr::V4(_) => Some(Family::V4.address(number(first) & !0xff | u128::from(end.parse::<u8>().ok()?))),
-        IpAddr::V6(_) => {
-            Some(Family::V6.address(number(first) & !0xffff | u128::from(u16::from_str_radix(end, 16).ok()?)))
-        }
-    })?;
+    let last = end.parse().ok().or_else(|| with_last_part(first, end))?;
     (Family::of(first) == Family::of(last) && first <= last).then_some((first, last))
+}
+
+/// `address` with its last octet, or its last group in IPv6, replaced.
+fn with_last_part(address: IpAddr, part: &str) -> Option<IpAddr> {
+    match address {
+        IpAddr::V4(v4) => {
+            let mut octets = v4.octets();
+            octets[3] = part.parse().ok()?;
+            Some(octets.into())
+        }
+        IpAddr::V6(v6) => {
+            let mut groups = v6.segments();
+            groups[7] = u16::from_str_radix(part, 16).ok()?;
+            Some(groups.into())
+        }
+    }
 }

@@ -1,0 +1,110 @@
+//! Load balancing: virtual servers, and the groups of addresses that they may serve.
+
+mod group;
+mod keywords;
+mod resolve;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::args::{Args, Parsed};
+use super::checks::{Inherited, TIMING};
+use super::diagnostic::{error, warning};
+use super::limits;
+use super::table::Keywords;
+use super::tracking::block_name;
+use crate::model::config::{Dataplane, VirtualServer};
+use crate::model::nftables::{self, Limitation};
+use crate::sys::ipvs::ServiceKey;
+use group::{Selector, read_mark};
+use keywords::{REAL, SERVICE, SHARED, ServiceDraft, Shared, endpoint};
+
+/// The tables of services, for the spelling hints and the man-page check.
+pub fn tables() -> [&'static dyn Keywords; 3] {
+    [&SERVICE, &SHARED, &REAL]
+}
+
+/// Everything about load balancing that has been read.
+#[derive(Default)]
+pub struct Services {
+    groups: HashMap<String, Vec<Selector>>,
+    grouped_addresses: usize,
+    taken: HashSet<ServiceKey>,
+    pool_entries: usize,
+}
+
+impl Services {
+    pub fn read_group(&mut self, args: &mut Args<'_, '_>) -> Parsed {
+        let name = block_name(args)?;
+        if self.groups.contains_key(&name) {
+            return Err(warning(
+                format!("group '{name}' is already defined, so this block is skipped"),
+                format!("did you mean 'virtual_server group {name}'?"),
+            ));
+        }
+        if self.grouped_addresses > limits::ALL_GROUP_ADDRESSES {
+            return Err(error("the groups pass the limit of a million addresses", "use fwmarks instead"));
+        }
+        let selectors = group::read(args)?;
+        self.grouped_addresses += selectors.len();
+        self.groups.insert(name, selectors);
+        Ok(())
+    }
+
+    pub fn read_server(&mut self, args: &mut Args<'_, '_>) -> Parsed {
+        if !args.has_block() {
+            return Err(error("'virtual_server' needs a block", "add '{ ... }'"));
+        }
+        let group = if args.has("group") { Some(args.text()?) } else { None };
+        let selectors = match &group {
+            Some(name) => self.groups.get(name).cloned().unwrap_or_default(),
+            None if args.has("fwmark") => vec![read_mark(args)?],
+            None => vec![Selector::Address(endpoint(args)?)],
+        };
+        let mut draft = ServiceDraft::default();
+        draft.server.quorum = 1;
+        draft.server.policy.scheduler = "wlc".into();
+        let mut shared = Shared::default();
+        let mut inherited = Inherited::default();
+        args.block(&mut [&mut SERVICE.on(&mut draft), &mut SHARED.on(&mut shared), &mut TIMING.on(&mut inherited)]);
+        let entries = selectors.len().saturating_mul(draft.reals.len() + 1);
+        self.pool_entries = self.pool_entries.saturating_add(entries);
+        if self.pool_entries > limits::POOL_ENTRIES {
+            return Err(error(
+                "the pools pass the limit of 4 million entries",
+                "use a fwmark instead of a large group",
+            ));
+        }
+        draft.guess_protocol(&selectors, args);
+        draft.choose_keys(&selectors, &shared);
+        draft.choose_names(group.as_deref());
+        draft.settle_policy(args);
+        draft.settle_servers(&shared, &inherited, args);
+        let mut server = draft.server;
+        self.claim_keys(&mut server, args);
+        if args.context.config.global.balancer.dataplane == Dataplane::Nftables {
+            for Limitation { cause, remedy } in nftables::limitations(&server) {
+                args.report(warning(cause, remedy));
+            }
+        }
+        args.context.config.servers.push(Arc::new(server));
+        Ok(())
+    }
+
+    /// Leaves `server` only the keys that it can use and that no earlier block has.
+    fn claim_keys(&mut self, server: &mut VirtualServer, args: &mut Args<'_, '_>) {
+        let count = server.keys.len();
+        let usable = !server.servers.is_empty() || server.sorry.is_some();
+        server.keys.retain(|key| usable && self.taken.insert(*key));
+        let (fault, remedy) = if count == 0 {
+            ("is ignored, because its group is missing or empty", "define the virtual_server_group")
+        } else if !usable {
+            ("is ignored, because it has no real servers", "add one")
+        } else if server.keys.len() < count {
+            ("repeats an earlier service, which is the one used", "merge the two")
+        } else {
+            return;
+        };
+        args.report(warning(format!("virtual server {} {fault}", server.name), remedy));
+    }
+}
