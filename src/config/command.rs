@@ -1,8 +1,9 @@
-//! Command lines: how they are split into arguments, and who runs them.
+//! Reads a command, and who runs it.
 
 use super::args::{Args, Parsed};
 use super::decode::unescape;
 use super::diagnostic::note;
+use super::words::{Split, split};
 use crate::model::config::{Command, RunAs};
 use crate::sys::files::Exposed;
 
@@ -36,7 +37,7 @@ pub fn line(args: &mut Args<'_, '_>) -> Parsed<Command> {
     let word = args.word("a command")?;
     let unquoted = word.text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).filter(|_| !word.quoted);
     let line = unescape(unquoted.unwrap_or(word.text)).replace("\\\"", "\"");
-    let (mut words, needs_shell) = split(&line);
+    let Split { mut words, needs_shell } = split(&line);
     if words.first().is_none_or(String::is_empty) {
         return Err(args.invalid(&line, "a command"));
     }
@@ -66,45 +67,4 @@ fn check_program(command: &Command, args: &mut Args<'_, '_>) {
     {
         args.report(note(format!("on this machine it cannot run as root: {}", exposed.cause()), Exposed::REMEDY));
     }
-}
-
-/// Splits at spaces outside quotes. Also tells whether the line is meant for a shell: an operator
-/// must stand apart or open a word, because `&` and `>` are common inside plain arguments.
-pub(super) fn split(line: &str) -> (Vec<String>, bool) {
-    let (mut words, mut shell) = (Vec::new(), false);
-    let (mut word, mut quote) = (None::<String>, None);
-    let mut rest = line;
-    while let Some(c) = rest.chars().next() {
-        let operator = match word {
-            None => rest.starts_with(['|', '&', ';', '<', '>']) || rest.starts_with("2>") || rest.starts_with("1>"),
-            Some(_) => ["; ", "| ", "&&", "||", "|grep", ">/"].iter().any(|glued| rest.starts_with(glued)),
-        };
-        shell |= (quote.is_none() && operator) || (quote != Some('\'') && (c == '`' || rest.starts_with("$(")));
-        rest = &rest[c.len_utf8()..];
-        match c {
-            ' ' if quote.is_none() => words.extend(word.take()),
-            _ if quote == Some(c) => quote = None,
-            '\'' | '"' if quote.is_none() => (quote, _) = (Some(c), word.get_or_insert_default()),
-            '\\' => word.get_or_insert_default().extend(escaped(&mut rest)),
-            _ => word.get_or_insert_default().push(c),
-        }
-    }
-    words.extend(word);
-    (words, shell)
-}
-
-/// The character meant by what follows a backslash.
-fn escaped(rest: &mut &str) -> Option<char> {
-    let octal = rest.chars().take(3).take_while(|c| c.is_digit(8)).count();
-    if let Ok(value) = u8::from_str_radix(&rest[..octal], 8) {
-        *rest = &rest[octal..];
-        return Some(value.into());
-    }
-    let c = rest.chars().next()?;
-    *rest = &rest[c.len_utf8()..];
-    if let Some(value) = rest.get(..2).filter(|_| c == 'x').and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
-        *rest = &rest[2..];
-        return Some(value.into());
-    }
-    Some("abEfnrtv".find(c).map_or(c, |index| b"\x07\x08\x1b\x0c\n\r\t\x0b"[index].into()))
 }

@@ -6,6 +6,15 @@ use std::borrow::Cow;
 /// of a legacy encoding, and the `#` and `!` made by `${_HASH}` and `${_BANG}`.
 const ESCAPES: u32 = 0xf700;
 
+const BYTE_ORDER_MARK: char = '\u{feff}';
+const ZERO_WIDTH_SPACE: char = '\u{200b}';
+const DOS_END_OF_FILE: char = '\u{1a}';
+/// What word processors make of `"`.
+const LEFT_QUOTE: char = '\u{201c}';
+const RIGHT_QUOTE: char = '\u{201d}';
+/// In Latin-1 and the Windows code pages.
+const LEGACY_NO_BREAK_SPACE: u8 = 0xa0;
+
 pub fn escape(byte: u8) -> char {
     char::from_u32(ESCAPES + u32::from(byte)).unwrap_or(char::REPLACEMENT_CHARACTER)
 }
@@ -24,10 +33,18 @@ pub fn unescape(text: &str) -> Cow<'_, str> {
 
 /// The bytes that `text` had in the file, which is what a peer uses as its password.
 pub fn original_bytes(text: &str) -> Vec<u8> {
-    text.chars().flat_map(|c| escaped_byte(c).map_or_else(|| c.to_string().into_bytes(), |byte| vec![byte])).collect()
+    let mut bytes = Vec::new();
+    for c in text.chars() {
+        match escaped_byte(c) {
+            Some(byte) => bytes.push(byte),
+            None => bytes.extend(c.to_string().bytes()),
+        }
+    }
+    bytes
 }
 
 pub fn decode(bytes: &[u8]) -> String {
+    // A byte order mark, or else a first character of ASCII with a zero beside it.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, ..] => utf32(bytes, u32::from_be_bytes),
@@ -43,8 +60,8 @@ pub fn decode(bytes: &[u8]) -> String {
             '\n' | ' '..='~' => plain.push(c),
             '\r' if matches!(characters.peek(), Some('\n' | '\r')) && has_newlines => {}
             '\r' => plain.push('\n'),
-            '\u{feff}' | '\u{200b}' | '\u{1a}' => {}
-            '\u{201c}' | '\u{201d}' => plain.push('"'),
+            BYTE_ORDER_MARK | ZERO_WIDTH_SPACE | DOS_END_OF_FILE => {}
+            LEFT_QUOTE | RIGHT_QUOTE => plain.push('"'),
             _ if c.is_whitespace() => plain.push(' '),
             _ => plain.push(c),
         }
@@ -53,20 +70,21 @@ pub fn decode(bytes: &[u8]) -> String {
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let units = bytes.as_chunks().0.iter().map(|&pair| unit(pair));
+    let (pairs, _odd_byte) = bytes.as_chunks();
+    let units = pairs.iter().map(|&pair| unit(pair));
     char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> String {
-    bytes.as_chunks().0.iter().map(|&four| char::from_u32(unit(four)).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    let (fours, _odd_bytes) = bytes.as_chunks();
+    fours.iter().map(|&four| char::from_u32(unit(four)).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }
 
 fn utf8_or_legacy(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
-        // 0xa0 is the no-break space of Latin-1 and of the Windows code pages.
-        text.extend(chunk.invalid().iter().map(|&byte| if byte == 0xa0 { ' ' } else { escape(byte) }));
+        text.extend(chunk.invalid().iter().map(|&byte| if byte == LEGACY_NO_BREAK_SPACE { ' ' } else { escape(byte) }));
     }
     text
 }

@@ -1,15 +1,24 @@
 //! The keywords of `global_defs`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::args::{Args, Parsed, parse_ip};
 use super::command;
-use super::diagnostic::{error, warning};
+use super::diagnostic::{Problem, error, warning};
 use super::table::{Row, Table};
 use super::vrrp::options::{GLOBAL_GARP, GLOBAL_OPTIONS, lease};
 use crate::model::config::*;
 use crate::sys::ip::Family;
+
+/// Indices into `Global::fifos`.
+const ALL_FIFO: usize = 0;
+const VRRP_FIFO: usize = 1;
+const LVS_FIFO: usize = 2;
+
+/// It leaves room in an interface's name for a number and a VRID.
+const LONGEST_VMAC_PREFIX: usize = 8;
+const DEFAULT_NFTABLES_TABLE: &str = "keepalived";
 
 pub fn defaults(host: String) -> Global {
     let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
@@ -33,7 +42,7 @@ pub fn defaults(host: String) -> Global {
         shutdown: ten_seconds,
         default_interface: "eth0".into(),
         vmac_prefix: "vrrp".into(),
-        nftables: "keepalived".into(),
+        nftables: DEFAULT_NFTABLES_TABLE.into(),
         nftables_priority: -1,
         defaults: InstanceOptions {
             down_adverts: 3,
@@ -47,7 +56,9 @@ pub fn defaults(host: String) -> Global {
 
 pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     let mut global = std::mem::take(&mut args.context.config.global);
-    let (mut mail, mut options) = (global.mail.clone(), global.defaults.clone());
+    // Each table fills in a value of its own, and the parts are put together again below.
+    let mut mail = global.mail.clone();
+    let mut options = global.defaults.clone();
     let mut garp = options.garp.clone();
     args.block(&mut [
         &mut GLOBAL.on(&mut global),
@@ -55,18 +66,19 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
         &mut GLOBAL_OPTIONS.on(&mut options),
         &mut GLOBAL_GARP.on(&mut garp),
     ]);
-    check_mail(&mail).unwrap_or_else(|problem| args.report(problem));
-    // These are read before `enable_script_security` may have been.
-    let scripts = global
-        .fifos
-        .iter_mut()
-        .map(|fifo| &mut fifo.script)
-        .chain([&mut global.startup.command, &mut global.shutdown.command]);
-    scripts.flatten().for_each(|command| command.secure = global.script_security);
-    let InstanceOptions { strict, lease, plain_checksum, .. } = global.defaults;
-    let garp = Garp { gaps: global.defaults.garp.gaps, ..garp };
-    args.context.config.global =
-        Global { mail, defaults: InstanceOptions { garp, strict, lease, plain_checksum, ..options }, ..global };
+    if let Err(problem) = check_mail(&mail) {
+        args.report(problem);
+    }
+    global.mail = mail;
+    // These defaults have rows in `GLOBAL`, and the others in the two VRRP tables.
+    let InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, .. }, .. } = global.defaults;
+    global.defaults = InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, ..garp }, ..options };
+    // The block's own commands may stand before its `enable_script_security`.
+    let fifo_scripts = global.fifos.iter_mut().map(|fifo| &mut fifo.script);
+    for command in fifo_scripts.chain([&mut global.startup.command, &mut global.shutdown.command]).flatten() {
+        command.secure = global.script_security;
+    }
+    args.context.config.global = global;
     Ok(())
 }
 
@@ -91,7 +103,7 @@ pub static MAIL: Table<Mail> = Table::of(&[
     ("smtp_connect_timeout", |m, a| a.period().map(|v| m.timeout = v)),
     ("smtp_tls", |m, a| {
         let modes = [("none", MailTls::None), ("starttls", MailTls::StartTls), ("implicit", MailTls::Implicit)];
-        a.choice(&modes).map(|v| m.tls = v).map_err(|problem| problem.fatal())
+        a.choice(&modes).map(|v| m.tls = v).map_err(Problem::fatal)
     }),
     ("smtp_ca_file", |m, a| a.path().map(|v| m.ca = Some(v))),
     ("smtp_user", |m, a| a.text().map(|v| m.user = Some(v))),
@@ -111,13 +123,14 @@ fn smtp_server(mail: &mut Mail, args: &mut Args<'_, '_>) -> Parsed {
         return Err(warning("this build cannot send mail", "rebuild it with the feature 'smtp'"));
     }
     mail.server = Some(args.token()?);
-    args.optional(|args| args.number(1..=u16::MAX)).map(|port| mail.port = port)
+    mail.port = args.optional(|args| args.number(1..=u16::MAX))?;
+    Ok(())
 }
 
 const GLOBAL_ROWS: &[Row<Global>] = &[
     ("router_id", |g, a| a.text().map(|v| g.router_id = v)),
     ("lvs_id", |g, a| a.text().map(|v| g.router_id = v)),
-    ("smtp_alert", |g, a| a.flag().map(|v| _ = (g.mail_vrrp.get_or_insert(v), g.mail_checks.get_or_insert(v)))),
+    ("smtp_alert", smtp_alert),
     ("smtp_alert_vrrp", |g, a| a.flag().map(|v| g.mail_vrrp = Some(v))),
     ("smtp_alert_checker", |g, a| a.flag().map(|v| g.mail_checks = Some(v))),
     ("no_email_faults", |g, a| a.flag().map(|v| g.no_fault_mail = v)),
@@ -128,16 +141,16 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("startup_script_timeout", |g, a| a.period().map(|v| g.startup.timeout = v)),
     ("shutdown_script", |g, a| command::with_user(a).map(|v| g.shutdown.command = Some(v))),
     ("shutdown_script_timeout", |g, a| a.period().map(|v| g.shutdown.timeout = v)),
-    ("notify_fifo", |g, a| fifo(&mut g.fifos[0], a)),
-    ("vrrp_notify_fifo", |g, a| fifo(&mut g.fifos[1], a)),
-    ("lvs_notify_fifo", |g, a| fifo(&mut g.fifos[2], a)),
-    ("notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[0].script = Some(v))),
-    ("vrrp_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[1].script = Some(v))),
-    ("lvs_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[2].script = Some(v))),
+    ("notify_fifo", |g, a| fifo(&mut g.fifos[ALL_FIFO], a)),
+    ("vrrp_notify_fifo", |g, a| fifo(&mut g.fifos[VRRP_FIFO], a)),
+    ("lvs_notify_fifo", |g, a| fifo(&mut g.fifos[LVS_FIFO], a)),
+    ("notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[ALL_FIFO].script = Some(v))),
+    ("vrrp_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[VRRP_FIFO].script = Some(v))),
+    ("lvs_notify_fifo_script", |g, a| command::with_user(a).map(|v| g.fifos[LVS_FIFO].script = Some(v))),
     ("fifo_write_vrrp_states_on_reload", |g, a| a.flag().map(|v| g.fifo_states_on_reload = v)),
     ("default_interface", |g, a| a.interface().map(|v| g.default_interface = v)),
     ("vrrp_startup_delay", |g, a| a.seconds().map(|v| g.startup_delay = v)),
-    ("vmac_prefix", |g, a| a.new_interface().map(|v| g.vmac_prefix = v.chars().take(8).collect())),
+    ("vmac_prefix", |g, a| a.new_interface().map(|v| g.vmac_prefix = v.chars().take(LONGEST_VMAC_PREFIX).collect())),
     ("vrrp_mcast_group4", |g, a| group(a, Family::V4).map(|v| g.multicast.v4 = v)),
     ("vrrp_mcast_group6", |g, a| group(a, Family::V6).map(|v| g.multicast.v6 = v)),
     ("vrrp_priority", |g, a| a.number(-20..=19).map(|v| g.vrrp_scheduling.nice = Some(v))),
@@ -146,7 +159,7 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("checker_rt_priority", |g, a| a.number(1..=99).map(|v| g.checker_scheduling.real_time = Some(v))),
     ("vrrp_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
-    ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or("keepalived".into()))),
+    ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or(DEFAULT_NFTABLES_TABLE.into()))),
     ("nftables_priority", |g, a| a.number(i32::MIN..=i32::MAX).map(|v| g.nftables_priority = v)),
     ("metrics_listen", |g, a| listen_address(a).map(|v| g.metrics = Some(v))),
     ("checker_log_all_failures", |g, a| a.flag().map(|v| g.log_all_failures = v)),
@@ -157,9 +170,7 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     }),
     ("lvs_timeouts", |g, a| timeouts(&mut g.balancer.timeouts, a)),
     ("lvs_flush", |g, a| a.flag().map(|v| g.balancer.flush_at_start = v)),
-    ("lvs_flush_on_stop", |g, a| {
-        (if a.has("VS") { Ok(false) } else { a.flag() }).map(|v| g.balancer.flush_at_stop = v)
-    }),
+    ("lvs_flush_on_stop", flush_on_stop),
     ("lvs_sync_daemon", |g, a| sync_daemon(a).map(|v| g.sync_daemon = Some(v))),
     ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
     ("vip_lease", |g, a| lease(a).map(|v| g.defaults.lease = v)),
@@ -200,21 +211,41 @@ pub static GLOBAL: Table<Global> = Table {
     ..Table::of(GLOBAL_ROWS)
 };
 
-fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {
-    fifo.path = Some(args.path()?);
-    args.optional(command::run_as).map(|owner| fifo.owner = owner)
+/// It gives way to `smtp_alert_vrrp` and `smtp_alert_checker`, wherever they stand.
+fn smtp_alert(global: &mut Global, args: &mut Args<'_, '_>) -> Parsed {
+    let on = args.flag()?;
+    global.mail_vrrp.get_or_insert(on);
+    global.mail_checks.get_or_insert(on);
+    Ok(())
 }
 
-fn group(args: &mut Args<'_, '_>, family: Family) -> Parsed<std::net::IpAddr> {
+/// `VS` asks that only our own services go, which is what happens anyway.
+fn flush_on_stop(global: &mut Global, args: &mut Args<'_, '_>) -> Parsed {
+    global.balancer.flush_at_stop = if args.has("VS") { false } else { args.flag()? };
+    Ok(())
+}
+
+fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {
+    fifo.path = Some(args.path()?);
+    fifo.owner = args.optional(command::run_as)?;
+    Ok(())
+}
+
+fn group(args: &mut Args<'_, '_>, family: Family) -> Parsed<IpAddr> {
     args.value(&format!("an {family} multicast address"), |text| {
-        parse_ip(text).filter(|ip| ip.is_multicast() && Family::of(*ip) == family)
+        multicast_address(text).filter(|ip| Family::of(*ip) == family)
     })
 }
 
 /// `ADDRESS PORT`, `ADDRESS:PORT`, or a port alone for loopback.
 fn listen_address(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
-    let whole = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::from(([127, 0, 0, 1], text.parse().ok()?))));
-    args.take_if(whole).map_or_else(|| Ok(SocketAddr::new(args.ip()?, args.port()?)), Ok)
+    if let Some(address) = args.take_if(|word| word.parse().ok()) {
+        Ok(address)
+    } else if let Some(port) = args.take_if(|word| word.parse().ok()) {
+        Ok(SocketAddr::new(Ipv4Addr::LOCALHOST.into(), port))
+    } else {
+        Ok(SocketAddr::new(args.ip()?, args.port()?))
+    }
 }
 
 fn timeouts(timeouts: &mut Timeouts, args: &mut Args<'_, '_>) -> Parsed {
@@ -233,25 +264,27 @@ fn timeouts(timeouts: &mut Timeouts, args: &mut Args<'_, '_>) -> Parsed {
 
 fn sync_daemon(args: &mut Args<'_, '_>) -> Parsed<SyncDaemon> {
     let mut daemon = SyncDaemon::default();
+    let mut id = None;
     let settings = &mut daemon.settings;
     settings.interface = args.interface()?;
     while let Some(option) = args.take_if(Some) {
         match option {
-            "id" | "syncid" => (settings.id, daemon.id_given) = (args.number(0..=255)?, true),
+            "id" | "syncid" => id = Some(args.number(0..=255)?),
             "maxlen" => settings.max_length = args.number(1..=65507)?,
             "port" => settings.port = args.number(1..=65535)?,
             "ttl" => settings.ttl = args.number(1..=255)?,
-            "group" => {
-                settings.group =
-                    Some(args.value("a multicast address", |text| parse_ip(text).filter(|ip| ip.is_multicast()))?)
-            }
+            "group" => settings.group = Some(args.value("a multicast address", multicast_address)?),
             "inst" => daemon.instance = Some(args.text()?),
             name if daemon.instance.is_none() => daemon.instance = Some(name.to_owned()),
-            other => {
-                (settings.id, daemon.id_given) =
-                    (other.parse().map_err(|_| args.invalid(other, "id, maxlen, port, ttl or group"))?, true)
-            }
+            // The older form gives the instance and the id without their keywords.
+            other => id = Some(other.parse().map_err(|_| args.invalid(other, "id, maxlen, port, ttl or group"))?),
         }
     }
+    settings.id = id.unwrap_or(0);
+    daemon.id_given = id.is_some();
     Ok(daemon)
+}
+
+fn multicast_address(text: &str) -> Option<IpAddr> {
+    parse_ip(text).filter(IpAddr::is_multicast)
 }

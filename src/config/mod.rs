@@ -24,6 +24,7 @@ mod tracking;
 mod tree;
 mod vrrp;
 mod wildcard;
+mod words;
 
 use std::path::Path;
 

@@ -8,7 +8,9 @@ use super::redact;
 use super::spelling::nearest;
 use super::tree::Node;
 
-pub type Row<T> = (&'static str, fn(&mut T, &mut Args<'_, '_>) -> Parsed);
+/// Reads a keyword's arguments into the value that the table fills in.
+type Action<T> = fn(&mut T, &mut Args<'_, '_>) -> Parsed;
+pub type Row<T> = (&'static str, Action<T>);
 
 pub struct Table<T: 'static> {
     /// Stands before each row's name.
@@ -25,9 +27,9 @@ impl<T> Table<T> {
         Table { prefix: "", rows, unsupported: "", needless: &[] }
     }
 
-    fn row(&self, keyword: &str) -> Option<&Row<T>> {
-        let name = keyword.strip_prefix(self.prefix)?;
-        self.rows.iter().find(|row| row.0 == name)
+    fn action(&self, keyword: &str) -> Option<Action<T>> {
+        let wanted = keyword.strip_prefix(self.prefix)?;
+        self.rows.iter().find(|(name, _)| *name == wanted).map(|(_, action)| *action)
     }
 
     /// Joins the table to the value that it fills in.
@@ -42,31 +44,37 @@ pub trait Keywords {
     fn without_effect(&self) -> Vec<&'static str>;
     fn supports(&self, keyword: &str) -> bool;
     /// Why a known keyword has no effect.
-    fn excuse(&self, keyword: &str) -> Option<Problem>;
+    fn why_ignored(&self, keyword: &str) -> Option<Problem>;
 }
 
 impl<T> Keywords for Table<T> {
     fn supported(&self) -> Vec<String> {
-        self.rows.iter().map(|row| [self.prefix, row.0].concat()).collect()
+        self.rows.iter().map(|(name, _)| [self.prefix, name].concat()).collect()
     }
 
     fn without_effect(&self) -> Vec<&'static str> {
-        self.needless.iter().map(|list| list.0).chain([self.unsupported]).flat_map(str::split_whitespace).collect()
+        self.needless
+            .iter()
+            .map(|(keywords, _reason)| *keywords)
+            .chain([self.unsupported])
+            .flat_map(str::split_whitespace)
+            .collect()
     }
 
     fn supports(&self, keyword: &str) -> bool {
-        self.row(keyword).is_some()
+        self.action(keyword).is_some()
     }
 
-    fn excuse(&self, keyword: &str) -> Option<Problem> {
-        let listed = |list: &str| list.split_whitespace().any(|name| name == keyword);
+    fn why_ignored(&self, keyword: &str) -> Option<Problem> {
+        // Most words are in no list, and a search for a substring shows that fastest.
+        let listed = |list: &str| list.contains(keyword) && list.split_whitespace().any(|name| name == keyword);
         if listed(self.unsupported) {
             return Some(warning(
                 format!("'{keyword}' is not supported, and is ignored"),
                 "remove it (see UNSUPPORTED in keepalived.conf(5))",
             ));
         }
-        let reason = self.needless.iter().find(|list| listed(list.0))?.1;
+        let (_, reason) = self.needless.iter().find(|(keywords, _)| listed(keywords))?;
         Some(note(format!("'{keyword}' has no effect, because {reason}"), "it can be removed"))
     }
 }
@@ -88,7 +96,7 @@ impl<T> Scope for Bound<'_, T> {
     }
 
     fn apply(&mut self, keyword: &str, args: &mut Args<'_, '_>) -> Option<Parsed> {
-        self.table.row(keyword).map(|row| row.1(self.target, args))
+        self.table.action(keyword).map(|action| action(self.target, args))
     }
 }
 
@@ -108,7 +116,7 @@ pub fn walk<'s>(context: &mut Context<'s>, place: &str, nodes: &[Node<'s>], scop
 
 /// Why a keyword that no table has a row for is not applied.
 fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_, '_>) -> Problem {
-    if let Some(problem) = tables.iter().find_map(|table| table.excuse(keyword)) {
+    if let Some(problem) = tables.iter().find_map(|table| table.why_ignored(keyword)) {
         return problem;
     }
     // Looking for a suggestion is slow, and this warning will not be shown.

@@ -14,7 +14,7 @@ use super::tracking::{self, define};
 use super::tree::{self, Node};
 use super::vrrp::{self, Routers};
 use super::{Loaded, checks, global, resources};
-use crate::model::config::{Config, Shape, TlsFiles, TrackKind};
+use crate::model::config::{Config, Resources, Shape, TlsFiles, TrackKind};
 
 #[derive(Default)]
 struct Top {
@@ -127,10 +127,7 @@ fn tls(args: &mut Args<'_, '_>) -> Parsed {
     Ok(())
 }
 
-fn with_statics(
-    args: &mut Args<'_, '_>,
-    read: fn(&mut crate::model::config::Resources, &mut Args<'_, '_>) -> Parsed,
-) -> Parsed {
+fn with_statics(args: &mut Args<'_, '_>, read: fn(&mut Resources, &mut Args<'_, '_>) -> Parsed) -> Parsed {
     let mut statics = std::mem::take(&mut args.context.config.statics);
     let outcome = read(&mut statics, args);
     args.context.config.statics = statics;

@@ -6,10 +6,13 @@ use std::time::Duration;
 
 use super::args::{Args, Parsed};
 use super::command;
-use super::diagnostic::{error, warning};
+use super::diagnostic::{Problem, error, warning};
 use super::spelling::nearest;
 use super::table::{Keywords, Table};
 use crate::model::config::*;
+
+/// The most that can be added to or taken from a priority.
+const MOST_WEIGHT: i32 = 254;
 
 /// The tables of trackers, for the spelling hints and the man-page check.
 pub fn tables() -> [&'static dyn Keywords; 6] {
@@ -23,11 +26,14 @@ pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_process", |t, a| tracks(t, TrackKind::Process, a)),
 ]);
 
+/// How many trackers a misspelt name is compared with.
+const MOST_CANDIDATES: usize = 100;
+
 /// Reads the name of a tracker that has been defined.
 pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker>> {
     let name = args.text()?;
     args.context.trackers.get(&(kind, name.clone())).cloned().ok_or_else(|| {
-        let known = args.context.config.trackers.iter().take(100).filter(|tracker| tracker.kind() == kind);
+        let known = args.context.config.trackers.iter().take(MOST_CANDIDATES).filter(|tracker| tracker.kind() == kind);
         let suggestion = nearest(&name, known.map(|tracker| tracker.name.as_str()));
         let remedy =
             suggestion.map_or("define it, or remove this line".into(), |name| format!("did you mean '{name}'?"));
@@ -40,11 +46,13 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
         into.iter().filter(|track| track.kind == kind).map(|track| track.name.clone()).collect();
     args.list(&mut |entry| {
         let (name, mut weight) = match kind {
-            TrackKind::Interface => (entry.interface()?, Weight::default()),
+            TrackKind::Interface => (entry.interface()?, Weight { value: default_weight(kind), reverse: false }),
             _ => reference(kind, entry).map(|tracker| (tracker.name.clone(), tracker.weight))?,
         };
-        if entry.has("weight") {
-            read_weight(&mut weight, 254, entry).unwrap_or_else(|problem| entry.report(problem));
+        if entry.has("weight")
+            && let Err(problem) = read_weight(&mut weight, MOST_WEIGHT, entry)
+        {
+            entry.report(problem);
         }
         if !seen.insert(name.clone()) {
             return Err(warning(format!("'{name}' is already tracked here"), "remove one of the two lines"));
@@ -56,13 +64,18 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
 
 pub fn read_weight(weight: &mut Weight, most: i32, args: &mut Args<'_, '_>) -> Parsed {
     weight.value = args.number(-most..=most)?;
-    weight.reverse = args.has("reverse") || (weight.reverse && !args.has("noreverse") && !args.has("no_reverse"));
+    if args.has("reverse") {
+        weight.reverse = true;
+    } else if weight.reverse && (args.has("noreverse") || args.has("no_reverse")) {
+        weight.reverse = false;
+    }
+    // Where there is nothing to undo, the word is allowed and means nothing.
     args.has("noreverse");
     Ok(())
 }
 
 #[derive(Default)]
-pub struct ScriptDraft {
+struct ScriptDraft {
     command: Option<Command>,
     user: Option<RunAs>,
     interval: Option<Duration>,
@@ -72,20 +85,20 @@ pub struct ScriptDraft {
     starts_failed: bool,
 }
 
-pub static WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, 254, a))]);
-pub static FILE_WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, i32::MAX, a))]);
+static WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, MOST_WEIGHT, a))]);
+static FILE_WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, i32::MAX, a))]);
 
-pub static SCRIPT: Table<ScriptDraft> = Table::of(&[
+static SCRIPT: Table<ScriptDraft> = Table::of(&[
     ("script", |s, a| command::line(a).map(|v| s.command = Some(v))),
     ("interval", |s, a| a.period().map(|v| s.interval = Some(v))),
     ("timeout", |s, a| a.seconds().map(|v| s.timeout = v)),
     ("rise", |s, a| a.number(1..=u32::MAX).map(|v| s.rise = v)),
     ("fall", |s, a| a.number(1..=u32::MAX).map(|v| s.fall = v)),
-    ("user", |s, a| command::run_as(a).map(|v| s.user = Some(v)).map_err(|problem| problem.fatal())),
+    ("user", |s, a| command::run_as(a).map(|v| s.user = Some(v)).map_err(Problem::fatal)),
     ("init_fail", |s, a| a.flag().map(|v| s.starts_failed = v)),
 ]);
 
-pub static FILE: Table<TrackedFile> = Table::of(&[
+static FILE: Table<TrackedFile> = Table::of(&[
     ("file", |f, a| a.path().map(|v| f.path = v)),
     ("init_file", |f, a| {
         f.initial = Some(a.take_if(|word| word.parse().ok()).unwrap_or(0));
@@ -94,7 +107,7 @@ pub static FILE: Table<TrackedFile> = Table::of(&[
     }),
 ]);
 
-pub static PROCESS: Table<TrackedProcess> = Table::of(&[
+static PROCESS: Table<TrackedProcess> = Table::of(&[
     ("process", |p, a| {
         p.words = vec![a.text()?];
         while let Some(parameter) = a.optional(Args::text)? {
@@ -111,7 +124,11 @@ pub static PROCESS: Table<TrackedProcess> = Table::of(&[
     ("quorum_max", |p, a| a.number(0..=u32::MAX).map(|v| p.most = Some(v))),
     ("fork_delay", |p, a| a.seconds().map(|v| p.up_delay = v)),
     ("terminate_delay", |p, a| a.seconds().map(|v| p.down_delay = v)),
-    ("delay", |p, a| a.seconds().map(|v| (p.up_delay, p.down_delay) = (v, v))),
+    ("delay", |p, a| {
+        p.up_delay = a.seconds()?;
+        p.down_delay = p.up_delay;
+        Ok(())
+    }),
 ]);
 
 /// The name that heads a block. A name with no block is how a half-written file ends.
@@ -122,12 +139,20 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
     args.text()
 }
 
+/// The weight of a tracker that gives none. 0 makes a failure a fault.
+fn default_weight(kind: TrackKind) -> i32 {
+    match kind {
+        TrackKind::Interface | TrackKind::Script => 0,
+        TrackKind::File | TrackKind::Process => 1,
+    }
+}
+
 pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
     let name = block_name(args)?;
     if args.context.trackers.contains_key(&(kind, name.clone())) {
         return Err(warning(format!("'{name}' is already defined, so this block is skipped"), "rename or remove it"));
     }
-    let mut weight = Weight { value: (kind != TrackKind::Script).into(), reverse: false };
+    let mut weight = Weight { value: default_weight(kind), reverse: false };
     let subject = match kind {
         TrackKind::File => {
             let mut file = TrackedFile::default();

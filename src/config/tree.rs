@@ -40,39 +40,45 @@ pub fn without_comment(line: &str) -> &str {
 pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
     let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings };
     for (at, line) in source.lines() {
-        if !builder.line(line, at) {
+        if let Err(TooDeep) = builder.line(line, at) {
+            builder.findings.add(at, error("blocks nest past the limit of 32", "look for a missing '}'"));
             return Vec::new();
         }
     }
     while let Some(unclosed) = builder.open.last() {
-        builder.findings.add(unclosed.0.at, error("this block is never closed", "add the missing '}'"));
+        builder.findings.add(unclosed.header.at, error("this block is never closed", "add the missing '}'"));
         builder.close();
     }
     builder.siblings
 }
 
+struct TooDeep;
+
+struct OpenBlock<'a> {
+    header: Node<'a>,
+    /// The statements before it in the block around it.
+    earlier: Vec<Node<'a>>,
+}
+
 struct Builder<'a, 'f> {
-    /// The unclosed blocks, each with the statements before it.
-    open: Vec<(Node<'a>, Vec<Node<'a>>)>,
+    open: Vec<OpenBlock<'a>>,
+    /// The finished statements of the innermost block.
     siblings: Vec<Node<'a>>,
     current: Node<'a>,
     findings: &'f mut Findings,
 }
 
 impl<'a> Builder<'a, '_> {
-    /// Returns false if nothing more should be read.
-    fn line(&mut self, line: &'a str, at: Position) -> bool {
+    fn line(&mut self, line: &'a str, at: Position) -> Result<(), TooDeep> {
         let depth_before = self.open.len();
         self.current.at = at;
         // Every line matches, because the rule may match nothing.
         for token in Grammar::parse(Rule::line, line).into_iter().flatten() {
-            let (text, rest) = (token.as_str(), &line[token.as_span().end()..]);
+            let text = token.as_str();
+            let rest = &line[token.as_span().end()..];
             let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']) };
             match token.as_rule() {
-                Rule::open if self.open.len() == limits::NESTING => {
-                    self.findings.add(at, error("blocks nest past the limit of 32", "look for a missing '}'"));
-                    return false;
-                }
+                Rule::open if self.open.len() == limits::NESTING => return Err(TooDeep),
                 Rule::open => self.begin(),
                 Rule::close => self.close(),
                 Rule::quoted => self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false }),
@@ -86,22 +92,29 @@ impl<'a> Builder<'a, '_> {
                     );
                     self.push(Word { text: &text[1..], quoted: true, cut: false });
                 }
-                Rule::verbatim_value => {
-                    // Its last braces close blocks only if this line leaves them open otherwise.
-                    let unclosed = (self.open.len() + rest.matches('{').count())
-                        .saturating_sub(depth_before + rest.matches('}').count());
-                    let closing = (text.len() - text.trim_end_matches('}').len()).min(unclosed);
-                    if closing < text.len() {
-                        self.push(Word { text: &text[..text.len() - closing], ..word });
-                    }
-                    (0..closing).for_each(|_| self.close());
-                }
+                Rule::verbatim_value => self.verbatim_value(word, rest, depth_before),
                 _ => self.push(word),
             }
         }
         self.end_statement();
         self.current.inline = false;
-        true
+        Ok(())
+    }
+
+    /// The value's last braces close blocks only if this line leaves them open otherwise. `rest`
+    /// follows the value, and `depth_before` blocks were open when the line began.
+    fn verbatim_value(&mut self, word: Word<'a>, rest: &str, depth_before: usize) {
+        let opened = self.open.len() + rest.matches('{').count();
+        let left_open = opened.saturating_sub(depth_before + rest.matches('}').count());
+        let final_braces = word.text.len() - word.text.trim_end_matches('}').len();
+        let closing = final_braces.min(left_open);
+        let text = &word.text[..word.text.len() - closing];
+        if !text.is_empty() {
+            self.push(Word { text, ..word });
+        }
+        for _ in 0..closing {
+            self.close();
+        }
     }
 
     fn push(&mut self, word: Word<'a>) {
@@ -121,12 +134,13 @@ impl<'a> Builder<'a, '_> {
     }
 
     fn begin(&mut self) {
+        // A brace with no words before it belongs to the previous statement.
         let on_its_own = self.current.words.is_empty();
         let header = self
             .siblings
             .pop_if(|previous| on_its_own && previous.block.is_none())
             .unwrap_or_else(|| self.take_current());
-        self.open.push((header, std::mem::take(&mut self.siblings)));
+        self.open.push(OpenBlock { header, earlier: std::mem::take(&mut self.siblings) });
         self.current.inline = true;
     }
 
@@ -134,8 +148,8 @@ impl<'a> Builder<'a, '_> {
         self.current.inline = true;
         self.end_statement();
         match self.open.pop() {
-            Some((mut header, before)) => {
-                header.block = Some(std::mem::replace(&mut self.siblings, before));
+            Some(OpenBlock { mut header, earlier }) => {
+                header.block = Some(std::mem::replace(&mut self.siblings, earlier));
                 self.siblings.push(header);
             }
             None => self

@@ -141,10 +141,10 @@ fn an_included_file_that_has_been_emptied_is_taken_to_be_half_written() {
     );
     let running = folder.load("main").shape;
     let flaw = || folder.load("main").shape.flaw(&running);
-    std::fs::write(folder.0.join("part"), "# nothing for now\n").unwrap();
+    std::fs::write(folder.path.join("part"), "# nothing for now\n").unwrap();
     assert_eq!(flaw(), None);
-    std::fs::write(folder.0.join("part"), "").unwrap();
+    std::fs::write(folder.path.join("part"), "").unwrap();
     assert!(flaw().is_some_and(|flaw| flaw.to_string().contains("part, which is now empty")));
-    std::fs::remove_file(folder.0.join("part")).unwrap();
+    std::fs::remove_file(folder.path.join("part")).unwrap();
     assert!(flaw().is_some());
 }

@@ -52,8 +52,12 @@ fn every_long_option_and_metric_is_in_its_manual_page() {
             .split([' ', '[', ']', '\n'])
             .filter_map(|word| word.strip_prefix('-'))
             .filter(|word| word.starts_with('-'));
-        options.for_each(|option| assert!(marked(page, "Fl").contains(option), "-{option} is not documented"));
+        for option in options {
+            assert!(marked(page, "Fl").contains(option), "-{option} is not documented");
+        }
     }
     let metrics = crate::control::metrics::render(&Default::default());
-    marked(&metrics, "TYPE").iter().for_each(|name| assert!(pages[2].1.contains(name), "{name} is not documented"));
+    for name in marked(&metrics, "TYPE") {
+        assert!(include_str!("../../../man/keepalivedctl.8").contains(&name), "{name} is not documented");
+    }
 }

@@ -32,7 +32,9 @@ fn service(extra: &str) -> String {
 }
 
 /// A folder of files that is removed when dropped.
-struct Folder(PathBuf);
+struct Folder {
+    path: PathBuf,
+}
 
 impl Folder {
     fn with(name: &str, files: &[(&str, &str)]) -> Folder {
@@ -41,16 +43,16 @@ impl Folder {
             std::fs::create_dir_all(folder.join(path).parent().unwrap()).unwrap();
             std::fs::write(folder.join(path), text).unwrap();
         }
-        Folder(folder)
+        Folder { path: folder }
     }
 
     fn load(&self, file: &str) -> Loaded {
-        super::load(&self.0.join(file), "left")
+        super::load(&self.path.join(file), "left")
     }
 }
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        _ = std::fs::remove_dir_all(&self.0);
+        _ = std::fs::remove_dir_all(&self.path);
     }
 }

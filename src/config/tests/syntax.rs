@@ -1,7 +1,7 @@
 //! Different ways of writing one thing give one model.
 
 use super::*;
-use crate::config::command::split;
+use crate::config::words::split;
 use crate::model::config::{Auth, Secret};
 
 const TIDY: &str = "vrrp_script ok {
@@ -153,17 +153,16 @@ fn every_limit_ends_in_an_error_that_names_it() {
 
 #[test]
 fn commands_are_split_and_shell_syntax_is_noticed() {
-    assert_eq!(
-        split(r#"/a b\ c 'd e'f "" \x41\101\n $HOME"#),
-        (["/a", "b c", "d ef", "", "AA\n", "$HOME"].map(String::from).into(), false)
-    );
+    let quoted = split(r#"/a b\ c 'd e'f "" \x41\101\n $HOME"#);
+    assert_eq!(quoted.words, ["/a", "b c", "d ef", "", "AA\n", "$HOME"]);
+    assert!(!quoted.needs_shell);
     for plain in ["/a 10.0.0.4:80->10.0.0.5:80", "/a http://h/?x=1&y=2", "/a 'x | y $(z)'"] {
-        assert!(!split(plain).1, "{plain}");
+        assert!(!split(plain).needs_shell, "{plain}");
     }
     for shell in
         ["</dev/tcp/127.0.0.1/80", "[ -e /x ] && exit 1", "kill -0 $(pidof x)", "a >/dev/null", "a; b", "ps|grep x"]
     {
-        assert!(split(shell).1, "{shell}");
+        assert!(split(shell).needs_shell, "{shell}");
     }
 }
 
@@ -197,7 +196,7 @@ fn include_patterns_mean_what_glob_7_says() {
     let names = ["d/1.c", "d/b.c", "d/B.c", "d/.c", "d/.h.c", "d/sub.c/x.c", "d-e/2.c", "d/a[b", "d/s*r"];
     let folder = Folder::with("patterns", &names.map(|name| (name, name)));
     let not_utf_8: &std::ffi::OsStr = std::os::unix::ffi::OsStrExt::from_bytes(b"d/\xff.d");
-    std::fs::write(folder.0.join(not_utf_8), "latin").unwrap();
+    std::fs::write(folder.path.join(not_utf_8), "latin").unwrap();
     let cases = [
         ("d/*.c", "d/1.c d/B.c d/b.c"),
         ("d/.*", "d/.c d/.h.c"),
@@ -217,7 +216,7 @@ fn include_patterns_mean_what_glob_7_says() {
         ("d", ""),
     ];
     for (pattern, expected) in cases {
-        std::fs::write(folder.0.join("main"), format!("include {pattern}\n")).unwrap();
+        std::fs::write(folder.path.join("main"), format!("include {pattern}\n")).unwrap();
         let text = folder.load("main").expanded;
         let included: Vec<&str> = text.lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
         assert_eq!(included.join(" "), expected, "{pattern}");

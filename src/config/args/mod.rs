@@ -1,27 +1,22 @@
-//! A cursor over one statement's words, with a reader for each type of value.
+//! A cursor over one statement's words and its block.
+
+mod values;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
-use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::decode::{original_bytes, unescape};
-use super::diagnostic::{Findings, Problem, bad_value, note, warning};
+use super::decode::unescape;
+use super::diagnostic::{Findings, Problem, bad_value, warning};
 use super::machine::{Answer, Machine};
 use super::redact;
 use super::source::{Position, Source};
 use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
-use crate::model::config::{Config, Secret, TrackKind, Tracker};
-use crate::sys::files::parse_integer;
-use crate::sys::ip::Prefix;
+use crate::model::config::{Config, TrackKind, Tracker};
+
+pub use values::{look_up, parse_ip, parse_seconds};
 
 pub type Parsed<T = ()> = Result<T, Problem>;
-
-/// A year: far above any use, and far below where arithmetic on times could overflow.
-const LONGEST: f64 = 31_536_000.0;
 
 /// What every row can see. Blocks are read in an order that puts definitions before their uses.
 pub struct Context<'s> {
@@ -114,19 +109,24 @@ impl<'a, 's> Args<'a, 's> {
     }
 
     fn take(&mut self) -> Option<Word<'s>> {
-        self.node.words.get(self.next).copied().inspect(|_| self.next += 1)
+        let word = *self.node.words.get(self.next)?;
+        self.next += 1;
+        Some(word)
     }
 
     /// The next argument, unless the statement has ended. In a one-line block a keyword ends it.
     pub fn peek(&self) -> Option<&'s str> {
         let word = self.node.words.get(self.next)?;
-        let known = |table: &&dyn Keywords| table.supports(word.text) || table.excuse(word.text).is_some();
-        (!self.node.inline || word.quoted || !self.tables.iter().any(known)).then_some(word.text)
+        let known = |table: &&dyn Keywords| table.supports(word.text) || table.why_ignored(word.text).is_some();
+        let starts_next_statement = self.node.inline && !word.quoted && self.tables.iter().any(known);
+        if starts_next_statement { None } else { Some(word.text) }
     }
 
     /// Takes the next argument if `parse` accepts it.
     pub fn take_if<T>(&mut self, parse: impl FnOnce(&'s str) -> Option<T>) -> Option<T> {
-        parse(self.peek()?).inspect(|_| self.next += 1)
+        let value = parse(self.peek()?)?;
+        self.next += 1;
+        Some(value)
     }
 
     /// Takes the next argument, unless it belongs to the next entry of a list.
@@ -141,7 +141,7 @@ impl<'a, 's> Args<'a, 's> {
 
     /// Reads an argument that may be left out.
     pub fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<Option<T>> {
-        self.peek().map(|_| read(self)).transpose()
+        if self.peek().is_some() { read(self).map(Some) } else { Ok(None) }
     }
 
     pub fn word(&mut self, expected: &str) -> Parsed<Word<'s>> {
@@ -157,127 +157,6 @@ impl<'a, 's> Args<'a, 's> {
     pub fn value<T>(&mut self, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Parsed<T> {
         let text = self.word(expected)?.text;
         parse(&unescape(text)).ok_or_else(|| self.invalid(text, expected))
-    }
-
-    /// Text with no control characters, so that it is safe in a header or on a log line.
-    pub fn text(&mut self) -> Parsed<String> {
-        self.value("a value", |text| (!text.is_empty() && !text.contains(char::is_control)).then(|| text.to_owned()))
-    }
-
-    /// Like `text`, with no spaces either.
-    pub fn token(&mut self) -> Parsed<String> {
-        self.value("one word", |text| {
-            (!text.is_empty() && !text.contains(|c: char| c.is_control() || c == ' ')).then(|| text.to_owned())
-        })
-    }
-
-    pub fn secret(&mut self) -> Parsed<Secret> {
-        let word = self.word("a password")?;
-        if word.cut {
-            self.report(warning(
-                "'#' or '!' starts a comment and cuts this password short, as in keepalived",
-                "put it in double quotes on every router",
-            ));
-        }
-        Ok(Secret(original_bytes(word.text)))
-    }
-
-    /// A relative path is taken from the folder of the file that names it.
-    pub fn path(&mut self) -> Parsed<PathBuf> {
-        Ok(self.context.source.folder(self.at()).join(self.text()?))
-    }
-
-    fn integer(&mut self, least: i64, most: i64) -> Parsed<i64> {
-        let text = self.word("a number")?.text;
-        let value = parse_integer(text).filter(|value| (least..=most).contains(value));
-        value.ok_or_else(|| self.invalid(text, &format!("a number from {least} to {most}")))
-    }
-
-    pub fn number<T: Copy + Into<i64> + TryFrom<i64>>(&mut self, range: RangeInclusive<T>) -> Parsed<T> {
-        let value = self.integer((*range.start()).into(), (*range.end()).into())?;
-        Ok(T::try_from(value).unwrap_or(*range.start()))
-    }
-
-    /// One number, or two with `separator` between them.
-    pub fn pair<T: TryFrom<i64>>(&mut self, separator: char, expected: &str) -> Parsed<(T, Option<T>)> {
-        let number = |text: &str| T::try_from(parse_integer(text)?).ok();
-        self.value(expected, |text| match text.split_once(separator) {
-            Some((first, second)) => Some((number(first)?, Some(number(second)?))),
-            None => Some((number(text)?, None)),
-        })
-    }
-
-    pub fn port(&mut self) -> Parsed<u16> {
-        self.number(0..=u16::MAX)
-    }
-
-    /// A time in seconds, which may be fractional or zero.
-    pub fn seconds(&mut self) -> Parsed<Duration> {
-        self.value("a number of seconds", parse_seconds)
-    }
-
-    /// Like `seconds`, but at least a millisecond.
-    pub fn period(&mut self) -> Parsed<Duration> {
-        self.value("a number of seconds above 0", |text| parse_seconds(text).filter(|span| span.as_millis() > 0))
-    }
-
-    /// A switch, which is on unless a word turns it off. Any other word is left over.
-    pub fn flag(&mut self) -> Parsed<bool> {
-        const WORDS: &[(&str, bool)] = &[
-            ("on", true),
-            ("off", false),
-            ("true", true),
-            ("false", false),
-            ("yes", true),
-            ("no", false),
-            ("1", true),
-            ("0", false),
-        ];
-        Ok(self.take_if(|word| look_up(WORDS, word)).unwrap_or(true))
-    }
-
-    pub fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> Parsed<T> {
-        let text = self.word("a value")?.text;
-        let names = || format!("one of {}", choices.iter().map(|choice| choice.0).collect::<Vec<_>>().join(", "));
-        look_up(choices, text).ok_or_else(|| self.invalid(text, &names()))
-    }
-
-    /// Like `choice`, where the value is the name as `names` spells it.
-    pub fn one_of(&mut self, names: &[&'static str]) -> Parsed<&'static str> {
-        let choices: Vec<_> = names.iter().map(|&name| (name, name)).collect();
-        self.choice(&choices)
-    }
-
-    pub fn ip(&mut self) -> Parsed<IpAddr> {
-        self.value("an IP address", parse_ip)
-    }
-
-    pub fn prefix(&mut self) -> Parsed<Prefix> {
-        self.value("an IP address with an optional /length", Prefix::parse)
-    }
-
-    /// The name of an interface that this daemon will make.
-    pub fn new_interface(&mut self) -> Parsed<String> {
-        let valid = |name: &str| {
-            (1..16).contains(&name.len())
-                && !name.contains(|c: char| c.is_control() || " /".contains(c))
-                && !name.starts_with('.')
-        };
-        self.value("an interface name of up to 15 characters", |name| valid(name).then(|| name.to_owned()))
-    }
-
-    pub fn interface(&mut self) -> Parsed<String> {
-        let name = self.new_interface()?;
-        if !self.context.config.interfaces.contains(&name) {
-            self.context.config.interfaces.insert(name.clone());
-            if self.known(self.context.machine.has_interface(&name), "interface", &name) == Some(false) {
-                self.report(note(
-                    format!("this machine has no interface '{name}' now"),
-                    "what uses it waits until it appears",
-                ));
-            }
-        }
-        Ok(name)
     }
 
     pub fn has_block(&self) -> bool {
@@ -336,18 +215,4 @@ impl<'a, 's> Args<'a, 's> {
             }
         })
     }
-}
-
-pub fn look_up<T: Copy>(choices: &[(&str, T)], text: &str) -> Option<T> {
-    choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text)).map(|choice| choice.1)
-}
-
-pub fn parse_seconds(text: &str) -> Option<Duration> {
-    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..=LONGEST).contains(seconds))?;
-    Some(Duration::from_micros((seconds * 1e6).round() as u64))
-}
-
-/// Also takes an address in brackets, or with a prefix length, which is dropped.
-pub fn parse_ip(text: &str) -> Option<IpAddr> {
-    Prefix::parse(text.trim_start_matches('[').trim_end_matches(']')).map(|prefix| prefix.ip)
 }
