@@ -1,6 +1,7 @@
 //! `genhash`: prints the digest of a page, as `HTTP_GET` and `SSL_GET` will compute it.
 
 use std::ffi::OsString;
+use std::io;
 use std::net::ToSocketAddrs;
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
@@ -34,6 +35,11 @@ usage: genhash [-SI] [-V host] [-K key [-P password] [-C certificate]] -s server
   -t, --timeout SECONDS       the time allowed for everything (5)
   -v, --version               print the version; with -s, be verbose
   -h, --help                  print this text";
+
+const HTTP_PORT: u16 = 80;
+const HTTPS_PORT: u16 = 443;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_ERROR_STATUS: u16 = 400;
 
 #[derive(Default)]
 struct Options {
@@ -111,12 +117,33 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
     }
 }
 
-fn digest(server: &str, options: &Options) -> Result<String, String> {
-    let port = options.port.unwrap_or(if options.http.tls { 443 } else { 80 });
-    let mut targets = (server.trim_matches(['[', ']']), port).to_socket_addrs().map_err(|error| describe(&error))?;
-    let target = targets.next().ok_or("the name has no address")?;
-    let tls = tls::Context::load(&options.files).map_err(|error| error.to_string())?;
-    let timeout = options.timeout.unwrap_or(Duration::from_secs(5));
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error("{}", describe(.0))]
+    LookUp(io::Error),
+    #[error("the name has no address")]
+    NoAddress,
+    #[error(transparent)]
+    Tls(#[from] tls::LoadError),
+    #[error(transparent)]
+    Fetch(#[from] Failure),
+    #[error("the page is an error (status {}); its digest is {}", .0.status, .0.digest)]
+    ErrorPage(Page),
+}
+
+#[derive(Debug)]
+struct Page {
+    status: u16,
+    length: usize,
+    digest: String,
+}
+
+fn digest(server: &str, options: &Options) -> Result<String, Error> {
+    let port = options.port.unwrap_or(if options.http.tls { HTTPS_PORT } else { HTTP_PORT });
+    let mut targets = (server.trim_matches(['[', ']']), port).to_socket_addrs().map_err(Error::LookUp)?;
+    let target = targets.next().ok_or(Error::NoAddress)?;
+    let tls = tls::Context::load(&options.files)?;
+    let timeout = options.timeout.unwrap_or(DEFAULT_TIMEOUT);
     let check = Check {
         method: Method::Http(options.http.clone()),
         target,
@@ -131,25 +158,24 @@ fn digest(server: &str, options: &Options) -> Result<String, String> {
         log_all: false,
     };
     let url = Url { path: options.path.clone().unwrap_or("/".into()), ..Url::default() };
-    let (status, length, digest) = fetch(&options.http, &url, &check, &tls).map_err(|failure| failure.to_string())?;
-    if options.verbose || !(200..300).contains(&status) {
-        eprintln!("genhash: {target} answered with status {status} and {length} bytes");
+    let page = fetch(&options.http, &url, &check, &tls)?;
+    if options.verbose || !url.accepts_status(page.status) {
+        eprintln!("genhash: {target} answered with status {} and {} bytes", page.status, page.length);
     }
-    if status >= 400 {
-        Err(format!("the page is an error (status {status}); its digest is {digest}"))
-    } else {
-        Ok(digest)
-    }
+    if page.status >= FIRST_ERROR_STATUS { Err(Error::ErrorPage(page)) } else { Ok(page.digest) }
 }
 
-/// The status, the body's length and its digest.
-fn fetch(options: &HttpCheck, url: &Url, check: &Check, tls: &tls::Context) -> Result<(u16, usize, String), Failure> {
-    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1));
+fn fetch(options: &HttpCheck, url: &Url, check: &Check, tls: &tls::Context) -> Result<Page, Failure> {
+    let mut poll = Poll::new()?;
+    let mut events = Events::with_capacity(1);
     let registry = poll.registry().try_clone()?;
     let mut attempt = Attempt { check, tls, registry: &registry, token: Token(0), ready: Default::default() };
     let mut exchange = http::open(options, url, &attempt)?;
-    let (deadline, mut hash, mut length) = (Moment::now() + check.timeout, md5::Context::new(), 0);
+    let deadline = Moment::now() + check.timeout;
+    let mut hash = md5::Context::new();
+    let mut length = 0;
     while Moment::now() < deadline {
+        // After a signal there is no event, and the loop waits again.
         _ = poll.poll(&mut events, Some(deadline - Moment::now()));
         let Some(event) = events.iter().next() else { continue };
         attempt.ready = event.into();
@@ -159,7 +185,8 @@ fn fetch(options: &HttpCheck, url: &Url, check: &Check, tls: &tls::Context) -> R
         };
         if exchange.advance(&attempt, &mut take)? {
             exchange.may_close();
-            return Ok((exchange.response.status.unwrap_or(0), length, format!("{:x}", hash.finalize())));
+            let status = exchange.response.status.unwrap_or(0);
+            return Ok(Page { status, length, digest: format!("{:x}", hash.finalize()) });
         }
     }
     Err(Failure::Timeout(exchange.waiting()))

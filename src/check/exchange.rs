@@ -13,25 +13,33 @@ use crate::sys::socket::Transport;
 
 /// How many reads one turn may make.
 const READS_PER_TURN: usize = 16;
+const READ_BYTES: usize = 4096;
 
 /// `extra` holds whole header lines, which replace the default ones of the same name.
 pub fn request(version: HttpVersion, path: &str, host: &str, extra: &[u8]) -> Vec<u8> {
-    let mut request = Vec::with_capacity(128);
-    let mut add = |parts: &[&str]| parts.iter().for_each(|part| request.extend_from_slice(part.as_bytes()));
-    add(&["GET ", path, if version == HttpVersion::V11 { " HTTP/1.1\r\n" } else { " HTTP/1.0\r\n" }]);
-    // Servers' log filters know keepalived's checks by this name.
-    let defaults = [("User-Agent:", "KeepAliveClient"), ("Host:", host), ("Connection:", "close")];
-    for (name, value) in defaults.into_iter().take(if version == HttpVersion::V10 { 2 } else { 3 }) {
-        if !extra
-            .split(|&byte| byte == b'\n')
-            .any(|line| line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name.as_bytes())))
-        {
-            add(&[name, " ", value, "\r\n"]);
+    let protocol = if version == HttpVersion::V11 { "HTTP/1.1" } else { "HTTP/1.0" };
+    let mut request = format!("GET {path} {protocol}\r\n").into_bytes();
+    let mut add_default = |name: &str, value: &str| {
+        if !has_header(extra, name) {
+            for part in [name, ": ", value, "\r\n"] {
+                request.extend_from_slice(part.as_bytes());
+            }
         }
+    };
+    // Servers' log filters know keepalived's checks by this name.
+    add_default("User-Agent", "KeepAliveClient");
+    add_default("Host", host);
+    if version != HttpVersion::V10 {
+        add_default("Connection", "close");
     }
     request.extend_from_slice(extra);
     request.extend_from_slice(b"\r\n");
     request
+}
+
+fn has_header(lines: &[u8], name: &str) -> bool {
+    let mut names = lines.split(|&byte| byte == b'\n').filter_map(|line| line.split(|&byte| byte == b':').next());
+    names.any(|found| found.eq_ignore_ascii_case(name.as_bytes()))
 }
 
 enum Stream {
@@ -59,11 +67,14 @@ impl Exchange {
 
     /// Completes "timeout while waiting ...".
     pub fn waiting(&self) -> &'static str {
-        match (self.connected, self.sent, self.response.status) {
-            (false, ..) => "to connect",
-            (_, 0, _) => "for the TLS handshake",
-            (.., None) => "for the reply header",
-            _ => "for the end of the body",
+        if !self.connected {
+            "to connect"
+        } else if self.sent == 0 {
+            "for the TLS handshake"
+        } else if self.response.status.is_none() {
+            "for the reply header"
+        } else {
+            "for the end of the body"
         }
     }
 
@@ -85,7 +96,7 @@ impl Exchange {
                 return Ok(false);
             }
         }
-        let mut buffer = [0; 4096];
+        let mut buffer = [0; READ_BYTES];
         for _ in 0..READS_PER_TURN {
             match self.stream.read(&mut buffer)? {
                 None => return Ok(false),
@@ -97,10 +108,10 @@ impl Exchange {
             }
         }
         match &self.stream {
-            Stream::Plain(socket) => attempt.yield_turn(socket),
-            Stream::Tls(session) => attempt.yield_turn(&session.fd()),
+            Stream::Plain(socket) => attempt.yield_turn(socket)?,
+            Stream::Tls(session) => attempt.yield_turn(&session.fd())?,
         }
-        .map(|()| false)
+        Ok(false)
     }
 
     /// Returns true once closing will not send the server a reset. A TLS server still has its
@@ -115,14 +126,15 @@ impl Exchange {
 
 impl Stream {
     fn write(&mut self, bytes: &[u8]) -> Result<Option<usize>, Failure> {
-        self.outcome(&mut |stream| stream.write(bytes))
+        self.transfer(&mut |stream| stream.write(bytes))
     }
 
     fn read(&mut self, buffer: &mut [u8]) -> Result<Option<usize>, Failure> {
-        self.outcome(&mut |stream| stream.read(buffer))
+        self.transfer(&mut |stream| stream.read(buffer))
     }
 
-    fn outcome(
+    /// `None` where the call would have had to wait.
+    fn transfer(
         &mut self,
         call: &mut dyn FnMut(&mut dyn Duplex) -> io::Result<usize>,
     ) -> Result<Option<usize>, Failure> {

@@ -28,19 +28,22 @@ pub struct Peer {
     pub verify: bool,
 }
 
-pub struct Session(TcpStream, Peer);
+pub struct Session {
+    socket: TcpStream,
+    peer: Peer,
+}
 
 impl Session {
     pub fn new(socket: TcpStream, peer: Peer) -> Session {
-        Session(socket, peer)
+        Session { socket, peer }
     }
 
     pub fn fd(&self) -> RawFd {
-        self.0.as_raw_fd()
+        self.socket.as_raw_fd()
     }
 
     pub fn handshake(&mut self, _: &Context) -> Result<bool, Failure> {
-        let Peer { name, verify } = &self.1;
+        let Peer { name, verify } = &self.peer;
         Err(Failure::Local(format!(
             "this build has no TLS with which to {} {name}",
             if *verify { "verify" } else { "reach" }

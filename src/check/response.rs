@@ -8,6 +8,11 @@ const LONGEST_HEAD: usize = 64 * 1024;
 const LONGEST_LINE: usize = 4096;
 const MOST_HEADERS: usize = 200;
 
+/// The statuses that never have a body.
+const SWITCHING_PROTOCOLS: u16 = 101;
+const NO_CONTENT: u16 = 204;
+const NOT_MODIFIED: u16 = 304;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Expecting {
     #[default]
@@ -37,26 +42,24 @@ impl Response {
     /// Takes more of the stream, and passes any decoded body on.
     pub fn feed(&mut self, mut input: &[u8], body: &mut dyn FnMut(&[u8])) -> Result<(), Failure> {
         while !input.is_empty() {
-            let mut pass_on = |most: u64| {
-                let count = input.len().min(usize::try_from(most).unwrap_or(usize::MAX));
-                body(&input[..count]);
-                (count, most - count as u64)
-            };
-            let used;
-            (used, self.expecting) = match self.expecting {
+            let (used, next) = match self.expecting {
                 Expecting::Nothing => return Ok(()),
                 Expecting::Head => self.head(input)?,
-                Expecting::UntilClose => (pass_on(u64::MAX).0, Expecting::UntilClose),
-                Expecting::Sized(left) => match pass_on(left) {
-                    (count, 0) => (count, Expecting::Nothing),
-                    (count, left) => (count, Expecting::Sized(left)),
+                Expecting::UntilClose => {
+                    body(input);
+                    return Ok(());
+                }
+                Expecting::Sized(left) => match pass_on(input, left, body) {
+                    (used, 0) => (used, Expecting::Nothing),
+                    (used, left) => (used, Expecting::Sized(left)),
                 },
-                Expecting::Chunk(left) => match pass_on(left) {
-                    (count, 0) => (count, Expecting::ChunkEnd),
-                    (count, left) => (count, Expecting::Chunk(left)),
+                Expecting::Chunk(left) => match pass_on(input, left, body) {
+                    (used, 0) => (used, Expecting::ChunkEnd),
+                    (used, left) => (used, Expecting::Chunk(left)),
                 },
                 Expecting::ChunkSize | Expecting::ChunkEnd | Expecting::Trailer => self.line(input)?,
             };
+            self.expecting = next;
             input = &input[used..];
         }
         Ok(())
@@ -71,6 +74,7 @@ impl Response {
         }
     }
 
+    /// This and `line` return how much of `input` they used, and what comes next.
     fn head(&mut self, input: &[u8]) -> Result<(usize, Expecting), Failure> {
         let before = self.partial.len();
         if before > 0 {
@@ -125,6 +129,13 @@ impl Response {
     }
 }
 
+/// Gives `body` at most `left` bytes. Returns how many it got, and how many are then left.
+fn pass_on(input: &[u8], left: u64, body: &mut dyn FnMut(&[u8])) -> (usize, u64) {
+    let count = input.len().min(usize::try_from(left).unwrap_or(usize::MAX));
+    body(&input[..count]);
+    (count, left - count as u64)
+}
+
 /// RFC 9112, section 6.3.
 fn framing(head: &httparse::Response<'_, '_>) -> Result<Expecting, Failure> {
     let field = |name: &str| {
@@ -134,7 +145,8 @@ fn framing(head: &httparse::Response<'_, '_>) -> Result<Expecting, Failure> {
             .map(|header| header.value.trim_ascii())
     };
     Ok(match (head.code, field("transfer-encoding"), field("content-length")) {
-        (Some(101 | 204 | 304), ..) => Expecting::Nothing,
+        (Some(SWITCHING_PROTOCOLS | NO_CONTENT | NOT_MODIFIED), ..) => Expecting::Nothing,
+        // An interim response, which the real one follows.
         (Some(100..200), ..) => Expecting::Head,
         (_, Some(codings), _) if codings.to_ascii_lowercase().ends_with(b"chunked") => Expecting::ChunkSize,
         (_, None, Some(length)) => match str::from_utf8(length).ok().and_then(|text| text.parse().ok()) {

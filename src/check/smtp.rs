@@ -12,6 +12,8 @@ use crate::sys::socket::Transport;
 
 /// The most that the whole dialogue may hold.
 const MOST_BYTES: usize = 16 * 1024;
+/// How much of an unexpected reply is shown.
+const MOST_SHOWN_BYTES: usize = 80;
 
 pub fn start(options: &SmtpCheck, attempt: &Attempt<'_>) -> Result<Box<dyn Probe>, Failure> {
     let stream = attempt.connect(Transport::Tcp, Interest::READABLE)?.into();
@@ -24,6 +26,7 @@ struct Dialogue {
     /// Those still to send, last first.
     commands: Vec<String>,
     received: Vec<u8>,
+    /// How much of `received` has been judged.
     judged: usize,
 }
 
@@ -46,13 +49,16 @@ impl Probe for Dialogue {
                 let line = self.received[self.judged..][..length].trim_ascii_end();
                 self.judged += length + 1;
                 match (line, self.commands.last()) {
+                    // A reply of several lines is judged by its last.
                     ([_, _, _, b'-', ..], _) => {}
                     (_, None) => return passed,
                     ([b'2', b'0'..=b'9', b'0'..=b'9', ..], Some(command)) => {
                         self.stream.write_all(command.as_bytes())?;
                         self.commands.pop();
                     }
-                    _ => return Err(Failure::Reply(line[..line.len().min(80)].escape_ascii().to_string())),
+                    _ => {
+                        return Err(Failure::Reply(line[..line.len().min(MOST_SHOWN_BYTES)].escape_ascii().to_string()));
+                    }
                 }
             }
         }

@@ -56,7 +56,11 @@ fn probe(port: u16, check: &str) -> Outcome {
 fn tcp_server(serve: impl Fn(TcpStream) + Send + 'static) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
-    thread::spawn(move || listener.incoming().flatten().for_each(serve));
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            serve(stream);
+        }
+    });
     port
 }
 
@@ -163,10 +167,10 @@ fn a_regex_is_found_across_windows_and_anchors_hold() {
     let found = |pattern: &str, offset: usize| {
         let regex = Regex::new(pattern).unwrap();
         let mut search = Search::new(&Pattern { regex, must_not_match: false, min_offset: 0, max_offset: None });
-        [&vec![0xff; offset][..], b"needle", &[b'.'; 70_000]]
-            .concat()
-            .chunks(4096)
-            .for_each(|chunk| search.feed(chunk));
+        let body = [&vec![0xff; offset][..], b"needle", &[b'.'; 70_000]].concat();
+        for chunk in body.chunks(4096) {
+            search.feed(chunk);
+        }
         search.finish()
     };
     assert!(found("needle", 65_533) && found("^needle", 0));

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use native_tls::{Certificate, HandshakeError, Identity, MidHandshakeTlsStream, TlsConnector, TlsStream};
 use openssl::pkey::PKey;
@@ -21,8 +21,9 @@ const MOST_PEM_BYTES: u64 = 16 << 20;
 pub struct Context {
     identity: Option<Identity>,
     roots: Option<Vec<Certificate>>,
-    /// Without and with verification. Each loads the system's CA store, so it is built on first use.
-    connectors: [OnceLock<TlsConnector>; 2],
+    /// Each connector loads the system's CA store, so it is built on first use.
+    verifying: OnceLock<TlsConnector>,
+    trusting: OnceLock<TlsConnector>,
     /// Of the files' contents, by which a reload knows whether they have changed.
     pub fingerprint: Vec<[u8; 16]>,
 }
@@ -71,19 +72,26 @@ impl Context {
         Ok(bytes)
     }
 
-    fn connector(&self, verify: bool) -> Result<&TlsConnector, Failure> {
-        let slot = &self.connectors[usize::from(verify)];
+    fn connector(&self, peer: &Peer) -> Result<&TlsConnector, Failure> {
+        let slot = if peer.verify { &self.verifying } else { &self.trusting };
+        if let Some(connector) = slot.get() {
+            return Ok(connector);
+        }
         // One thread builds it while the others wait, or each would load the CA store at once.
-        static BUILDING: std::sync::Mutex<()> = std::sync::Mutex::new(());
-        let _turn = slot.get().is_none().then(|| BUILDING.lock());
+        static BUILDING: Mutex<()> = Mutex::new(());
+        let _turn = BUILDING.lock();
         if let Some(connector) = slot.get() {
             return Ok(connector);
         }
         let mut builder = TlsConnector::builder();
-        builder.danger_accept_invalid_certs(!verify).danger_accept_invalid_hostnames(!verify);
-        builder.disable_built_in_roots(!verify || self.roots.is_some());
-        self.roots.iter().flatten().for_each(|root| _ = builder.add_root_certificate(root.clone()));
-        self.identity.iter().for_each(|identity| _ = builder.identity(identity.clone()));
+        builder.danger_accept_invalid_certs(!peer.verify).danger_accept_invalid_hostnames(!peer.verify);
+        builder.disable_built_in_roots(!peer.verify || self.roots.is_some());
+        for root in self.roots.iter().flatten() {
+            builder.add_root_certificate(root.clone());
+        }
+        if let Some(identity) = &self.identity {
+            builder.identity(identity.clone());
+        }
         let connector = builder.build().map_err(|error| Failure::Local(format!("cannot set up TLS: {error}")))?;
         crate::sys::process::trim_heap();
         Ok(slot.get_or_init(|| connector))
@@ -132,10 +140,12 @@ impl Session {
     pub fn handshake(&mut self, context: &Context) -> Result<bool, Failure> {
         let progress = match std::mem::replace(&mut self.stage, Stage::Failed) {
             Stage::Connecting(socket, peer) => {
-                socket.take_error()?.map_or(Ok(()), Err)?;
+                if let Some(error) = socket.take_error()? {
+                    return Err(error.into());
+                }
                 // The request follows the handshake's last message, and must not wait for its ACK.
                 socket.set_nodelay(true)?;
-                context.connector(peer.verify)?.connect(&peer.name, socket)
+                context.connector(&peer)?.connect(&peer.name, socket)
             }
             Stage::Handshaking(stream) => stream.handshake(),
             Stage::Open(stream) => Ok(stream),
@@ -170,7 +180,12 @@ impl Session {
         if !matches!(unless_blocked(stream.read(&mut [0])), Ok(None)) {
             return true;
         }
-        !std::mem::replace(&mut self.closing, true) && stream.shutdown().is_err()
+        if self.closing {
+            return false;
+        }
+        self.closing = true;
+        // If our own alert cannot be sent, none will come back.
+        stream.shutdown().is_err()
     }
 }
 

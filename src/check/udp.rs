@@ -10,6 +10,7 @@ use crate::model::config::UdpCheck;
 use crate::sys::socket::Transport;
 
 const DEFAULT_MAX_REPLY_LENGTH: u16 = 255;
+const LONGEST_DATAGRAM: usize = 8192;
 /// How many datagrams one turn may read.
 const READS_PER_TURN: usize = 64;
 
@@ -71,14 +72,15 @@ impl Query {
 
 impl Probe for Query {
     fn advance(&mut self, attempt: &Attempt<'_>) -> Result<Option<Pass>, Failure> {
-        let mut buffer = [0; 8192];
+        let mut buffer = [0; LONGEST_DATAGRAM];
         for _ in 0..READS_PER_TURN {
             let Some(count) = unless_blocked(self.socket.recv(&mut buffer))? else { return Ok(None) };
             if let Some(outcome) = (self.judge)(&buffer[..count]) {
                 return outcome.map(Some);
             }
         }
-        attempt.yield_turn(&self.socket).map(|()| None)
+        attempt.yield_turn(&self.socket)?;
+        Ok(None)
     }
 
     fn at_deadline(&mut self) -> Outcome {

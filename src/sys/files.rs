@@ -55,7 +55,11 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     draft.push(format!(".{}.new", std::process::id()));
     _ = fs::remove_file(&draft);
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
-    file.write_all(content).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| _ = fs::remove_file(&draft))
+    let outcome = file.write_all(content).and_then(|()| fs::rename(&draft, path));
+    if outcome.is_err() {
+        _ = fs::remove_file(&draft);
+    }
+    outcome
 }
 
 /// Where `program` is, searching `PATH` for a name with no slash.

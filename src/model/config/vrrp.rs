@@ -46,7 +46,12 @@ impl Priority {
 
     /// Tracking neither moves an owner nor makes one.
     pub fn adjusted(self, by: i64) -> Priority {
-        if self == Priority::OWNER { self } else { Priority((i64::from(self.0) + by).clamp(1, 254) as u8) }
+        if self == Priority::OWNER {
+            return self;
+        }
+        let lowest = i64::from(Priority::LOWEST.get());
+        let highest = i64::from(Priority::OWNER.get()) - 1;
+        Priority((i64::from(self.get()) + by).clamp(lowest, highest) as u8)
     }
 }
 
