@@ -1,29 +1,132 @@
 //! Feeds arbitrary bytes to each parser. The fuzz targets and the property tests both call these.
 
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use crate::check::response::Response;
-use crate::model::config::Instance;
+use crate::config::Loaded;
+use crate::config::machine::{Answer, Machine, Service, Unknown};
+use crate::model::config::{Config, Instance, RunAs, Shape};
+use crate::sys::files::Exposed;
 use crate::sys::netlink::replies;
 use crate::sys::raw::Datagram;
 use crate::vrrp::packet::Envelope;
 
-/// The expanded text must give the same model again, since recovery from a crash relies on that.
+/// Cuts the input of [`config`] into files.
+const FILE_SEPARATOR: &[u8] = b"\n%%\n";
+/// The names of those files, in turn. The first is the main one.
+const FILE_NAMES: [&str; 6] = [
+    "/conf/main.conf",
+    "/conf/a.conf",
+    "/conf/d/b.conf",
+    "/conf/d/c.conf",
+    "/conf/d/.hidden.conf",
+    "/etc/iproute2/rt_tables",
+];
+
+/// A machine that exists only in memory. Its answers depend on the name asked about, so that the
+/// input can reach each of them.
+struct MemoryMachine<'a> {
+    files: Vec<(&'static Path, &'a [u8])>,
+}
+
+impl<'a> MemoryMachine<'a> {
+    fn cut_from(mut bytes: &'a [u8]) -> MemoryMachine<'a> {
+        let mut files = Vec::new();
+        for name in FILE_NAMES.map(Path::new) {
+            let Some(end) = bytes.windows(FILE_SEPARATOR.len()).position(|window| window == FILE_SEPARATOR) else {
+                files.push((name, bytes));
+                break;
+            };
+            files.push((name, &bytes[..end]));
+            bytes = &bytes[end + FILE_SEPARATOR.len()..];
+        }
+        MemoryMachine { files }
+    }
+
+    fn load(&self) -> Loaded {
+        crate::config::load_on(self, FILE_NAMES[0].as_ref(), "id")
+    }
+
+    fn content(&self, path: &Path) -> Option<&'a [u8]> {
+        self.files.iter().find(|(name, _)| *name == path).map(|(_, content)| *content)
+    }
+
+    fn has(name: &str, service: Service) -> Answer<bool> {
+        if name.contains("slow") { Err(Unknown::Silent(service)) } else { Ok(!name.contains("absent")) }
+    }
+}
+
+impl Machine for MemoryMachine<'_> {
+    fn host_name(&self) -> String {
+        "host".into()
+    }
+
+    fn has_interface(&self, name: &str) -> Answer<bool> {
+        Self::has(name, Service::Links)
+    }
+
+    fn account_fault(&self, who: &RunAs) -> Answer<Option<String>> {
+        let exists = Self::has(&who.user, Service::Names)?;
+        Ok((!exists).then(|| format!("there is no user '{}'", who.user)))
+    }
+
+    fn has_file(&self, path: &Path) -> Answer<bool> {
+        Ok(self.content(path).is_some())
+    }
+
+    fn has_program(&self, program: &str) -> Answer<bool> {
+        Self::has(program, Service::FileSystem)
+    }
+
+    fn exposure(&self, program: &str, _: &[String]) -> Answer<Option<Exposed>> {
+        Ok(program.starts_with("/tmp").then(|| Exposed { path: program.into() }))
+    }
+
+    fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        match self.content(path).ok_or(io::ErrorKind::NotFound)? {
+            b"unreadable" => Err(io::ErrorKind::PermissionDenied.into()),
+            content => Ok(content[..content.len().min(limit as usize)].to_vec()),
+        }
+    }
+
+    fn list(&self, folder: &Path) -> Vec<OsString> {
+        let below = self.files.iter().filter_map(|(name, _)| name.strip_prefix(folder).ok()?.iter().next());
+        let mut names: Vec<OsString> = below.map(Into::into).collect();
+        names.dedup();
+        names
+    }
+
+    fn is_includable(&self, path: &Path) -> bool {
+        self.content(path).is_some()
+    }
+
+    fn canonical(&self, path: &Path) -> PathBuf {
+        path.components().collect()
+    }
+
+    fn folder_of(&self, file: &Path) -> PathBuf {
+        file.parent().unwrap_or(file).to_owned()
+    }
+}
+
+/// Any files load, their diagnostics are fit to print, and the result comes back from JSON as it
+/// was, since recovery from a crash relies on that.
 pub fn config(bytes: &[u8]) {
-    // An include would read this machine's files.
-    let mut letters = bytes.iter().filter(|byte| byte.is_ascii_lowercase());
-    if b"includ".iter().all(|wanted| letters.any(|letter| letter == wanted)) && bytes.contains(&b'$')
-        || crate::config::decoded(bytes).contains("include")
-    {
-        return;
+    let machine = MemoryMachine::cut_from(bytes);
+    let loaded = machine.load();
+    for found in &loaded.diagnostics {
+        assert!(!found.message.contains(char::is_control) && !found.source.contains(char::is_control), "{found:?}");
+        let file = machine.content(found.file.as_ref()).expect("a diagnostic names a file that was read");
+        let line_ends = file.iter().filter(|byte| b"\r\n".contains(byte)).count();
+        assert!(found.line as usize <= line_ends + 1, "{found:?}");
     }
-    let path = "/nonexistent/keepalived.conf".as_ref();
-    let loaded = crate::config::load_bytes(path, bytes, "id");
-    let json = crate::config::json::loaded(&loaded);
-    assert!(loaded.diagnostics.iter().all(|diagnostic| !diagnostic.message.contains(char::is_control)), "{json}");
-    if !loaded.has_errors() {
-        assert_eq!(crate::config::load_expanded(path, &loaded.expanded).config, loaded.config);
-    }
+    assert!(crate::config::json::loaded(&loaded).is_object());
+    let stored = (loaded.config, loaded.shape);
+    let json = serde_json::to_string(&stored).expect("any configuration can be stored");
+    assert_eq!(serde_json::from_str::<(Config, Shape)>(&json).expect("what is stored can be read"), stored);
 }
 
 pub fn vrrp(bytes: &[u8]) {
@@ -57,7 +160,8 @@ pub fn vrrp(bytes: &[u8]) {
 pub fn http(bytes: &[u8]) {
     let Some((&step, stream)) = bytes.split_first() else { return };
     let read = |step: usize| {
-        let (mut response, mut body) = (Response::default(), Vec::new());
+        let mut response = Response::default();
+        let mut body = Vec::new();
         let outcome =
             stream.chunks(step).try_for_each(|chunk| response.feed(chunk, &mut |part| body.extend_from_slice(part)));
         outcome.and_then(|()| response.end()).map(|()| (response.status, body)).ok()
@@ -73,7 +177,8 @@ pub fn dns(bytes: &[u8]) {
 }
 
 pub fn netlink(bytes: &[u8]) {
-    let (mut picture, mut changes) = (crate::daemon::network::Picture::default(), Default::default());
+    let mut picture = crate::daemon::network::Picture::default();
+    let mut changes = Default::default();
     for (kind, body) in replies(bytes)
         .map(|reply| (reply.kind, reply.body))
         .chain([(libc::RTM_NEWLINK, bytes), (libc::RTM_NEWADDR, bytes)])
@@ -126,6 +231,57 @@ mod properties {
         })
     }
 
+    /// Several files of lines that use one another's parameters, and include one another.
+    fn preprocessor_files() -> impl Strategy<Value = String> {
+        let opening = select(vec![
+            "",
+            "",
+            "",
+            "@id ",
+            "@^id ",
+            "@$A ",
+            "~SEQ(N,2) ",
+            "~LST(A, $B ) ",
+            "~LIST(N, $A) ",
+            "~LST({A,N},{1,2}) ",
+        ]);
+        let statement = select(vec![
+            "$A= \\\n 1, \\\n 2, \\\n 3",
+            "$B= \\\n include a.conf \\\n router_id ${N} )",
+            "$A=id",
+            "$B=${A}, ${_PWD}",
+            "$A",
+            "${B} ${_RANDOM 1 2}",
+            "include a.conf",
+            "include d/*.conf",
+            "includea {a,d/[bc]}.conf",
+            "include c.conf",
+            "include $A",
+            "include_check",
+            "global_defs {",
+            "}",
+            "static_routes { 192.0.2.${N} dev lo table \\\n mine }",
+            "vrrp_instance I${N} { interface lo virtual_router_id 1 notify hook }",
+        ]);
+        let line = (opening, statement).prop_map(|(opening, statement)| format!("{opening}{statement}\n"));
+        let file = prop::collection::vec(line, 0..6).prop_map(|lines| lines.concat());
+        prop::collection::vec(file, 1..5).prop_map(|files| files.join("\n%%\n"))
+    }
+
+    #[test]
+    fn the_seeds_are_sound_and_reach_the_files_in_memory() {
+        let seeds = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fuzz/seeds/config")).unwrap();
+        let mut most_files = 0;
+        for seed in seeds {
+            let bytes = std::fs::read(seed.unwrap().path()).unwrap();
+            super::config(&bytes);
+            let loaded = super::MemoryMachine::cut_from(&bytes).load();
+            assert!(!loaded.has_errors() && !loaded.config.is_empty(), "{:#?}", loaded.diagnostics);
+            most_files = most_files.max(loaded.shape.read.len());
+        }
+        assert_eq!(most_files, 4);
+    }
+
     fn responses() -> impl Strategy<Value = String> {
         let pieces = vec![
             "HTTP/1.1 200 OK\r\n",
@@ -147,11 +303,18 @@ mod properties {
 
         #[test]
         fn any_bytes_are_safe_in_every_parser(bytes in prop::collection::vec(prop_oneof![any::<u8>(), 0..24u8], 0..120)) {
-            [super::config, super::vrrp, super::http, super::dns, super::netlink].iter().for_each(|parser| parser(&bytes));
+            for parser in [super::config, super::vrrp, super::http, super::dns, super::netlink] {
+                parser(&bytes);
+            }
         }
 
         #[test]
-        fn any_run_of_keywords_loads_the_same_after_expansion(text in words()) {
+        fn any_run_of_keywords_loads_and_can_be_stored(text in words()) {
+            super::config(text.as_bytes());
+        }
+
+        #[test]
+        fn any_mix_of_parameters_repetitions_and_includes_loads_and_can_be_stored(text in preprocessor_files()) {
             super::config(text.as_bytes());
         }
 

@@ -57,7 +57,9 @@ impl Probe for Dialogue {
                         self.commands.pop();
                     }
                     _ => {
-                        return Err(Failure::Reply(line[..line.len().min(MOST_SHOWN_BYTES)].escape_ascii().to_string()));
+                        return Err(Failure::Reply(
+                            line[..line.len().min(MOST_SHOWN_BYTES)].escape_ascii().to_string(),
+                        ));
                     }
                 }
             }

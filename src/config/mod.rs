@@ -9,7 +9,7 @@ mod expand;
 mod global;
 pub mod json;
 mod limits;
-mod machine;
+pub mod machine;
 mod redact;
 mod resources;
 mod services;
@@ -75,9 +75,6 @@ pub fn load_bytes(path: &Path, bytes: &[u8], id: &str) -> Loaded {
     let system = System::default();
     top::build(expand::expand_bytes(&system, path, bytes, id), &system)
 }
-
-#[cfg(any(test, fuzzing))]
-pub use decode::decode as decoded;
 
 /// Every keyword that has an effect.
 #[cfg(test)]
