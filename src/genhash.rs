@@ -128,7 +128,7 @@ enum Error {
     #[error(transparent)]
     Fetch(#[from] Failure),
     #[error("the page is an error (status {}); its digest is {}", .0.status, .0.digest)]
-    ErrorPage(Page),
+    BadStatus(Page),
 }
 
 #[derive(Debug)]
@@ -162,7 +162,7 @@ fn digest(server: &str, options: &Options) -> Result<String, Error> {
     if options.verbose || !url.accepts_status(page.status) {
         eprintln!("genhash: {target} answered with status {} and {} bytes", page.status, page.length);
     }
-    if page.status >= FIRST_ERROR_STATUS { Err(Error::ErrorPage(page)) } else { Ok(page.digest) }
+    if page.status >= FIRST_ERROR_STATUS { Err(Error::BadStatus(page)) } else { Ok(page.digest) }
 }
 
 fn fetch(options: &HttpCheck, url: &Url, check: &Check, tls: &tls::Context) -> Result<Page, Failure> {

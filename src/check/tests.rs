@@ -30,7 +30,8 @@ fn configured(port: u16, check: &str) -> Check {
 
 fn probe(port: u16, check: &str) -> Outcome {
     let check = &configured(port, check);
-    let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(1));
+    let mut poll = Poll::new().unwrap();
+    let mut events = Events::with_capacity(1);
     let registry = poll.registry().try_clone().unwrap();
     let mut attempt = Attempt {
         check,

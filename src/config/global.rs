@@ -188,13 +188,14 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 pub static GLOBAL: Table<Global> = Table {
-    unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name checker_process_name lvs_process_name
-        bfd_process_name nftables_counters nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp
-        max_auto_priority min_auto_priority_delay bfd_priority bfd_no_swap bfd_rt_priority vrrp_cpu_affinity checker_cpu_affinity
-        bfd_cpu_affinity vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime snmp_socket enable_snmp_vrrp enable_snmp_keepalived
-        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
-        dbus_no_interface_name umask log_unknown_vrids vmac_addr_prefix reload_time_file reload_repeat reload_file data_use_instance
-        json_version use_symlink_paths",
+    unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
+        checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs nftables_ipvs_priority
+        nftables_ipvs_start_fwmark disable_local_igmp max_auto_priority min_auto_priority_delay bfd_priority
+        bfd_no_swap bfd_rt_priority vrrp_cpu_affinity checker_cpu_affinity bfd_cpu_affinity vrrp_rlimit_rttime
+        checker_rlimit_rttime bfd_rlimit_rttime snmp_socket enable_snmp_vrrp enable_snmp_keepalived
+        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus
+        dbus_service_name dbus_no_interface_name umask log_unknown_vrids vmac_addr_prefix reload_time_file
+        reload_repeat reload_file data_use_instance json_version use_symlink_paths",
     needless: &[
         ("vrrp_iptables vrrp_ipsets nftables_ifindex", "no_accept is done with plain nftables rules"),
         ("dynamic_interfaces", "interfaces may always come and go"),
@@ -202,9 +203,10 @@ pub static GLOBAL: Table<Global> = Table {
         ("no_checker_emails", "mail is sent only when a server goes down or up"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
         (
-            "vrrp_netlink_cmd_rcv_bufs vrrp_netlink_cmd_rcv_bufs_force vrrp_netlink_monitor_rcv_bufs vrrp_netlink_monitor_rcv_bufs_force
-            lvs_netlink_cmd_rcv_bufs lvs_netlink_cmd_rcv_bufs_force lvs_netlink_monitor_rcv_bufs lvs_netlink_monitor_rcv_bufs_force
-            process_monitor_rcv_bufs process_monitor_rcv_bufs_force vrrp_rx_bufs_policy vrrp_rx_bufs_multiplier",
+            "vrrp_netlink_cmd_rcv_bufs vrrp_netlink_cmd_rcv_bufs_force vrrp_netlink_monitor_rcv_bufs
+            vrrp_netlink_monitor_rcv_bufs_force lvs_netlink_cmd_rcv_bufs lvs_netlink_cmd_rcv_bufs_force
+            lvs_netlink_monitor_rcv_bufs lvs_netlink_monitor_rcv_bufs_force process_monitor_rcv_bufs
+            process_monitor_rcv_bufs_force vrrp_rx_bufs_policy vrrp_rx_bufs_multiplier",
             "buffers are sized automatically",
         ),
     ],

@@ -23,7 +23,8 @@ struct Top {
 }
 
 static TOP: Table<Top> = Table {
-    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir bfd_instance track_group interface_up_down_delays",
+    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir bfd_instance track_group
+        interface_up_down_delays",
     needless: &[
         ("linkbeat_use_polling linkbeat_interfaces", "the kernel reports link changes"),
         ("child_wait_time", "there are no VRRP or checker processes"),

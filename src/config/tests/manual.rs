@@ -13,7 +13,8 @@ fn marked(text: &str, macro_name: &str) -> BTreeSet<String> {
 }
 
 fn assert_same(tables: &BTreeSet<String>, page: &BTreeSet<String>) {
-    let (missing, stale): (Vec<_>, Vec<_>) = (tables.difference(page).collect(), page.difference(tables).collect());
+    let missing: Vec<_> = tables.difference(page).collect();
+    let stale: Vec<_> = page.difference(tables).collect();
     assert!(missing.is_empty() && stale.is_empty(), "not documented: {missing:?}\nnot in the tables: {stale:?}");
 }
 

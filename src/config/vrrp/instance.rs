@@ -79,7 +79,8 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd old_unicast_checksum thread_timer_expired owner_ignore_adverts",
+    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd old_unicast_checksum thread_timer_expired
+        owner_ignore_adverts",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
