@@ -177,17 +177,16 @@ pub fn dns(bytes: &[u8]) {
 }
 
 pub fn netlink(bytes: &[u8]) {
-    let mut picture = crate::daemon::network::Picture::default();
-    let mut changes = Default::default();
-    for (kind, body) in replies(bytes)
-        .map(|reply| (reply.kind, reply.body))
-        .chain([(libc::RTM_NEWLINK, bytes), (libc::RTM_NEWADDR, bytes)])
-    {
-        picture.take_event(kind, 0, body, &mut changes);
+    let mut links = crate::plan::LinkCache::default();
+    let framed = replies(bytes).map(|reply| (reply.kind, reply.body));
+    for (kind, body) in framed.chain([(libc::RTM_NEWLINK, bytes), (libc::RTM_NEWADDR, bytes)]) {
+        if let Some(change) = crate::sys::monitor::Change::parse(kind, 0, body) {
+            links.apply(change, &mut Default::default());
+        }
         _ = (crate::sys::ipvs::parse_service(body), crate::sys::ipvs::parse_destination(body));
         _ = (crate::sys::conntrack::Flow::parse(body), crate::sys::nft::parse_rule(body));
     }
-    assert!(picture.addresses().all(|entry| entry.0.prefix.length <= entry.0.prefix.family().bits()));
+    assert!(links.addresses().all(|cached| cached.address.prefix.length <= cached.address.prefix.family().bits()));
 }
 
 #[cfg(test)]

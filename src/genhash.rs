@@ -19,7 +19,7 @@ use crate::sys::clock::Moment;
 use crate::sys::describe;
 use crate::sys::socket::Origin;
 
-pub const USAGE: &str = "\
+const USAGE: &str = "\
 usage: genhash [-SI] [-V host] [-K key [-P password] [-C certificate]] -s server [-p port] [-u url]
   -s, --server HOST           the server's address or name
   -p, --port PORT             its port (80, or 443 with -S)

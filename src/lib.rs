@@ -12,11 +12,14 @@ mod daemon;
 #[doc(hidden)]
 pub mod fuzz;
 mod genhash;
+mod host;
 mod lvs;
 mod model;
 mod notify;
+mod plan;
 mod runtime;
 mod sys;
+mod track;
 mod vrrp;
 
 use std::ffi::OsString;

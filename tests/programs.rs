@@ -175,3 +175,23 @@ fn keepalivedctl_prints_a_refusal_s_lines_and_a_newer_daemon_s_fields() {
     let event = "{\"new\":7,\"subject\":\"daemon\",\"text\":\"running\",\"time\":1}\n";
     assert_eq!(run_ctl("events --json", event), (0, event.into(), String::new()));
 }
+
+#[test]
+fn every_long_option_is_in_its_manual_page() {
+    let pages = [
+        (KEEPALIVED, include_str!("../man/keepalived.8")),
+        (GENHASH, include_str!("../man/genhash.1")),
+        (CTL, include_str!("../man/keepalivedctl.8")),
+    ];
+    for (program, page) in pages {
+        let (_, usage, _) = run(program, "--help");
+        let options: Vec<&str> =
+            usage.split([' ', '[', ']', '\n']).filter_map(|word| word.strip_prefix("--")).collect();
+        assert!(!options.is_empty(), "{usage}");
+        for option in options {
+            let marked = format!("Fl -{option}");
+            let mut rests = page.split(&marked).skip(1);
+            assert!(rests.any(|rest| rest.starts_with([' ', '\n'])), "--{option} is not documented");
+        }
+    }
+}

@@ -3,18 +3,21 @@
 pub mod dns;
 pub mod exchange;
 mod file;
+mod file_reader;
 pub mod http;
+mod messages;
 mod misc;
 pub mod outcome;
 mod pattern;
 mod ping;
 mod pool;
 pub mod response;
+pub mod roster;
 mod smtp;
 mod tcp;
 #[cfg(test)]
 mod tests;
-pub mod thread;
+mod thread;
 #[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
 pub mod tls;
 mod udp;
@@ -28,10 +31,12 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 pub use file::judge_file;
+pub use messages::*;
 pub use misc::judge_exit;
 use outcome::{Failure, Outcome};
+pub use thread::{Outlets, spawn};
 
-use crate::model::config::{Check, Command, Method};
+use crate::model::config::{self, Check, Method};
 use crate::sys::socket::{self, Transport};
 
 /// Begins an attempt of `attempt.check`. It never blocks.
@@ -52,7 +57,7 @@ pub fn start<'a>(attempt: &Attempt<'a>) -> Result<Started<'a>, Failure> {
 pub enum Started<'a> {
     Probe(Box<dyn Probe>),
     /// The caller has it run within the check's timeout, and gives the result to [`judge_exit`].
-    Script(&'a Command),
+    Script(&'a config::Command),
     /// The caller has it read, which may block, and gives the result to [`judge_file`].
     File(&'a Path),
 }

@@ -4,42 +4,39 @@ use crate::model::config::{RealServer, VirtualServer};
 use crate::model::pool::{Admin, Health, Member};
 use crate::sys::ipvs::Destination;
 
-fn weight(server: &RealServer, standing: Health) -> u32 {
-    let serving = standing.up && standing.order == Admin::Enabled;
-    let adjusted = i64::from(server.destination.weight).saturating_add(standing.adjustment);
+fn weight(server: &RealServer, health: Health) -> u32 {
+    let serving = health.up && health.admin == Admin::Enabled;
+    let adjusted = i64::from(server.destination.weight).saturating_add(health.adjustment);
     if serving { adjusted.clamp(0, i32::MAX.into()) as u32 } else { 0 }
 }
 
-pub fn has_quorum(spec: &VirtualServer, standings: &[Health], had_it: bool) -> bool {
-    let total: i64 =
-        spec.servers.iter().zip(standings).map(|(server, standing)| i64::from(weight(server, *standing))).sum();
-    total >= i64::from(spec.quorum) + i64::from(spec.hysteresis) * if had_it { -1 } else { 1 }
+pub fn has_quorum(spec: &VirtualServer, healths: &[Health], had_it: bool) -> bool {
+    let total: i64 = spec.servers.iter().zip(healths).map(|(server, health)| i64::from(weight(server, *health))).sum();
+    let (quorum, hysteresis) = (i64::from(spec.quorum), i64::from(spec.hysteresis));
+    if had_it { total >= quorum - hysteresis } else { total >= quorum + hysteresis }
 }
 
 /// `serving` is false while the sorry server stands in for the whole pool.
-pub fn member(server: &RealServer, standing: Health, serving: bool) -> Option<Member> {
-    let kept = match standing.order {
+pub fn member(server: &RealServer, health: Health, serving: bool) -> Option<Member> {
+    let kept = match health.admin {
         Admin::Disabled => false,
-        Admin::Drained => standing.up || server.inhibit,
-        Admin::Enabled => (standing.up && (serving || weight(server, standing) == 0)) || server.inhibit,
+        Admin::Drained => health.up || server.inhibit,
+        Admin::Enabled => (health.up && (serving || weight(server, health) == 0)) || server.inhibit,
     };
-    let weight = if serving { weight(server, standing) } else { 0 };
-    kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: standing.up })
+    let weight = if serving { weight(server, health) } else { 0 };
+    kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: health.up })
 }
 
-pub fn members(spec: &VirtualServer, standings: &[Health], quorum: bool) -> Vec<Member> {
+pub fn members(spec: &VirtualServer, healths: &[Health], quorum: bool) -> Vec<Member> {
     let serving = quorum || spec.sorry.is_none();
-    let mut members: Vec<Member> = spec
-        .servers
-        .iter()
-        .zip(standings)
-        .filter_map(|(server, standing)| member(server, *standing, serving))
-        .collect();
+    let mut members: Vec<Member> =
+        spec.servers.iter().zip(healths).filter_map(|(server, health)| member(server, *health, serving)).collect();
     if let Some(sorry) = spec.sorry.filter(|_| !quorum || spec.sorry_inhibit) {
         // The sorry server may also be one of the real ones.
         members.retain(|member| quorum || member.destination.address != sorry.address);
         if members.iter().all(|member| member.destination.address != sorry.address) {
-            members.push(Member { destination: Destination { weight: (!quorum).into(), ..sorry }, alive: !quorum });
+            let weight = if quorum { 0 } else { 1 };
+            members.push(Member { destination: Destination { weight, ..sorry }, alive: !quorum });
         }
     }
     members
@@ -64,9 +61,9 @@ mod tests {
                 .map(|index| Admin::NAMES[index].1)
                 .unwrap()
         };
-        let standings: Vec<_> =
-            states.chars().map(|letter| Health { up: letter != 'f', adjustment: 0, order: order(letter) }).collect();
-        let members = members(&spec, &standings, has_quorum(&spec, &standings, had_quorum));
+        let healths: Vec<_> =
+            states.chars().map(|letter| Health { up: letter != 'f', adjustment: 0, admin: order(letter) }).collect();
+        let members = members(&spec, &healths, has_quorum(&spec, &healths, had_quorum));
         members
             .iter()
             .map(|m| format!("{}={}", &m.destination.address.ip().to_string()[8..], m.destination.weight))

@@ -1,30 +1,32 @@
-//! The checker thread of one virtual server: it runs all the probes and says what the pool should be.
+//! The checker thread of one virtual server: it runs each check when it is due, and passes on what the
+//! [`Roster`] makes of the results.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use log::{debug, warn};
 use mio::{Events, Token};
 
+use super::file_reader::{self, Reading};
 use super::outcome::{Failure, Outcome};
-use super::pool;
-use super::verdict::{Next, Verdict};
-use super::{Attempt, Probe, Ready, Started, judge_exit, judge_file, tls};
-use crate::control::survey::{CheckResult, Part, ServerStatus};
-use crate::daemon::coordinator::Input;
-use crate::daemon::state::ServiceMemory;
-use crate::lvs::writer::Write;
-use crate::model::config::{Check, VirtualServer};
-use crate::model::pool::{Admin, Health, Member, Pool};
-use crate::model::script::Exit;
-use crate::notify::scripts::Job;
+use super::roster::{Roster, SlotId, Turnover};
+use super::verdict::Next;
+use super::{
+    Assignment, Attempt, CheckerId, Command, Event, News, Probe, Ready, Start, Started, judge_exit, judge_file,
+};
+use crate::model::Map;
+use crate::model::config::{Check, RealServer};
+use crate::model::job::Job;
+use crate::model::pool::{Member, Pool};
+use crate::model::protocol::{CheckReport, RequestId};
+use crate::model::script::{Ended, Run, RunId, User};
 use crate::runtime::logger::Throttle;
-use crate::runtime::mailbox::{Mailbox, RETRY, Reactor, Receipt};
+use crate::runtime::mailbox::{RETRY, Reactor, Sender};
 use crate::runtime::watchdog::Watchdog;
-use crate::sys::clock::Moment;
+use crate::sys::clock::{Moment, milliseconds};
 use crate::sys::process::Scheduling;
 
 /// Probes that start together share their wake-ups.
@@ -33,389 +35,338 @@ const GROUP: usize = 32;
 const TLS_GROUP: usize = 5;
 /// Without `warmup`, every check has run once within this time, however long its period.
 const FIRST_WITHIN: Duration = Duration::from_secs(5);
-
 /// The least wait after a local failure. With no port free, each connect searches all of them.
 const REST: Duration = Duration::from_secs(2);
 
-/// What a checker works from. A reload replaces it.
-#[derive(Clone)]
-pub struct Assignment {
-    pub spec: Arc<VirtualServer>,
-    pub tls: Arc<tls::Context>,
-    pub scripts: Option<Mailbox<Job>>,
-    pub scheduling: Scheduling,
-    /// From 0 to 1: where in the period this service's probes fall.
-    pub phase: f64,
+/// Where a checker's messages go.
+pub struct Outlets<'a> {
+    pub events: Sender<Event>,
+    pub pools: Sender<Pool>,
+    /// Is given where the results of scripts go, and returns where to ask for them.
+    pub scripts: &'a dyn Fn(Sender<Ended>) -> Sender<Run>,
 }
 
-pub enum Command {
-    Assign(Assignment, Receipt),
-    Order(SocketAddr, Admin, Receipt),
-    Suspend(bool),
-    ProbeNow(SocketAddr, Receipt),
-    Survey(Receipt),
-    ScriptEnded(usize, u64, Exit),
-    Stop,
+enum Input {
+    Command(Command),
+    ScriptEnded(Ended),
+    FileRead(Reading),
 }
 
-/// A change that the coordinator logs, passes on and remembers.
-pub enum Change {
-    Server { index: usize, standing: Health, flipped: bool, reason: String },
-    Quorum { reached: bool, first: bool },
+enum Activity {
+    Probe(Box<dyn Probe>),
+    /// Another thread runs a script or reads a file.
+    Elsewhere(RunId),
 }
 
-/// One check of one server. Its place in `Checker::slots` is its token, and survives a reload.
-struct Slot {
-    server: usize,
-    check: usize,
-    verdict: Verdict,
+struct UnderWay {
+    started: Moment,
+    activity: Activity,
+}
+
+/// When one slot runs. Its id is its socket's token.
+#[derive(Default)]
+struct Timing {
     /// The next start, or the deadline of the probe under way.
     due: Moment,
     /// Regular attempts start a whole number of periods from here.
     origin: Moment,
-    started: Option<Moment>,
-    probe: Option<Box<dyn Probe>>,
-    /// Names the attempt, so that a script's late answer is not taken for a newer one's.
-    serial: u64,
-    waiting: Vec<Receipt>,
+    under_way: Option<UnderWay>,
 }
 
-struct Server {
-    slots: Vec<usize>,
-    order: Admin,
-    /// What the coordinator last heard, and whether a check had really run by then.
-    told: (Health, bool),
-    attempts: [u64; 2],
+/// An operator's wish to see one server's checks run.
+struct Inquiry {
+    request: RequestId,
+    awaited: Vec<SlotId>,
+    results: Option<Vec<CheckReport>>,
 }
 
 struct Checker {
-    reactor: Reactor<Command>,
-    own: Mailbox<Command>,
-    coordinator: Mailbox<Input>,
-    writer: Mailbox<Write>,
-    job: Assignment,
+    id: CheckerId,
+    reactor: Reactor<Input>,
+    own: Sender<Input>,
+    events: Sender<Event>,
+    pools: Sender<Pool>,
+    scripts: Sender<Run>,
+    file_reader: Option<Sender<file_reader::Request>>,
+    watchdog: Watchdog<Job>,
+    assignment: Assignment,
+    phase: f64,
     scheduling: Scheduling,
-    slots: Vec<Option<Slot>>,
-    servers: Vec<Server>,
-    timers: BTreeSet<(Moment, usize)>,
-    serial: u64,
     suspended: bool,
-    quorum: bool,
-    told_quorum: Option<bool>,
-    /// Set while the writer or the coordinator has not heard the latest; holds who waits for it.
-    unsent: Option<Vec<Receipt>>,
+    roster: Roster,
+    /// By slot.
+    timings: Vec<Timing>,
+    timers: BTreeSet<(Moment, SlotId)>,
+    elsewhere: Map<RunId, SlotId>,
+    last_run: RunId,
+    inquiries: Vec<Inquiry>,
+    /// The writer or the coordinator may not have heard the latest.
+    unsent: bool,
+    unanswered: u32,
     /// What the writer last got.
     sent: Option<Vec<Member>>,
     local_failures: Throttle,
 }
 
-pub struct Links {
-    pub coordinator: Mailbox<Input>,
-    pub writer: Mailbox<Write>,
-}
-
-pub fn spawn(
-    watchdog: &mut Watchdog,
-    job: Assignment,
-    memory: ServiceMemory,
-    suspended: bool,
-    links: Links,
-    receipt: Receipt,
-) -> io::Result<Mailbox<Command>> {
-    watchdog.spawn(&format!("check {}", job.spec.name), |own, reactor| {
-        let mut checker = Checker {
-            reactor,
-            own: own.clone(),
-            coordinator: links.coordinator,
-            writer: links.writer,
-            job: job.clone(),
-            scheduling: Scheduling::default(),
-            slots: Vec::new(),
-            servers: Vec::new(),
-            timers: BTreeSet::new(),
-            serial: 0,
-            suspended,
-            quorum: memory.quorum.unwrap_or(false),
-            told_quorum: memory.quorum,
-            unsent: Some(vec![receipt]),
-            sent: None,
-            local_failures: Throttle::default(),
-        };
+pub fn spawn(watchdog: &Watchdog<Job>, start: Start, outlets: Outlets<'_>) -> io::Result<Sender<Command>> {
+    let job = Job::Checker(start.assignment.spec.name.clone());
+    let mailbox = watchdog.spawn(job, |own: &Sender<Input>, reactor| {
+        let (own, watchdog) = (own.clone(), watchdog.clone());
+        let scripts = (outlets.scripts)(own.wrapping(Input::ScriptEnded));
+        let Outlets { events, pools, .. } = outlets;
         Ok(move || {
-            checker.assign(job, Moment::now());
-            checker.recall(memory);
+            let Start { id, assignment, phase, memory, in_table, suspended } = start;
+            let (roster, turnover) = Roster::new(assignment.spec.clone(), &memory, &in_table);
+            let mut checker = Checker {
+                id,
+                reactor,
+                own,
+                events,
+                pools,
+                scripts,
+                file_reader: None,
+                watchdog,
+                assignment,
+                phase,
+                scheduling: Scheduling::default(),
+                suspended,
+                roster,
+                timings: Vec::new(),
+                timers: BTreeSet::new(),
+                elsewhere: Map::default(),
+                last_run: RunId::default(),
+                inquiries: Vec::new(),
+                unsent: false,
+                unanswered: 0,
+                sent: None,
+                local_failures: Throttle::default(),
+            };
+            drop((memory, in_table));
+            checker.take_up(turnover, Moment::now());
             checker.run();
         })
-    })
+    })?;
+    Ok(mailbox.wrapping(Input::Command))
 }
 
 impl Checker {
-    fn run(mut self) {
-        let (mut events, mut full_rounds) = (Events::with_capacity(GROUP * 2), 0);
+    fn run(&mut self) {
+        let mut events = Events::with_capacity(GROUP * 2);
+        let mut full_rounds = 0;
         loop {
-            let retry = if self.publish() { Moment::NEVER } else { Moment::now() + RETRY };
-            let now =
-                self.reactor.wait(&mut events, self.timers.first().map_or(Moment::NEVER, |timer| timer.0).min(retry));
-            events.iter().for_each(|event| self.advance(event.token().0, event.into(), now));
-            while let Some(command) = self.reactor.take() {
-                if !self.obey(command, now) {
-                    return;
+            self.publish();
+            let retry = if self.unsent { Moment::now() + RETRY } else { Moment::NEVER };
+            let next_timer = self.timers.first().map_or(Moment::NEVER, |&(due, _)| due);
+            let now = self.reactor.wait(&mut events, next_timer.min(retry));
+            for event in &events {
+                self.advance(event.token().into(), event.into(), now);
+            }
+            while let Some(input) = self.reactor.take() {
+                match input {
+                    Input::Command(Command::Stop) => return self.stop(),
+                    Input::Command(command) => self.obey(command, now),
+                    Input::ScriptEnded(Ended { id, exit }) => {
+                        self.take_result(id, |check| judge_exit(check, exit), now)
+                    }
+                    Input::FileRead(Reading { id, number }) => {
+                        self.take_result(id, |check| judge_file(check, number), now)
+                    }
                 }
             }
             // After a stall, answers that are already queued count before any deadline does.
             full_rounds = if events.iter().count() == events.capacity() { full_rounds + 1 } else { 0 };
-            if full_rounds == 0 || full_rounds > self.slots.len() / events.capacity() {
+            if full_rounds == 0 || full_rounds > self.timings.len() / events.capacity() {
                 self.fire_timers(now);
             }
         }
     }
 
-    fn obey(&mut self, command: Command, now: Moment) -> bool {
+    fn obey(&mut self, command: Command, now: Moment) {
         match command {
-            Command::Assign(job, receipt) => {
-                self.assign(job, now);
-                self.unsent.get_or_insert_default().push(receipt);
+            Command::Assign(assignment) => {
+                let turnover = self.roster.assign(assignment.spec.clone());
+                self.assignment = assignment;
+                self.take_up(turnover, now);
             }
-            Command::Order(address, order, receipt) => {
-                self.index_of(address).into_iter().for_each(|index| self.servers[index].order = order);
-                self.unsent.get_or_insert_default().push(receipt);
+            Command::Order(address, admin) => {
+                self.roster.order(address, admin);
+                self.owe_answer();
             }
-            Command::Suspend(suspended) => {
-                self.suspended = suspended;
+            Command::Suspend(true) => self.suspended = true,
+            Command::Suspend(false) => {
+                self.suspended = false;
                 // Traffic is arriving now, and the verdicts are old.
-                let idle: Vec<usize> = (0..self.slots.len())
-                    .filter(|&id| !suspended && self.slot(id).is_some_and(|slot| slot.started.is_none()))
-                    .collect();
-                idle.into_iter().for_each(|id| self.reschedule(id, now));
-            }
-            Command::ProbeNow(address, receipt) => self.probe_now(address, &receipt, now),
-            Command::Survey(receipt) => receipt.add(self.survey()),
-            Command::ScriptEnded(id, serial, exit) => {
-                if let Some(slot) = self.slot(id).filter(|slot| slot.serial == serial) {
-                    self.finish(id, judge_exit(self.check_of(slot), exit), now);
-                }
-            }
-            Command::Stop => return false,
-        }
-        true
-    }
-
-    fn slot(&self, id: usize) -> Option<&Slot> {
-        self.slots.get(id)?.as_ref()
-    }
-
-    fn check_of(&self, slot: &Slot) -> &Check {
-        &self.job.spec.servers[slot.server].checks[slot.check]
-    }
-
-    fn index_of(&self, address: SocketAddr) -> Option<usize> {
-        self.job.spec.servers.iter().position(|server| server.destination.address == address)
-    }
-
-    fn verdicts(&self, server: usize) -> impl Iterator<Item = &Verdict> + Clone {
-        self.servers[server].slots.iter().filter_map(|&id| self.slot(id)).map(|slot| &slot.verdict)
-    }
-
-    fn standing(&self, server: usize) -> Health {
-        let (up, adjustment) = self
-            .verdicts(server)
-            .fold((true, 0i64), |(up, sum), verdict| (up && verdict.up, sum.saturating_add(verdict.adjustment)));
-        Health { up, adjustment, order: self.servers[server].order }
-    }
-
-    /// An unchanged check keeps its verdict, its timer and any probe under way. A new check of a
-    /// known server starts from what was believed about that server.
-    fn assign(&mut self, job: Assignment, now: Moment) {
-        let old = std::mem::replace(&mut self.job, job).spec;
-        let spec = self.job.spec.clone();
-        self.scheduling
-            .change_to(self.job.scheduling)
-            .unwrap_or_else(|error| warn!("{}: cannot set the checker's priority: {error}", spec.name));
-        let beliefs: Vec<Verdict> = (0..self.servers.len()).map(|index| self.belief(index)).collect();
-        let previous = old.servers.iter().zip(std::mem::take(&mut self.servers).into_iter().zip(beliefs));
-        let mut previous: HashMap<_, _> =
-            previous.map(|(real, (server, belief))| (real.destination.address, (real, server, belief))).collect();
-        let mut leftover = std::mem::take(&mut self.slots);
-        self.slots.resize_with(leftover.len(), || None);
-        let mut fresh = Vec::new();
-        for (index, real) in spec.servers.iter().enumerate() {
-            let before = previous.remove(&real.destination.address);
-            let standing = Health { up: real.checks.iter().all(|check| !check.alpha), ..Health::default() };
-            let mut server =
-                Server { slots: Vec::new(), order: Admin::Enabled, told: (standing, false), attempts: [0; 2] };
-            if let Some((_, known, _)) = &before {
-                (server.order, server.told, server.attempts) = (known.order, known.told, known.attempts);
-            }
-            for (position, check) in real.checks.iter().enumerate() {
-                let same = |(was, known, _): &(&crate::model::config::RealServer, Server, Verdict)| {
-                    known
-                        .slots
-                        .iter()
-                        .copied()
-                        .find(|&id| leftover[id].as_ref().is_some_and(|slot| was.checks[slot.check] == *check))
-                };
-                match before.as_ref().and_then(same) {
-                    Some(id) => {
-                        let lighter = before.as_ref().map_or(0, |before| {
-                            i64::from(before.0.destination.weight) - i64::from(real.destination.weight)
-                        });
-                        self.slots[id] = leftover[id].take().map(|mut slot| {
-                            slot.verdict.adjustment += lighter * i64::from(slot.verdict.absolute);
-                            Slot { server: index, check: position, ..slot }
-                        });
-                        server.slots.push(id);
+                for id in 0..self.timings.len() {
+                    if self.roster.subject(id).is_some() && self.timings[id].under_way.is_none() {
+                        self.reschedule(id, now);
                     }
-                    None => fresh.push((
-                        index,
-                        position,
-                        before.as_ref().map_or(Verdict::presumed(!check.alpha), |before| before.2.clone()),
-                    )),
                 }
             }
-            self.servers.push(server);
+            Command::Probe { request, address } => self.inquire(request, address, now),
+            Command::Survey => self.report(News::Surveyed(self.roster.survey())),
+            Command::Stop => {}
         }
-        self.timers.retain(|timer| leftover[timer.1].is_none());
-        self.add_slots(fresh, now);
     }
 
-    /// The verdict that a new check of this server starts with.
-    fn belief(&self, server: usize) -> Verdict {
-        let mut belief =
-            self.verdicts(server).min_by_key(|verdict| verdict.up).cloned().unwrap_or(Verdict::presumed(true));
-        (belief.adjustment, belief.absolute) = (0, false);
-        belief
+    fn stop(&mut self) {
+        for id in 0..self.timings.len() {
+            self.abandon(id);
+        }
+        if let Some(reader) = &self.file_reader {
+            reader.send(file_reader::Request::Stop);
+        }
     }
 
-    fn add_slots(&mut self, fresh: Vec<(usize, usize, Verdict)>, now: Moment) {
-        let tls =
-            fresh.iter().any(|(server, check, _)| self.job.spec.servers[*server].checks[*check].method.uses_tls());
-        let size = if tls { TLS_GROUP } else { GROUP };
-        let groups = fresh.len().div_ceil(size) as f64;
-        let mut id = 0;
-        for (rank, (server, position, verdict)) in fresh.into_iter().enumerate() {
-            let check = &self.job.spec.servers[server].checks[position];
-            let share = (self.job.phase + (rank / size) as f64 / groups).fract();
+    fn report(&self, news: News) {
+        self.events.send(Event { checker: self.id, news });
+    }
+
+    fn owe_answer(&mut self) {
+        self.unanswered += 1;
+        self.unsent = true;
+    }
+
+    /// Follows a new assignment. A check that has not changed keeps its timer and any probe under way.
+    fn take_up(&mut self, Turnover { ended, begun }: Turnover, now: Moment) {
+        self.owe_answer();
+        // The writer takes only pools of the spec in its plan.
+        self.sent = None;
+        if let Err(error) = self.scheduling.change_to(self.assignment.scheduling) {
+            warn!("{}: cannot set the checker's priority: {error}", self.roster.spec.name);
+        }
+        for id in ended {
+            self.abandon(id);
+        }
+        let uses_tls = |id: &SlotId| self.roster.subject(*id).is_some_and(|(_, check)| check.method.uses_tls());
+        let size = if begun.iter().any(uses_tls) { TLS_GROUP } else { GROUP };
+        let groups = begun.len().div_ceil(size) as f64;
+        let slots = begun.last().map_or(0, |highest| highest + 1);
+        self.timings.resize_with(self.timings.len().max(slots), Timing::default);
+        for (rank, id) in begun.into_iter().enumerate() {
+            let Some((_, check)) = self.roster.subject(id) else { continue };
+            let share = (self.phase + (rank / size) as f64 / groups).fract();
             let due = now + check.warmup.unwrap_or(check.period.min(FIRST_WITHIN)).mul_f64(share);
-            let origin = now + check.warmup.unwrap_or(check.period).mul_f64(share);
-            id += self.slots[id..].iter().take_while(|slot| slot.is_some()).count();
-            self.slots.resize_with(self.slots.len().max(id + 1), || None);
-            self.slots[id] = Some(Slot {
-                server,
-                check: position,
-                verdict,
-                due,
-                origin,
-                started: None,
-                probe: None,
-                serial: 0,
-                waiting: Vec::new(),
-            });
-            self.servers[server].slots.push(id);
-            self.timers.insert((due, id));
+            self.timings[id].origin = now + check.warmup.unwrap_or(check.period).mul_f64(share);
+            self.reschedule(id, due);
         }
     }
 
-    /// Takes up where the last process left off.
-    fn recall(&mut self, memory: ServiceMemory) {
-        for (server, real) in self.servers.iter_mut().zip(&self.job.spec.servers) {
-            server.order = memory.orders.get(&real.destination.address).copied().unwrap_or_default();
-            let Some((standing, reason)) = memory.servers.get(&real.destination.address) else { continue };
-            server.told = (*standing, true);
-            let mut adjustment = standing.adjustment;
-            for (&id, check) in server.slots.iter().zip(&real.checks) {
-                let Some(Slot { verdict, .. }) = &mut self.slots[id] else { continue };
-                (verdict.up, verdict.known, verdict.last_failure) =
-                    (standing.up, true, (!standing.up).then(|| reason.clone()));
-                verdict.adjustment = if check.method.adjusts_weight() { std::mem::take(&mut adjustment) } else { 0 };
-            }
+    fn abandon(&mut self, id: SlotId) {
+        let timing = std::mem::take(&mut self.timings[id]);
+        self.timers.remove(&(timing.due, id));
+        if let Some(UnderWay { activity: Activity::Elsewhere(run), .. }) = timing.under_way {
+            self.elsewhere.remove(&run);
+            self.scripts.send(Run::Cancel(run));
+        }
+        for inquiry in self.inquiries.iter_mut().filter(|inquiry| inquiry.awaited.contains(&id)) {
+            inquiry.awaited.clear();
+            inquiry.results = None;
         }
     }
 
-    fn reschedule(&mut self, id: usize, due: Moment) {
-        let Some(slot) = &mut self.slots[id] else { return };
-        self.timers.remove(&(std::mem::replace(&mut slot.due, due), id));
+    fn reschedule(&mut self, id: SlotId, due: Moment) {
+        let timing = &mut self.timings[id];
+        self.timers.remove(&(timing.due, id));
+        timing.due = due;
         self.timers.insert((due, id));
     }
 
     /// Only a group's worth, so that answers are read between groups.
     fn fire_timers(&mut self, now: Moment) {
         for _ in 0..GROUP {
-            let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= now) else { return };
-            let Some(slot) = &mut self.slots[id] else { return };
-            match slot.probe.as_mut().map(|probe| probe.at_deadline()) {
-                Some(outcome) => self.finish(id, outcome, now),
-                None if self.suspended => {
-                    let period = self.job.spec.servers[slot.server].checks[slot.check].period;
-                    let due = now.next_on_grid(slot.origin, period);
+            let Some(&(_, id)) = self.timers.first().filter(|(due, _)| *due <= now) else { return };
+            let timing = &mut self.timings[id];
+            match (&mut timing.under_way, self.roster.subject(id)) {
+                (Some(UnderWay { activity: Activity::Probe(probe), .. }), _) => {
+                    let outcome = probe.at_deadline();
+                    self.finish(id, outcome, now);
+                }
+                (Some(_), _) => self.reschedule(id, Moment::NEVER),
+                (None, Some((_, check))) if self.suspended => {
+                    let due = now.next_on_grid(timing.origin, check.period);
                     self.reschedule(id, due);
                 }
-                None => self.start(id, now),
+                (None, _) => self.start(id, now),
             }
         }
     }
 
-    fn probe_now(&mut self, address: SocketAddr, receipt: &Receipt, now: Moment) {
-        for id in self.index_of(address).map(|index| self.servers[index].slots.clone()).unwrap_or_default() {
-            let Some(slot) = &mut self.slots[id] else { continue };
-            slot.waiting.push(receipt.clone());
-            if slot.started.is_none() {
+    fn inquire(&mut self, request: RequestId, address: SocketAddr, now: Moment) {
+        let slots = self.roster.slots_of(address).map(<[SlotId]>::to_vec);
+        let results = slots.is_some().then(Vec::new);
+        let slots = slots.unwrap_or_default();
+        self.inquiries.push(Inquiry { request, awaited: slots.clone(), results });
+        self.unsent = true;
+        for id in slots {
+            if self.timings[id].under_way.is_none() {
                 self.start(id, now);
             }
         }
     }
 
-    fn start(&mut self, id: usize, now: Moment) {
-        let Some(slot) = &mut self.slots[id] else { return };
-        self.serial += 1;
-        (slot.started, slot.serial) = (Some(now), self.serial);
-        let check = &self.job.spec.servers[slot.server].checks[slot.check];
-        let attempt = Attempt {
-            check,
-            tls: &self.job.tls,
-            registry: self.reactor.registry(),
-            token: Token(id),
-            ready: Ready::default(),
+    fn start(&mut self, id: SlotId, now: Moment) {
+        let Some((_, check)) = self.roster.subject(id) else { return };
+        let (tls, registry) = (&self.assignment.tls, self.reactor.registry());
+        let run = RunId(self.last_run.0 + 1);
+        let (activity, deadline) =
+            match super::start(&Attempt { check, tls, registry, token: Token(id), ready: Ready::default() }) {
+                Ok(Started::Probe(probe)) => (Activity::Probe(probe), now + check.timeout),
+                Ok(Started::Script(command)) => {
+                    self.scripts.send(Run::Start {
+                        id: run,
+                        command: command.clone(),
+                        user: User::ScriptUser,
+                        timeout: check.timeout,
+                    });
+                    (Activity::Elsewhere(run), Moment::NEVER)
+                }
+                Ok(Started::File(path)) => match self.read_file(run, path.to_owned()) {
+                    Ok(()) => (Activity::Elsewhere(run), Moment::NEVER),
+                    Err(error) => return self.finish(id, Err(Failure::local(error)), now),
+                },
+                Err(failure) => return self.finish(id, Err(failure), now),
+            };
+        if let Activity::Elsewhere(run) = activity {
+            self.last_run = run;
+            self.elsewhere.insert(run, id);
+        }
+        self.timings[id].under_way = Some(UnderWay { started: now, activity });
+        self.reschedule(id, deadline);
+    }
+
+    fn read_file(&mut self, run: RunId, path: PathBuf) -> io::Result<()> {
+        let reader = match self.file_reader.take() {
+            Some(running) => running,
+            None => file_reader::spawn(&self.watchdog, &self.roster.spec.name, self.own.wrapping(Input::FileRead))?,
         };
-        match (super::start(&attempt), &self.job.scripts) {
-            (Ok(Started::Probe(probe)), _) => {
-                slot.probe = Some(probe);
-                self.reschedule(id, now + check.timeout);
-            }
-            (Ok(Started::Script(command)), Some(scripts)) => {
-                let (own, serial) = (self.own.clone(), self.serial);
-                let done = Box::new(move |exit| own.send(Command::ScriptEnded(id, serial, exit)));
-                scripts.send(Job::Run { command: command.clone(), timeout: check.timeout, done });
-                self.reschedule(id, Moment::NEVER);
-            }
-            (Ok(Started::Script(_)), None) => {
-                self.finish(id, Err(Failure::Local("scripts cannot be started".into())), now)
-            }
-            (Ok(Started::File(path)), _) => {
-                let outcome = judge_file(check, crate::sys::files::read_number(path));
-                self.finish(id, outcome, now)
-            }
-            (Err(failure), _) => self.finish(id, Err(failure), now),
+        self.file_reader.insert(reader).send(file_reader::Request::Read(run, path));
+        Ok(())
+    }
+
+    fn take_result(&mut self, run: RunId, judge: impl FnOnce(&Check) -> Outcome, now: Moment) {
+        if let Some(id) = self.elsewhere.remove(&run)
+            && let Some((_, check)) = self.roster.subject(id)
+        {
+            self.finish(id, judge(check), now);
         }
     }
 
-    fn advance(&mut self, id: usize, ready: Ready, now: Moment) {
-        let Some(Some(Slot { probe: Some(probe), server, check, .. })) = self.slots.get_mut(id) else { return };
-        let check = &self.job.spec.servers[*server].checks[*check];
-        let attempt = Attempt { check, tls: &self.job.tls, registry: self.reactor.registry(), token: Token(id), ready };
+    fn advance(&mut self, id: SlotId, ready: Ready, now: Moment) {
+        let under_way = self.timings.get_mut(id).and_then(|timing| timing.under_way.as_mut());
+        let Some(UnderWay { activity: Activity::Probe(probe), .. }) = under_way else { return };
+        let Some((_, check)) = self.roster.subject(id) else { return };
+        let attempt =
+            Attempt { check, tls: &self.assignment.tls, registry: self.reactor.registry(), token: Token(id), ready };
         if let Some(outcome) = probe.advance(&attempt).transpose() {
             self.finish(id, outcome, now);
         }
     }
 
-    fn finish(&mut self, id: usize, outcome: Outcome, now: Moment) {
-        let Some(slot) = &mut self.slots[id] else { return };
-        let (service, real) = (&self.job.spec.name, &self.job.spec.servers[slot.server]);
-        let (check, address) = (&real.checks[slot.check], real.destination.address);
-        let started = slot.started.take().unwrap_or(now);
-        slot.probe = None;
-        let before = (slot.verdict.up, slot.verdict.adjustment, slot.verdict.known);
-        let next = slot.verdict.record(&outcome, now - started, check.retry, real.destination.weight);
-        self.servers[slot.server].attempts[usize::from(outcome.is_err())] += 1;
+    fn finish(&mut self, id: SlotId, outcome: Outcome, now: Moment) {
+        let started = self.timings[id].under_way.take().map_or(now, |under_way| under_way.started);
+        let Some(recorded) = self.roster.record(id, &outcome, now - started) else { return };
+        let Some((server, check)) = self.roster.subject(id) else { return };
+        let (service, address) = (&self.roster.spec.name, server.destination.address);
         match &outcome {
             Err(failure @ Failure::Local(_)) => {
                 if let Some(more) = self.local_failures.admit(now) {
@@ -423,112 +374,63 @@ impl Checker {
                 }
             }
             Err(failure) if check.log_all => warn!("{service}: server {address}: {} failed: {failure}", check.kind()),
-            Err(failure) if next == Next::Retry => {
-                debug!("{service}: server {address}: {} failed, will retry: {failure}", check.kind())
+            Err(failure) if recorded.next == Next::Retry => {
+                debug!("{service}: server {address}: {} failed, will retry: {failure}", check.kind());
             }
             _ => {}
         }
-        for receipt in &slot.waiting {
-            let (kind, expected) = (check.kind(), check.method.expects());
-            receipt.add(Part::Checked(CheckResult {
-                service: service.clone(),
-                address,
-                kind,
-                expected,
-                outcome: outcome.clone(),
-                latency: now - started,
-            }));
-        }
-        let flipped = (before.0, before.1) != (slot.verdict.up, slot.verdict.adjustment);
-        if flipped || (slot.verdict.known && !before.2) || !slot.waiting.is_empty() {
-            self.unsent.get_or_insert_default().append(&mut slot.waiting);
+        self.unsent |= recorded.matters;
+        for inquiry in self.inquiries.iter_mut().filter(|inquiry| inquiry.awaited.contains(&id)) {
+            inquiry.awaited.retain(|awaited| *awaited != id);
+            if let Some(results) = &mut inquiry.results {
+                results.push(report(service, server, check, &outcome, now - started));
+            }
+            self.unsent = true;
         }
         // Counting from the start keeps the rate; a slow attempt is followed at once by the next.
-        let due = match next {
+        let origin = self.timings[id].origin;
+        let due = match recorded.next {
             Next::Retry => now + check.retry_delay,
-            Next::Rest => (now + REST).next_on_grid(slot.origin, check.period),
-            Next::Period => started.next_on_grid(slot.origin, check.period),
+            Next::Rest => (now + REST).next_on_grid(origin, check.period),
+            Next::Period => started.next_on_grid(origin, check.period),
         };
         self.reschedule(id, due);
     }
 
-    /// Tells the writer and the coordinator what has changed. Returns false if one had no room.
-    fn publish(&mut self) -> bool {
-        let Some(receipts) = &mut self.unsent else { return true };
-        let receipts = if self.writer.has_room() { std::mem::take(receipts) } else { return false };
-        let standings: Vec<Health> = (0..self.servers.len()).map(|index| self.standing(index)).collect();
-        let spec = self.job.spec.clone();
-        self.quorum = pool::has_quorum(&spec, &standings, self.quorum);
-        let members = pool::members(&spec, &standings, self.quorum);
-        if !receipts.is_empty() || self.sent.as_ref() != Some(&members) {
-            self.sent = Some(members.clone());
-            self.writer.send(Write::Pool(Pool { spec: spec.clone(), members }, receipts));
+    /// Tells the writer and the coordinator what has changed. One that has no room does not hold up the other.
+    fn publish(&mut self) {
+        if !self.unsent {
+            return;
         }
-        for (index, standing) in standings.into_iter().enumerate() {
-            if !self.tell_server(index, standing) {
-                return false;
-            }
+        let members = self.roster.members();
+        let pool = || Pool { spec: self.roster.spec.clone(), members: members.clone() };
+        let is_sent = self.sent.as_ref() == Some(&members) || self.pools.offer(pool);
+        if is_sent {
+            self.sent = Some(members);
         }
-        let change = Change::Quorum { reached: self.quorum, first: self.told_quorum.is_none() };
-        if self.told_quorum != Some(self.quorum) && !self.coordinator.offer(|| Input::Pool(spec, change)) {
-            return false;
+        let is_told = self.roster.tell(&mut |news| self.events.offer(|| Event { checker: self.id, news }));
+        for Inquiry { request, results, .. } in self.inquiries.extract_if(.., |inquiry| inquiry.awaited.is_empty()) {
+            self.events.send(Event { checker: self.id, news: News::Probed { request, results } });
         }
-        (self.told_quorum, self.unsent) = (Some(self.quorum), None);
-        true
+        self.unsent = !(is_sent && is_told);
+        if !self.unsent && self.unanswered > 0 {
+            let commands = std::mem::take(&mut self.unanswered);
+            self.report(News::Done { commands });
+        }
     }
+}
 
-    /// One failed check settles a server's health; otherwise every check must have answered.
-    fn is_known(&self, server: usize) -> bool {
-        self.verdicts(server).any(|verdict| verdict.known && !verdict.up)
-            || self.verdicts(server).all(|verdict| verdict.known)
-    }
-
-    fn tell_server(&mut self, index: usize, standing: Health) -> bool {
-        let (told, was_known) = self.servers[index].told;
-        let known = was_known || self.is_known(index);
-        if (told.up, told.adjustment, was_known) == (standing.up, standing.adjustment, known) {
-            return true;
-        }
-        let failed = self.servers[index].slots.iter().filter_map(|&id| self.slot(id)).find(|slot| !slot.verdict.up);
-        let describe = |slot: &Slot| {
-            format!(
-                "{}: {}",
-                self.check_of(slot).kind(),
-                slot.verdict.last_failure.as_deref().unwrap_or("not checked yet")
-            )
-        };
-        let reason = failed.map_or("its checks pass".into(), describe);
-        let change = Change::Server { index, standing, flipped: told.up != standing.up, reason };
-        let sent = self.coordinator.offer(|| Input::Pool(self.job.spec.clone(), change));
-        if sent {
-            self.servers[index].told = (standing, known);
-        }
-        sent
-    }
-
-    fn survey(&self) -> Part {
-        let status = |(index, server): (usize, &Server)| {
-            let (standing, verdicts) = (self.standing(index), self.verdicts(index));
-            let real = &self.job.spec.servers[index];
-            let culprit = verdicts
-                .clone()
-                .filter(|verdict| verdict.last_failure.is_some())
-                .min_by_key(|verdict| (verdict.up, verdict.known));
-            ServerStatus {
-                standing,
-                known: self.is_known(index),
-                weight: pool::member(real, standing, self.quorum || self.job.spec.sorry.is_none())
-                    .map(|member| member.destination.weight),
-                last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
-                latency: verdicts.filter_map(|verdict| verdict.latency).max(),
-                attempts: server.attempts,
-            }
-        };
-        Part::Service {
-            spec: self.job.spec.clone(),
-            quorum: self.quorum,
-            suspended: self.suspended,
-            servers: self.servers.iter().enumerate().map(status).collect(),
-        }
+fn report(service: &str, server: &RealServer, check: &Check, outcome: &Outcome, latency: Duration) -> CheckReport {
+    CheckReport {
+        service: service.to_owned(),
+        server: server.destination.address,
+        kind: check.kind().to_owned(),
+        expected: check.method.expects(),
+        passed: outcome.is_ok(),
+        got: match outcome {
+            Ok(pass) => pass.seen.to_string(),
+            Err(failure) => failure.to_string(),
+        },
+        latency_ms: milliseconds(latency),
     }
 }

@@ -37,7 +37,10 @@ impl Verdict {
     pub fn record(&mut self, outcome: &Outcome, latency: Duration, retry: u32, weight: u32) -> Next {
         match outcome {
             Ok(pass) => {
-                (self.up, self.known, self.failures_in_a_row, self.latency) = (true, true, 0, Some(latency));
+                self.up = true;
+                self.known = true;
+                self.failures_in_a_row = 0;
+                self.latency = Some(latency);
                 self.absolute = matches!(pass.weight, WeightChange::To(_));
                 self.adjustment = match pass.weight {
                     WeightChange::By(change) => change,
@@ -45,16 +48,19 @@ impl Verdict {
                 };
             }
             Err(failure @ Failure::Local(_)) => {
-                (self.known, self.last_failure) = (false, Some(failure.to_string()));
+                self.known = false;
+                self.last_failure = Some(failure.to_string());
                 return Next::Rest;
             }
             Err(failure) => {
-                (self.last_failure, self.latency) = (Some(failure.to_string()), Some(latency));
+                self.last_failure = Some(failure.to_string());
+                self.latency = Some(latency);
                 self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
                 if self.up && self.failures_in_a_row <= retry {
                     return Next::Retry;
                 }
-                (self.up, self.known) = (false, true);
+                self.up = false;
+                self.known = true;
             }
         }
         Next::Period

@@ -31,6 +31,7 @@ use std::path::Path;
 use crate::model::config::{Config, Shape};
 use diagnostic::{Diagnostic, Level};
 
+pub use args::parse_ip;
 pub use machine::Machine;
 pub use system::System;
 
@@ -39,7 +40,8 @@ pub struct Loaded {
     pub config: Config,
     pub diagnostics: Vec<Diagnostic>,
     pub shape: Shape,
-    /// The text after includes and expansion, from which [`load_expanded`] gives the same model.
+    /// The text after includes and expansion.
+    #[cfg(test)]
     pub expanded: String,
 }
 

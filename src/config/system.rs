@@ -12,8 +12,8 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::machine::{Answer, Machine, Service, Unknown};
 use crate::model::config::RunAs;
+use crate::sys::account::Account;
 use crate::sys::files::{self, Exposed};
-use crate::sys::process::Account;
 use crate::sys::{hostname, link};
 
 /// How long one question may take.

@@ -118,7 +118,13 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     let diagnostics = findings.into_diagnostics(&source);
     let shape =
         Shape { cut_short, read: source.files.into_iter().map(|file| file.path).collect(), hollow: source.hollow };
-    Loaded { config, diagnostics, shape, expanded: source.text }
+    Loaded {
+        config,
+        diagnostics,
+        shape,
+        #[cfg(test)]
+        expanded: source.text,
+    }
 }
 
 fn tls(args: &mut Args<'_, '_>) -> Parsed {

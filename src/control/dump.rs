@@ -1,16 +1,26 @@
 //! The files that SIGUSR1, SIGUSR2 and the JSON signal ask for.
 
 use std::env;
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use log::{error, info};
 
 use super::screen;
-use crate::daemon::options::RUN_DIRECTORY;
+use crate::model::job::Job;
+use crate::model::protocol::RUN_DIRECTORY;
 use crate::model::status::Status;
+use crate::runtime::mailbox::Sender;
+use crate::runtime::watchdog::Watchdog;
+use crate::sys::clock::Moment;
 use crate::sys::{describe, files};
 
-#[derive(Clone, Copy)]
+/// Each holds a whole status, so few may wait for a file system that does not answer.
+const MOST_WAITING: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
 pub enum Dump {
     Data,
     Stats,
@@ -35,7 +45,45 @@ impl Dump {
     }
 }
 
-pub fn write(dump: Dump, status: &Status) {
+/// Writes dumps in order, on a thread that starts with the first.
+pub struct Dumper {
+    watchdog: Watchdog<Job>,
+    thread: Option<Sender<(Dump, Arc<Status>)>>,
+    waiting: Arc<AtomicUsize>,
+}
+
+impl Dumper {
+    pub fn new(watchdog: Watchdog<Job>) -> Dumper {
+        Dumper { watchdog, thread: None, waiting: Arc::default() }
+    }
+
+    pub fn write(&mut self, dump: Dump, status: Arc<Status>) {
+        if self.waiting.load(Ordering::Relaxed) >= MOST_WAITING {
+            return error!("cannot write {}: earlier dumps are still being written", dump.file_name());
+        }
+        match self.thread.take().map_or_else(|| self.spawn(), Ok) {
+            Ok(thread) => {
+                self.waiting.fetch_add(1, Ordering::Relaxed);
+                self.thread.insert(thread).send((dump, status));
+            }
+            Err(cause) => error!("cannot write {}: {}", dump.file_name(), describe(&cause)),
+        }
+    }
+
+    fn spawn(&self) -> io::Result<Sender<(Dump, Arc<Status>)>> {
+        let waiting = self.waiting.clone();
+        self.watchdog.spawn::<(Dump, Arc<Status>), _>(Job::Dump, |_, mut reactor| {
+            Ok(move || {
+                while let Some((dump, status)) = reactor.take_by(Moment::NEVER) {
+                    write(dump, &status);
+                    waiting.fetch_sub(1, Ordering::Relaxed);
+                }
+            })
+        })
+    }
+}
+
+fn write(dump: Dump, status: &Status) {
     let name = dump.file_name();
     let content = dump.render(status);
     let write_in = |folder: &Path| {

@@ -74,6 +74,7 @@ pub fn render(status: &Status) -> String {
     page.single("start_time_seconds", "When the worker started, in Unix time.", status.started);
     page.single("reloads_total", "Reloads that were applied.", status.reloads);
     page.single("reloads_refused_total", "Reloads that were refused.", status.reloads_refused);
+    page.single("stalled_jobs", "Jobs that are stalled; the status names them.", status.stalled.len() as u64);
     add_instances(&mut page, &status.instances);
     page.begin("vrrp_stray_adverts_total", "Packets for no instance on the interface.");
     for (interface, count) in &status.stray_adverts {
@@ -161,5 +162,16 @@ mod tests {
     #[test]
     fn the_page_is_as_released() {
         assert_eq!(render(&serde_json::from_str(RELEASED).unwrap()), include_str!("released/metrics.txt"));
+    }
+
+    #[test]
+    fn every_metric_is_in_the_manual_page() {
+        let page = render(&Status::default());
+        let names: Vec<&str> =
+            page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+        assert!(!names.is_empty());
+        for name in names {
+            assert!(include_str!("../../man/keepalivedctl.8").contains(name), "{name} is not documented");
+        }
     }
 }

@@ -36,6 +36,12 @@ pub fn render(status: &Status) -> String {
         let rows = status.services.iter().flat_map(service_rows);
         screen += &table(["SERVER", "HEALTH", "WEIGHT", "CONNS", "LATENCY", "LAST FAILURE"], rows);
     }
+    if !status.stalled.is_empty() {
+        screen.push('\n');
+    }
+    for stall in &status.stalled {
+        screen += &format!("STALLED for {}s: {}: {}\n", stall.seconds, printable(&stall.job), printable(&stall.cause));
+    }
     screen
 }
 

@@ -2,25 +2,24 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use log::{error, warn};
+use log::error;
 use mio::{Events, Interest, Token};
 
 use super::client::{Client, ClientKind, Progress, Stream};
-use super::dump::{self, Dump};
+use super::dump::Dumper;
 use super::http::{self, MetricsListener};
-use super::metrics;
-use super::socket::ControlSocket;
-use super::survey::{self, Part};
-use crate::daemon::coordinator::Input;
-use crate::daemon::options::Options;
-use crate::model::protocol::{Event, MetricsPage, Refusal, Request, to_line};
-use crate::runtime::mailbox::{Mailbox, Reactor, Receipt, WAKER};
+use super::socket::{ControlSocket, SocketPaths};
+use super::{Command, Event, Reply, metrics};
+use crate::model::job::Job;
+use crate::model::protocol::{self, MetricsPage, Refusal, Request, RequestId, to_line};
+use crate::model::status::Status;
+use crate::runtime::mailbox::{Reactor, Sender, WAKER};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
-use crate::sys::process;
+use crate::sys::{describe, process};
 
 const CONTROL_SOCKET: Token = Token(0);
 const METRICS_LISTENER: Token = Token(1);
@@ -29,35 +28,21 @@ const FIRST_CLIENT: Token = Token(2);
 const MOST_CLIENTS: usize = 32;
 /// Fewer than `MOST_CLIENTS`, so that a burst cannot evict a client before its request has been read.
 const ACCEPTS_PER_TURN: usize = MOST_CLIENTS / 2;
+/// The one request that is made for all the HTTP clients that are waiting.
+const SCRAPE: RequestId = RequestId(METRICS_LISTENER.0);
 const EVENTS_KEPT: usize = 256;
 const BIND_RETRY: Duration = Duration::from_secs(2);
 /// After a failure to accept, as for lack of descriptors.
 const ACCEPT_RETRY: Duration = Duration::from_millis(200);
 
 const BUSY: &str = "the daemon is busy";
-const STOPPING: &str = "the daemon is stopping";
+const CLOSING: &str = "the daemon is stopping or restarting";
 const NOT_UNDERSTOOD: &str = "the request is not understood; is the daemon older than keepalivedctl?";
 
-pub enum Notice {
-    Event { time: u64, subject: String, text: String },
-    Answered(Asker, Vec<Part>),
-    Metrics(Option<SocketAddr>),
-    Dump(Dump, Vec<Part>),
-    Close(Receipt),
-}
-
-/// Whom an answer from the coordinator is for.
-#[derive(Clone, Copy)]
-pub enum Asker {
-    Client(Token),
-    /// Every HTTP client that is waiting by then.
-    Scrapers,
-}
-
 struct Server {
-    reactor: Reactor<Notice>,
-    own: Mailbox<Notice>,
-    coordinator: Mailbox<Input>,
+    reactor: Reactor<Command>,
+    coordinator: Sender<Event>,
+    dumper: Dumper,
     socket: Option<ControlSocket>,
     metrics: Option<MetricsListener>,
     /// When the listeners are tried again, even if they have no event.
@@ -71,23 +56,13 @@ struct Server {
     history: VecDeque<String>,
 }
 
-pub fn spawn(watchdog: &mut Watchdog, options: &Options, coordinator: Mailbox<Input>) -> io::Result<Mailbox<Notice>> {
-    watchdog.spawn("control", |own, reactor| {
-        let socket = match ControlSocket::open(options.socket.as_deref(), &options.run_file("other.sock")) {
-            Ok(mut socket) => {
-                socket.register(reactor.registry(), CONTROL_SOCKET)?;
-                Some(socket)
-            }
-            Err(cause) => {
-                error!("keepalivedctl will not work: {cause}");
-                None
-            }
-        };
-        let server = Server {
+pub fn spawn(watchdog: &Watchdog<Job>, paths: SocketPaths, coordinator: Sender<Event>) -> io::Result<Sender<Command>> {
+    watchdog.spawn(Job::Control, |_, reactor| {
+        let mut server = Server {
             reactor,
-            own: own.clone(),
             coordinator,
-            socket,
+            dumper: Dumper::new(watchdog.clone()),
+            socket: None,
             metrics: None,
             retry_at: Moment::NEVER,
             clients: HashMap::new(),
@@ -95,18 +70,32 @@ pub fn spawn(watchdog: &mut Watchdog, options: &Options, coordinator: Mailbox<In
             scraping: false,
             history: VecDeque::new(),
         };
-        Ok(move || server.run())
+        Ok(move || {
+            server.open_socket(&paths);
+            server.run();
+        })
     })
 }
 
 impl Server {
+    fn open_socket(&mut self, paths: &SocketPaths) {
+        match ControlSocket::open(paths) {
+            Ok(mut socket) => match socket.register(self.reactor.registry(), CONTROL_SOCKET) {
+                Ok(()) => self.socket = Some(socket),
+                Err(cause) => error!("keepalivedctl will not work: {}", describe(&cause)),
+            },
+            Err(cause) => error!("keepalivedctl will not work: {cause}"),
+        }
+        self.coordinator.send(Event::Opened);
+    }
+
     fn run(mut self) {
         let mut events = Events::with_capacity(8);
         loop {
             let deadline = self.clients.values().map(|client| client.deadline).fold(self.retry_at, Moment::min);
             let now = self.reactor.wait(&mut events, deadline);
-            while let Some(notice) = self.reactor.take() {
-                self.handle(notice, now);
+            while let Some(command) = self.reactor.take() {
+                self.obey(command, now);
             }
             let connecting = events.iter().any(|event| matches!(event.token(), CONTROL_SOCKET | METRICS_LISTENER));
             if connecting || now >= self.retry_at {
@@ -119,34 +108,44 @@ impl Server {
         }
     }
 
-    fn handle(&mut self, notice: Notice, now: Moment) {
-        match notice {
-            Notice::Event { time, subject, text } => self.publish(&Event { time, subject, text }, now),
-            Notice::Answered(asker, parts) => {
-                match asker {
-                    Asker::Client(token) => self.answer_client(token, parts),
-                    Asker::Scrapers => self.answer_scrapers(parts),
+    fn obey(&mut self, command: Command, now: Moment) {
+        match command {
+            Command::Publish(event) => self.publish(&event, now),
+            Command::Reply(id, reply) => {
+                match reply {
+                    Reply::Status(status) if id == SCRAPE => self.answer_scrapers(status),
+                    Reply::Answer(_) if id == SCRAPE => self.scraping = false,
+                    reply => self.answer_client(Token(id.0), reply),
                 }
                 process::trim_heap();
             }
-            Notice::Metrics(address) => {
+            Command::Metrics(address) => {
                 self.metrics = address.map(MetricsListener::new);
                 self.retry_at = now;
             }
-            Notice::Dump(dump, parts) => match survey::status(&parts) {
-                Some(status) => dump::write(dump, &status),
-                None => warn!("no dump was written: {STOPPING}"),
-            },
-            Notice::Close(_receipt) => {
-                self.metrics = None;
-                if let Some(socket) = self.socket.take() {
-                    socket.close();
-                }
-            }
+            Command::Dump(dump, status) => self.dumper.write(dump, status),
+            Command::Close => self.close(),
         }
     }
 
-    fn publish(&mut self, event: &Event, now: Moment) {
+    /// Whoever is still waiting is told that no answer will come.
+    fn close(&mut self) {
+        self.metrics = None;
+        for token in self.clients_that(|client| client.pending_request().is_some()) {
+            match self.clients[&token].kind {
+                ClientKind::Control => self.refuse(token, CLOSING),
+                ClientKind::Http => {
+                    self.reply(token, &http::response("503 Service Unavailable", "The daemon is stopping.\n"))
+                }
+            }
+        }
+        if let Some(socket) = self.socket.take() {
+            socket.close();
+        }
+        self.coordinator.send(Event::Closed);
+    }
+
+    fn publish(&mut self, event: &protocol::Event, now: Moment) {
         let line = to_line(event);
         for token in self.clients_that(Client::is_following) {
             self.send_events(token, &line, now);
@@ -157,27 +156,19 @@ impl Server {
         self.history.push_back(line);
     }
 
-    fn answer_client(&mut self, token: Token, parts: Vec<Part>) {
+    fn answer_client(&mut self, token: Token, reply: Reply) {
         let Some(request) = self.clients.get(&token).and_then(Client::pending_request) else { return };
-        let reply = match request {
-            Request::Status => survey::status(&parts).map(|status| to_line(&status)),
-            Request::Metrics => {
-                survey::status(&parts).map(|status| to_line(&MetricsPage { text: metrics::render(&status) }))
-            }
-            _ => Some(to_line(&survey::answer(parts))),
+        let line = match (reply, request) {
+            (Reply::Status(status), Request::Metrics) => to_line(&MetricsPage { text: metrics::render(&status) }),
+            (Reply::Status(status), _) => to_line(&*status),
+            (Reply::Answer(answer), _) => to_line(&answer),
         };
-        match reply {
-            Some(line) => self.reply(token, &line),
-            None => self.refuse(token, STOPPING),
-        }
+        self.reply(token, &line);
     }
 
-    fn answer_scrapers(&mut self, parts: Vec<Part>) {
+    fn answer_scrapers(&mut self, status: Arc<Status>) {
         self.scraping = false;
-        let response = match survey::status(&parts) {
-            Some(status) => http::response("200 OK", &metrics::render(&status)),
-            None => http::response("503 Service Unavailable", "The daemon is stopping.\n"),
-        };
+        let response = http::response("200 OK", &metrics::render(&status));
         for token in self.clients_that(|client| client.kind == ClientKind::Http && client.pending_request().is_some()) {
             self.reply(token, &response);
         }
@@ -276,7 +267,7 @@ impl Server {
                 if follow { self.send_events(token, &history, now) } else { self.reply(token, &history) }
             }
             Some(request) => {
-                if self.ask(Asker::Client(token), request.clone()) {
+                if self.ask(RequestId(token.into()), request.clone()) {
                     self.await_answer(token, request, now);
                 } else {
                     self.refuse(token, BUSY);
@@ -291,16 +282,14 @@ impl Server {
             return;
         }
         if !self.scraping {
-            self.scraping = self.ask(Asker::Scrapers, Request::Metrics);
+            self.scraping = self.ask(SCRAPE, Request::Metrics);
         }
         self.await_answer(token, Request::Metrics, now);
     }
 
     /// Returns false if the coordinator's mailbox is full.
-    fn ask(&self, asker: Asker, request: Request) -> bool {
-        let own = self.own.clone();
-        let done = move |parts| own.send(Notice::Answered(asker, parts));
-        self.coordinator.offer(|| Input::Request(request, Receipt::new(done)))
+    fn ask(&self, id: RequestId, request: Request) -> bool {
+        self.coordinator.offer(|| Event::Request(id, request))
     }
 
     fn await_answer(&mut self, token: Token, request: Request, now: Moment) {

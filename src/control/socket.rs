@@ -23,6 +23,13 @@ pub struct ListenError {
     cause: io::Error,
 }
 
+pub struct SocketPaths {
+    /// From `--socket`.
+    pub chosen: Option<PathBuf>,
+    /// Unless a path is chosen, the first daemon on a machine gets the usual one, and another gets this.
+    pub fallback: PathBuf,
+}
+
 pub struct ControlSocket {
     listener: UnixListener,
     path: PathBuf,
@@ -31,8 +38,7 @@ pub struct ControlSocket {
 }
 
 impl ControlSocket {
-    /// Unless a path is `chosen`, the first daemon on a machine gets the usual one, and another gets `fallback`.
-    pub fn open(chosen: Option<&Path>, fallback: &Path) -> Result<ControlSocket, ListenError> {
+    pub fn open(SocketPaths { chosen, fallback }: &SocketPaths) -> Result<ControlSocket, ListenError> {
         let open_at =
             |path: &Path| ControlSocket::listen(path).map_err(|cause| ListenError { path: path.into(), cause });
         if let Some(path) = chosen {

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::arguments::{Format, Invocation};
-use super::connection::{ANSWER_TIME, Connection, ask};
+use super::connection::{Connection, ask};
 use super::error::Error;
 use crate::control::screen;
 use crate::model::pool::Admin;
@@ -17,6 +17,8 @@ use crate::runtime::logger::printable;
 use crate::sys::clock::LocalTime;
 
 const POLL: Duration = Duration::from_millis(25);
+/// A new worker says that it is running within 30 s, even if one of its jobs is stalled.
+const RESTART_TIME: Duration = Duration::from_secs(35);
 const DRAIN_POLL: Duration = Duration::from_millis(500);
 /// An election is given this many advert intervals, and `ELECTION_MARGIN_SECONDS` more.
 const ELECTION_INTERVALS: f64 = 4.0;
@@ -211,11 +213,15 @@ fn restart(socket: &Path) -> Result<(), Error> {
     let old = status(socket)?;
     command(socket, &Request::Restart)?;
     let began = Instant::now();
-    while began.elapsed() < ANSWER_TIME {
+    while began.elapsed() < RESTART_TIME {
         thread::sleep(POLL);
         if let Ok(new) = status(socket)
             && new.pid != old.pid
+            && !new.starting
         {
+            if let Some(cause) = new.restart_error {
+                return Err(Error::RestartFailed(cause));
+            }
             return print(&format!("restarted: version {} -> {}", old.version, new.version));
         }
     }

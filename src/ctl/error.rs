@@ -29,6 +29,8 @@ pub enum Error {
     Stopped,
     #[error("the daemon has not come back; see its log")]
     NotRestarted,
+    #[error("the daemon has come back, but {0}")]
+    RestartFailed(String),
     #[error("the server has been enabled again")]
     EnabledAgain,
     #[error("the kernel does not report its connections")]

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use arguments::Action;
 
-pub use arguments::USAGE;
+use arguments::USAGE;
 use error::Error;
 
 use crate::runtime::logger::printable;

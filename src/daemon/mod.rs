@@ -1,20 +1,18 @@
-//! The daemon: a supervisor process, and a worker process whose main thread coordinates the rest.
+//! The daemon's processes. A launcher starts the supervisor, which starts a worker, whose main thread
+//! carries out what `plan` decides.
 
-mod changes;
-pub mod coordinator;
-mod host;
-mod ledger;
-pub mod network;
-pub mod options;
+mod binary;
+mod coordinator;
+mod effects;
+mod errands;
+mod heartbeat;
+mod launcher;
+mod options;
 mod pidfile;
-mod placement;
-mod processes;
-mod requests;
-mod routers;
-mod services;
-pub mod state;
+mod store;
 mod supervisor;
-mod trackers;
+mod systemd;
+mod threads;
 mod worker;
 
 use std::ffi::OsString;
@@ -29,10 +27,11 @@ use crate::sys::describe;
 use options::{Mode, Options, USAGE};
 
 pub fn main(arguments: Vec<OsString>) -> ExitCode {
-    let inheritance = supervisor::Inheritance::from_environment();
-    let directory = inheritance
-        .as_ref()
-        .map_or_else(|| std::env::current_dir().unwrap_or("/".into()), |inherited| inherited.directory.clone());
+    let handover = binary::Handover::from_environment();
+    let directory = match &handover {
+        Some(handover) => handover.directory.clone(),
+        None => std::env::current_dir().unwrap_or("/".into()),
+    };
     let options = match Options::parse(arguments, directory) {
         Ok(options) => options,
         Err(error) => return usage_error("keepalived", &error),
@@ -46,13 +45,13 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         )),
         Mode::Signal(number) => say(&number.to_string()),
         Mode::Test(report) => test(&options, report.as_deref()),
-        Mode::Run => supervisor::launch(&options, inheritance),
+        Mode::Run => launcher::launch(&options, handover),
     }
 }
 
 /// `keepalived -t`.
 fn test(options: &Options, report: Option<&Path>) -> ExitCode {
-    let loaded = options.select(crate::config::load(&options.config_as_given, &options.id));
+    let loaded = options.halves.select(crate::config::load(&options.config_as_given, &options.id));
     let text: String = loaded.diagnostics.iter().map(|diagnostic| format!("{diagnostic}\n")).collect();
     let written = match report {
         Some(path) => fs::write(path, text),

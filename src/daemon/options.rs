@@ -8,11 +8,11 @@ use syslog::Facility;
 
 use crate::config::Loaded;
 use crate::config::args::look_up;
+use crate::model::protocol::RUN_DIRECTORY;
 use crate::runtime::logger::Destinations;
 use crate::sys::{hostname, signals};
 
 pub const PID_FILE: &str = "/run/keepalived.pid";
-pub const RUN_DIRECTORY: &str = "/run/keepalived";
 
 pub const USAGE: &str = "\
 usage: keepalived [options]
@@ -84,15 +84,39 @@ pub struct Options {
     pub umask: Option<u32>,
     /// keepalived's flags for features that this program lacks.
     pub ignored: Vec<&'static str>,
-    only_vrrp: bool,
-    only_checks: bool,
+    pub halves: Halves,
+}
+
+/// `-P` and `-C`. Neither means both.
+#[derive(Clone, Copy, Default)]
+pub struct Halves {
+    vrrp: bool,
+    checks: bool,
+}
+
+impl Halves {
+    /// Drops the half that is not asked for.
+    pub fn select(self, mut loaded: Loaded) -> Loaded {
+        let config = &mut loaded.config;
+        if self.vrrp && !self.checks {
+            config.servers.clear();
+            config.global.balancer = Default::default();
+        }
+        if self.checks && !self.vrrp {
+            config.instances.clear();
+            config.groups.clear();
+            config.statics = Default::default();
+            config.global.sync_daemon.take_if(|daemon| daemon.instance.is_some());
+        }
+        loaded
+    }
 }
 
 impl Options {
     pub fn parse(arguments: Vec<OsString>, directory: PathBuf) -> Result<Options, lexopt::Error> {
         let mut parser = lexopt::Parser::from_args(&arguments);
         let id = hostname().split('.').next().unwrap_or_default().to_owned();
-        let mut o = Options {
+        let mut options = Options {
             config_as_given: "/etc/keepalived/keepalived.conf".into(),
             pid_file: PID_FILE.into(),
             id,
@@ -100,71 +124,61 @@ impl Options {
         };
         while let Some(argument) = parser.next()? {
             match argument {
-                Short('f') | Long("use-file") => o.config_as_given = parser.value()?.into(),
-                Short('t') => o.mode = Mode::Test(None),
-                Long("config-test") => o.mode = Mode::Test(parser.optional_value().map(Into::into)),
-                Long("json") => o.json = true,
-                Short('i') | Long("config-id") => o.id = parser.value()?.string()?,
-                Short('n') | Long("dont-fork") => o.foreground = true,
-                Short('R') | Long("dont-respawn") => o.no_respawn = true,
-                Short('P') | Long("vrrp") => o.only_vrrp = true,
-                Short('C') | Long("check") => o.only_checks = true,
-                Short('V') | Long("dont-release-vrrp") => o.keep_vrrp = true,
-                Short('I') | Long("dont-release-ipvs") => o.keep_lvs = true,
-                Short('l') | Long("log-console") => o.log.console = true,
-                Short('g') | Long("log-file") => o.log.file = Some(directory.join(log_file(&mut parser)?)),
-                Short('G') | Long("no-syslog") => o.log.no_syslog = true,
-                Short('S') | Long("log-facility") => o.log.facility = Some(parser.value()?.parse_with(facility)?),
-                Short('D') | Long("log-detail") => o.log.detail = true,
-                Short('d') | Long("dump-conf") => o.dump = true,
-                Short('p') | Long("pid") => o.pid_file = directory.join(parser.value()?),
+                Short('f') | Long("use-file") => options.config_as_given = parser.value()?.into(),
+                Short('t') => options.mode = Mode::Test(None),
+                Long("config-test") => options.mode = Mode::Test(parser.optional_value().map(Into::into)),
+                Long("json") => options.json = true,
+                Short('i') | Long("config-id") => options.id = parser.value()?.string()?,
+                Short('n') | Long("dont-fork") => options.foreground = true,
+                Short('R') | Long("dont-respawn") => options.no_respawn = true,
+                Short('P') | Long("vrrp") => options.halves.vrrp = true,
+                Short('C') | Long("check") => options.halves.checks = true,
+                Short('V') | Long("dont-release-vrrp") => options.keep_vrrp = true,
+                Short('I') | Long("dont-release-ipvs") => options.keep_lvs = true,
+                Short('l') | Long("log-console") => options.log.console = true,
+                Short('g') | Long("log-file") => options.log.file = Some(directory.join(log_file(&mut parser)?)),
+                Short('G') | Long("no-syslog") => options.log.no_syslog = true,
+                Short('S') | Long("log-facility") => options.log.facility = Some(parser.value()?.parse_with(facility)?),
+                Short('D') | Long("log-detail") => options.log.detail = true,
+                Short('d') | Long("dump-conf") => options.dump = true,
+                Short('p') | Long("pid") => options.pid_file = directory.join(parser.value()?),
                 Short('r' | 'c') | Long("vrrp_pid" | "checkers_pid") => {
-                    o.worker_pid_files.push(directory.join(parser.value()?))
+                    options.worker_pid_files.push(directory.join(parser.value()?))
                 }
                 Short('u') | Long("umask") => {
-                    o.umask = Some(parser.value()?.parse_with(|text| u32::from_str_radix(text, 8))?)
+                    options.umask = Some(parser.value()?.parse_with(|text| u32::from_str_radix(text, 8))?)
                 }
-                Long("socket") => o.socket = Some(directory.join(parser.value()?)),
+                Long("socket") => options.socket = Some(directory.join(parser.value()?)),
                 Long("signum") => {
-                    o.mode = Mode::Signal(parser.value()?.parse_with(|name| {
+                    options.mode = Mode::Signal(parser.value()?.parse_with(|name| {
                         look_up(SIGNALS, name).ok_or("it is STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON")
                     })?);
                 }
-                Short('v') | Long("version") => o.mode = Mode::Version,
-                Short('h') | Long("help") => o.mode = Mode::Help,
+                Short('v') | Long("version") => options.mode = Mode::Version,
+                Short('h') | Long("help") => options.mode = Mode::Help,
                 // These ask for what this program does anyway.
                 Short('B' | 'X') | Long("no_bfd" | "all" | "release-vips" | "flush-log-file") => {}
-                Short('x') | Long("snmp") => o.ignored.push("--snmp"),
-                Short('a') | Long("address-monitoring") => o.ignored.push("--address-monitoring"),
-                Short('m') | Long("core-dump") => o.ignored.push("--core-dump"),
+                Short('x') | Long("snmp") => options.ignored.push("--snmp"),
+                Short('a') | Long("address-monitoring") => options.ignored.push("--address-monitoring"),
+                Short('m') | Long("core-dump") => options.ignored.push("--core-dump"),
                 Short('A') | Long("snmp-agent-socket") => {
-                    parser.value().map(|_| o.ignored.push("--snmp-agent-socket"))?
+                    parser.value()?;
+                    options.ignored.push("--snmp-agent-socket");
                 }
-                Short('b') | Long("bfd_pid") => parser.value().map(|_| o.ignored.push("--bfd_pid"))?,
+                Short('b') | Long("bfd_pid") => {
+                    parser.value()?;
+                    options.ignored.push("--bfd_pid");
+                }
                 Short('s') | Long("namespace") => {
                     return Err("--namespace is not supported; run it with 'ip netns exec'".into());
                 }
                 _ => return Err(argument.unexpected()),
             }
         }
-        if o.json && matches!(o.mode, Mode::Run | Mode::Test(Some(_))) {
+        if options.json && matches!(options.mode, Mode::Run | Mode::Test(Some(_))) {
             return Err("--json works only with -t".into());
         }
-        Ok(Options { config: directory.join(&o.config_as_given), arguments, directory, ..o })
-    }
-
-    /// Applies -P and -C.
-    pub fn select(&self, mut loaded: Loaded) -> Loaded {
-        let config = &mut loaded.config;
-        if self.only_vrrp && !self.only_checks {
-            config.servers.clear();
-            config.global.balancer = Default::default();
-        }
-        if self.only_checks && !self.only_vrrp {
-            (config.instances, config.groups, config.statics) = Default::default();
-            config.global.sync_daemon.take_if(|daemon| daemon.instance.is_some());
-        }
-        loaded
+        Ok(Options { config: directory.join(&options.config_as_given), arguments, directory, ..options })
     }
 
     /// A file below /run. Daemons with different pid files get different ones.

@@ -1,42 +1,53 @@
 //! The pid file. Its lock, not its content, says whether a daemon is running.
 
 use std::fs::{self, File, TryLockError};
-use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
-use std::thread;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{io, thread};
 
 use crate::sys::describe;
+use crate::sys::procfs::live_name;
+
+/// Together, how long a holder that is starting or stopping is waited for.
+const TRIES: u32 = 300;
+const PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum LockError {
+    #[error("cannot use the pid file {}: {}; name another with -p", path.display(), describe(cause))]
+    Unusable { path: PathBuf, cause: io::Error },
+    #[error("already running as process {pid} ({}); stop it first", path.display())]
+    Running { path: PathBuf, pid: u32 },
+    #[error("already running: another process holds the lock on {}; stop it first", .0.display())]
+    Held(PathBuf),
+}
 
 /// The lock lasts as long as any process keeps the file open.
-pub fn lock(path: &Path) -> Result<File, String> {
-    let failed = |error: io::Error| {
-        format!("cannot use the pid file {}: {}; name another with -p", path.display(), describe(&error))
-    };
-    for _ in 0..300 {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .mode(0o644)
-            .custom_flags(libc::O_NOFOLLOW)
-            .open(path)
-            .map_err(failed)?;
-        let locked = match file.try_lock() {
-            Err(TryLockError::Error(error)) => return Err(failed(error)),
-            outcome => outcome.is_ok(),
+pub fn lock(path: &Path) -> Result<File, LockError> {
+    let unusable = |cause| LockError::Unusable { path: path.to_owned(), cause };
+    let mut options = File::options();
+    options.read(true).write(true).create(true).mode(0o644).custom_flags(libc::O_NOFOLLOW);
+    for _ in 0..TRIES {
+        let file = options.open(path).map_err(unusable)?;
+        let is_locked = match file.try_lock() {
+            Ok(()) => true,
+            Err(TryLockError::WouldBlock) => false,
+            Err(TryLockError::Error(error)) => return Err(unusable(error)),
         };
         // keepalived 2.2 takes no lock, so a live process of its name counts too.
-        match recorded(&file).filter(|&pid| name_of(pid).is_some_and(|name| !locked || name == "keepalived")) {
-            Some(pid) => return Err(format!("already running as process {pid} ({}); stop it first", path.display())),
-            // The last owner may have removed the file between the open and the lock.
-            None if locked && file.metadata().is_ok_and(|about| about.nlink() > 0) => return Ok(file),
-            // Another daemon is just starting, or the worker of a killed supervisor is stopping.
-            None => thread::sleep(Duration::from_millis(10)),
+        let is_holder = |pid: &u32| name_of(*pid).is_some_and(|name| !is_locked || name == b"keepalived");
+        if let Some(pid) = recorded(&file).filter(is_holder) {
+            return Err(LockError::Running { path: path.to_owned(), pid });
         }
+        // The last owner may have removed the file between the open and the lock.
+        if is_locked && file.metadata().is_ok_and(|about| about.nlink() > 0) {
+            return Ok(file);
+        }
+        // Another daemon is just starting, or the worker of a killed supervisor is stopping.
+        thread::sleep(PAUSE);
     }
-    Err(format!("already running: another process holds the lock on {}; stop it first", path.display()))
+    Err(LockError::Held(path.to_owned()))
 }
 
 fn recorded(file: &File) -> Option<u32> {
@@ -46,12 +57,12 @@ fn recorded(file: &File) -> Option<u32> {
 }
 
 /// The name of a process that is alive.
-fn name_of(pid: u32) -> Option<String> {
-    super::processes::live_name(&fs::read(format!("/proc/{pid}/stat")).ok()?)
-        .map(|name| String::from_utf8_lossy(name).into_owned())
+fn name_of(pid: u32) -> Option<Vec<u8>> {
+    live_name(&fs::read(format!("/proc/{pid}/stat")).ok()?).map(<[u8]>::to_vec)
 }
 
 pub fn record(file: &File) -> io::Result<()> {
     let text = format!("{}\n", std::process::id());
-    file.write_all_at(text.as_bytes(), 0).and_then(|()| file.set_len(text.len() as u64))
+    file.write_all_at(text.as_bytes(), 0)?;
+    file.set_len(text.len() as u64)
 }

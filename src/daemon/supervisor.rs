@@ -1,364 +1,335 @@
-//! The launcher and the supervisor: two small, single-threaded processes in front of the worker.
+//! The small, single-threaded process whose pid users know.
 //!
-//! The supervisor's pid is the one that users know. It passes signals on, starts the worker again
-//! after a crash or a hang, and executes a new binary for `keepalivedctl restart`.
+//! It passes signals on, starts the worker again after a crash or a hang, and executes a new binary for
+//! `keepalivedctl restart`. It waits for nothing but its poll, so even its log lines are written by others.
 
-use std::env;
-use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, RawFd};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::os::unix::process::CommandExt;
+use std::io::{self, PipeWriter, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::{Command, ExitCode, ExitStatus};
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use log::Level;
-use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
 
+use super::heartbeat::{self, Ear, Mouth, Word};
 use super::options::Options;
-use super::{pidfile, worker};
+use super::systemd::{self, NotifyState};
+use super::worker::{self, Brief, EXIT_HUNG, EXIT_RESTART};
+use super::{binary, pidfile};
 use crate::model::script::Exit;
+use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
 use crate::runtime::watchdog::BEAT;
-use crate::sys::clock::{Moment, unix_time};
+use crate::sys::clock::Moment;
 use crate::sys::describe;
 use crate::sys::process::{self, Pid};
 use crate::sys::signals::{self, Signals};
 
-/// The worker's exit status when it has handed over to a new binary.
-pub const EXIT_RESTART: u8 = 75;
-/// Its exit status when one of its threads has hung.
-pub const EXIT_HUNG: u8 = 70;
-/// Passes the pid file's descriptor and the starting directory to the new binary. Every later
-/// release must read what this one writes.
-const INHERITANCE: &str = "KEEPALIVED_RS_RESTART";
-/// How many waits in a row may pass without a word from the worker.
+/// Longer than the worker's beat, so that each look should find a word.
+const LOOK: Duration = Duration::from_secs(3);
+/// How many looks in a row may find none. Counting looks lets the whole machine pause.
 const PATIENCE: u32 = 5;
-/// A worker that lasts this long resets the back-off.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+/// The longest pause, and how long a worker must last for the pauses to start again from none.
 const STABLE: Duration = Duration::from_secs(30);
-const CAPABILITIES: [(u8, &str); 2] = [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW")];
+/// How long the child that writes a log line may take.
+const LOG_SECONDS: u32 = 2;
 
-/// How a worker begins.
+/// A SIGHUP that no worker has acted on yet.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Start {
-    First,
-    /// For `keepalivedctl restart`: as `Warm`, and with the configuration that is on disk.
-    Upgrade,
-    /// Straight after a crash, so that no peer can have taken over: masters stay masters.
-    Warm,
-    /// After a gap: there is a new election.
-    Cold,
+enum Reload {
+    None,
+    Owed,
+    /// It has been sent to a second worker. It is not sent to a third, in case it is what ends them.
+    Repeated,
 }
 
-/// What the worker tells the supervisor, a byte at a time.
-#[derive(Clone, Copy)]
-pub enum Word {
-    Alive = b'.' as isize,
-    Ready = b'R' as isize,
-    Stopping = b'S' as isize,
-}
-
-/// The worker's end of the pipe.
-static LINE: OnceLock<PipeWriter> = OnceLock::new();
-
-impl Word {
-    /// It never waits. A full pipe has enough in it already.
-    pub fn tell(self) {
-        LINE.get().into_iter().for_each(|mut line| _ = line.write(&[self as u8]));
-    }
-}
-
-pub struct Inheritance {
-    lock: RawFd,
-    pub directory: PathBuf,
-}
-
-impl Inheritance {
-    /// The value starts with the pid that it is meant for, because children inherit it too.
-    pub fn from_environment() -> Option<Inheritance> {
-        let value = env::var(INHERITANCE).ok()?;
-        let (lock, directory) = value.strip_prefix(&format!("{}:", std::process::id()))?.split_once(':')?;
-        Some(Inheritance { lock: lock.parse().ok()?, directory: directory.into() })
-    }
-}
-
-pub fn launch(options: &Options, inheritance: Option<Inheritance>) -> ExitCode {
-    try_launch(options, inheritance).unwrap_or_else(|cause| {
-        eprintln!("keepalived: {cause}");
-        EXIT_FAILURE.into()
-    })
-}
-
-fn try_launch(options: &Options, inheritance: Option<Inheritance>) -> Result<ExitCode, String> {
-    let failed = |error: io::Error| format!("cannot start: {}", describe(&error));
-    let inherited = process::close_inherited(inheritance.map(|inheritance| inheritance.lock));
-    let restarted = inherited.is_some();
-    check_privileges()?;
-    if let Some((path, Err(error))) = options.log.file.as_ref().map(|path| (path, Sinks::open_file(path))) {
-        return Err(format!("cannot open the log file {}: {}", path.display(), describe(&error)));
-    }
-    options
-        .umask
-        .into_iter()
-        .for_each(|mask| _ = nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(mask)));
-    let lock = inherited.map_or_else(|| pidfile::lock(&options.pid_file), Ok)?;
-    let mut launcher = None;
-    if !options.foreground && !restarted {
-        let (reader, writer) = io::pipe().map_err(failed)?;
-        if process::fork().map_err(failed)?.is_some() {
-            drop((writer, lock));
-            return await_verdict(reader);
-        }
-        nix::unistd::setsid().map_err(|errno| failed(errno.into()))?;
-        env::set_current_dir("/").map_err(failed)?;
-        launcher = Some(writer);
-    }
-    let watched = [&signals::COMMANDS[..], &[libc::SIGCHLD]].concat();
-    let signals = signals::block(&watched).and_then(|()| Signals::new(&watched)).map_err(failed)?;
-    pidfile::record(&lock).map_err(failed)?;
-    let program = env::current_exe().unwrap_or_else(|_| "keepalived".into());
-    let supervisor = Supervisor {
-        options,
-        program,
-        lock,
-        signals,
-        launcher,
-        ever_ready: restarted,
-        stopping: false,
-        sinks: Sinks::new(&options.log),
-    };
-    Ok(supervisor.run(if restarted { Start::Upgrade } else { Start::First }).into())
-}
-
-fn check_privileges() -> Result<(), String> {
-    let held = process::capabilities().unwrap_or(u64::MAX);
-    let missing: Vec<&str> =
-        CAPABILITIES.iter().filter(|(bit, _)| held >> bit & 1 == 0).map(|capability| capability.1).collect();
-    if missing.is_empty() {
-        return Ok(());
-    }
-    Err(format!(
-        "it lacks {}; run it as root, or grant CAP_NET_ADMIN and CAP_NET_RAW (-t needs neither)",
-        missing.join(" and ")
-    ))
-}
-
-/// The worker prints its own reason for not starting, since it still has the launcher's stderr.
-fn await_verdict(mut verdict: PipeReader) -> Result<ExitCode, String> {
-    let mut status = [0];
-    verdict.read_exact(&mut status).map_err(|_| "the daemon ended before it was running")?;
-    Ok(status[0].into())
-}
-
-struct Supervisor<'a> {
+pub struct Supervisor<'a> {
     options: &'a Options,
-    /// Where the binary was at start, which is where an upgrade puts the new one.
     program: PathBuf,
     lock: File,
     signals: Signals,
     launcher: Option<PipeWriter>,
     ever_ready: bool,
     stopping: bool,
-    sinks: Sinks,
+    reload: Reload,
+    /// The pause before the next worker.
+    pause: Duration,
+    /// When the last worker ended.
+    bereaved_at: Option<Moment>,
+    /// An error for the next worker to log.
+    unlogged: Option<String>,
+    /// The child that is writing a log line.
+    scribe: Option<Pid>,
 }
 
-/// How a worker ended.
+enum Forked {
+    Supervisor(Pid, Ear),
+    Worker(Mouth),
+}
+
 struct Ending {
-    status: ExitStatus,
+    exit: Exit,
     /// It was heard from until the end.
-    prompt: bool,
+    was_prompt: bool,
+    lasted: Duration,
+    /// It was started only to clean up.
+    was_last: bool,
 }
 
-impl Supervisor<'_> {
-    /// Returns the exit status, in the worker as well as in the supervisor.
-    fn run(mut self, mut start: Start) -> u8 {
-        let mut pause = Duration::ZERO;
-        let status = loop {
-            let (began, was_stopping) = (Moment::now(), self.stopping);
-            let ending = match self.fork_worker() {
-                Ok(Some((pid, reader))) => self.watch(pid, reader),
-                Ok(None) => return self.become_worker(start),
-                Err(error) => {
-                    self.log(Level::Error, &format!("cannot start the worker: {}", describe(&error)));
-                    Ending {
-                        status: std::os::unix::process::ExitStatusExt::from_raw(i32::from(EXIT_FAILURE) << 8),
-                        prompt: false,
-                    }
-                }
-            };
-            let code = ending.status.code().map(|code| code as u8);
-            if code == Some(EXIT_RESTART) {
-                self.execute_new_binary();
-                start = Start::Warm;
-                continue;
-            }
-            if code == Some(0) || (!self.ever_ready && code.is_some()) {
-                break code.unwrap_or(EXIT_FAILURE);
-            }
-            pause = if Moment::now() - began > STABLE { Duration::ZERO } else { pause };
-            let gives_up = self.options.no_respawn || !self.ever_ready || was_stopping;
-            let next =
-                if gives_up { "exiting".into() } else { format!("starting it again in {} s", pause.as_secs_f64()) };
-            self.log(Level::Error, &format!("the worker {}; {next}", Exit::from(ending.status)));
-            if gives_up {
-                break EXIT_FAILURE;
-            }
-            start = if pause.is_zero() && ending.prompt && code != Some(EXIT_HUNG) { Start::Warm } else { Start::Cold };
-            self.rest(pause);
-            pause = (pause * 2).clamp(Duration::from_millis(500), STABLE);
-        };
-        self.options.worker_pid_files.iter().chain([&self.options.pid_file]).for_each(|path| _ = fs::remove_file(path));
-        self.answer_launcher(status.max(EXIT_FAILURE));
-        status
+enum Next {
+    Worker(Start),
+    Exit(u8),
+}
+
+impl<'a> Supervisor<'a> {
+    pub fn new(options: &'a Options, program: PathBuf, lock: File, launcher: Option<PipeWriter>) -> io::Result<Self> {
+        let watched = [&signals::COMMANDS[..], &[libc::SIGCHLD]].concat();
+        signals::block(&watched)?;
+        prctl::set_child_subreaper(true)?;
+        pidfile::record(&lock)?;
+        Ok(Supervisor {
+            options,
+            program,
+            lock,
+            signals: Signals::new(&watched)?,
+            launcher,
+            ever_ready: false,
+            stopping: false,
+            reload: Reload::None,
+            pause: Duration::ZERO,
+            bereaved_at: None,
+            unlogged: None,
+            scribe: None,
+        })
     }
 
-    /// In the parent, the worker's pid and words; in the worker, `None`.
-    fn fork_worker(&mut self) -> io::Result<Option<(Pid, PipeReader)>> {
-        let (reader, writer) = io::pipe()?;
-        fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        let parent = nix::unistd::getpid();
-        let Some(pid) = process::fork()? else {
-            nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGTERM)?;
-            if nix::unistd::getppid() != parent {
-                std::process::exit(EXIT_FAILURE.into());
+    /// Returns the exit status, in the worker as well as in the supervisor.
+    pub fn run(mut self, mut start: Start) -> u8 {
+        self.ever_ready = start != Start::First;
+        loop {
+            let ending = match fork_worker() {
+                Ok(Forked::Worker(mouth)) => return self.become_worker(start, mouth),
+                Ok(Forked::Supervisor(pid, ear)) => self.watch(pid, ear),
+                Err(error) => {
+                    let exit = Exit::Starved(describe(&error));
+                    Ending { exit, was_prompt: false, lasted: Duration::ZERO, was_last: self.stopping }
+                }
+            };
+            match self.decide(&ending) {
+                Next::Worker(next) => start = next,
+                Next::Exit(status) => return self.finish(status),
             }
-            LINE.get_or_init(|| writer);
-            return Ok(None);
-        };
-        Ok(Some((pid, reader)))
+        }
     }
 
     /// The worker keeps the lock, so that no second daemon starts while it cleans up.
-    fn become_worker(self, start: Start) -> u8 {
-        let Supervisor { options, program, lock: _lock, signals, launcher, sinks, .. } = self;
-        drop((signals, launcher, sinks));
-        worker::run(options, program, start)
+    fn become_worker(self, start: Start, mouth: Mouth) -> u8 {
+        let Supervisor { options, program, lock: _lock, signals, launcher, unlogged, .. } = self;
+        drop((signals, launcher));
+        worker::run(options, Brief { program, start, mouth, unlogged })
     }
 
-    fn watch(&mut self, pid: Pid, words: PipeReader) -> Ending {
-        let (mut words, mut heard, mut silences) = (Some(words), Moment::now(), 0);
-        // Starting and stopping have waits of their own, so only the time between them is watched.
-        let (mut watching, mut next_look) = (false, heard);
-        if self.stopping {
-            signals::send(pid, libc::SIGTERM);
-        }
+    fn watch(&mut self, pid: Pid, mut ear: Ear) -> Ending {
+        let (began, was_last) = (Moment::now(), self.stopping);
+        self.unlogged = None;
+        self.repeat_signals(pid);
+        let mut heard = began;
+        let mut next_look = began + LOOK;
+        let mut silences = 0;
         loop {
-            let mut fds: Vec<PollFd<'_>> = words
-                .iter()
-                .map(AsFd::as_fd)
-                .chain([self.signals.as_fd()])
-                .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
-                .collect();
-            _ = poll(&mut fds, timeout(next_look - Moment::now()));
-            let look = Moment::now() >= next_look;
-            next_look = if look { Moment::now() + BEAT * 3 / 2 } else { next_look };
-            let spoke = fds.len() == 2 && fds[0].any() == Some(true);
-            let mut buffer = [0; 64];
-            let count = words.as_mut().filter(|_| spoke).map_or(0, |words| words.read(&mut buffer).unwrap_or(0));
-            words.take_if(|_| spoke && count == 0);
-            for &word in &buffer[..count] {
-                (heard, silences) = (Moment::now(), 0);
-                watching = word == Word::Ready as u8 || (watching && word != Word::Stopping as u8);
-                if word == Word::Ready as u8 {
-                    self.ready();
+            self.wait(ear.fd(), next_look);
+            let now = Moment::now();
+            for word in ear.listen() {
+                heard = now;
+                next_look = now + LOOK;
+                silences = 0;
+                self.hear(word);
+            }
+            if now >= next_look {
+                next_look = now + LOOK;
+                silences += 1;
+                if silences == PATIENCE {
+                    self.log("the worker has stopped answering, and is being killed");
+                    signals::send(pid, libc::SIGKILL);
                 }
             }
-            silences += u32::from(look && watching);
-            if look && silences == PATIENCE {
-                self.log(Level::Error, "the worker has stopped answering, and is being killed");
-                signals::send(pid, libc::SIGKILL);
-            }
-            tell_systemd("WATCHDOG=1");
             self.take_signals(Some(pid));
-            // As process 1 of a container, it reaps orphans here too.
-            if let Some((_, status)) = std::iter::from_fn(process::reap).filter(|child| child.0 == pid).last() {
-                return Ending { status, prompt: Moment::now() - heard < BEAT * 3 / 2 };
+            if let Some(exit) = self.reap(Some(pid)) {
+                return Ending { exit, was_prompt: now - heard < LOOK, lasted: now - began, was_last };
             }
         }
+    }
+
+    fn repeat_signals(&mut self, worker: Pid) {
+        if self.stopping {
+            signals::send(worker, libc::SIGTERM);
+        } else if self.reload == Reload::Owed {
+            signals::send(worker, libc::SIGHUP);
+            self.reload = Reload::Repeated;
+        }
+    }
+
+    fn hear(&mut self, word: Word) {
+        match word {
+            Word::Alive => {}
+            Word::Reloaded => self.reload = Reload::None,
+            Word::Ready => {
+                self.ever_ready = true;
+                if !self.options.foreground {
+                    _ = process::detach_stdio(self.options.log.console);
+                }
+                self.answer_launcher(0);
+                systemd::tell(NotifyState::Ready);
+            }
+        }
+    }
+
+    fn wait(&self, ear: Option<BorrowedFd<'_>>, deadline: Moment) {
+        let mut fds: Vec<PollFd<'_>> =
+            ear.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let span = deadline - Moment::now() + Duration::from_millis(1);
+        _ = poll(&mut fds, PollTimeout::try_from(span).unwrap_or(PollTimeout::MAX));
+        systemd::tell(NotifyState::Watchdog);
     }
 
     fn take_signals(&mut self, worker: Option<Pid>) {
         while let Some(signal) = self.signals.take() {
-            if [libc::SIGTERM, libc::SIGINT].contains(&signal) {
-                self.stopping = true;
-                tell_systemd("STOPPING=1");
+            match signal {
+                libc::SIGCHLD => continue,
+                libc::SIGHUP => self.reload = Reload::Owed,
+                libc::SIGTERM | libc::SIGINT => {
+                    self.stopping = true;
+                    systemd::tell(NotifyState::Stopping);
+                }
+                _ => {}
             }
-            worker.into_iter().filter(|_| signal != libc::SIGCHLD).for_each(|pid| signals::send(pid, signal));
+            if let Some(pid) = worker {
+                signals::send(pid, signal);
+            }
         }
     }
 
-    /// A stop cuts the wait short, so that one more worker can clean up.
-    fn rest(&mut self, pause: Duration) {
+    /// Collects every child that has ended, orphans too. Returns the worker's end, if it is among them.
+    fn reap(&mut self, worker: Option<Pid>) -> Option<Exit> {
+        let mut exit = None;
+        let mut killed = Vec::new();
+        while let Some((pid, status)) = process::reap() {
+            self.scribe.take_if(|scribe| *scribe == pid);
+            if Some(pid) == worker {
+                self.bereaved_at = Some(Moment::now());
+                exit = Some(status.into());
+            } else if status.signal() == Some(libc::SIGKILL) {
+                killed.push(pid);
+            }
+        }
+        // The kernel kills a check script when its worker ends, but not what the script has started.
+        if self.bereaved_at.is_some_and(|end| Moment::now() - end < BEAT) {
+            for script in killed {
+                signals::send(-script, libc::SIGKILL);
+            }
+        }
+        exit
+    }
+
+    fn decide(&mut self, ending: &Ending) -> Next {
+        match ending.exit {
+            Exit::Status(0) => Next::Exit(0),
+            Exit::Status(status) if status == i32::from(EXIT_RESTART) => Next::Worker(self.restart()),
+            Exit::Status(status) if !self.ever_ready => Next::Exit(u8::try_from(status).unwrap_or(EXIT_FAILURE)),
+            _ if self.options.no_respawn || !self.ever_ready || ending.was_last => {
+                self.log(&format!("the worker {}; exiting", ending.exit));
+                Next::Exit(EXIT_FAILURE)
+            }
+            _ => Next::Worker(self.back_off(ending)),
+        }
+    }
+
+    /// Returns only if the exec fails or a stop has come, and the old code then carries on.
+    fn restart(&mut self) -> Start {
+        if self.stopping {
+            return Start::Warm;
+        }
+        let cause = describe(&binary::execute(&self.program, self.options, &self.lock));
+        self.unlogged = Some(format!("cannot execute {}: {cause}; the old program carries on", self.program.display()));
+        Start::FailedRestart
+    }
+
+    /// A stop cuts the pause short, so that one more worker can clean up.
+    fn back_off(&mut self, ending: &Ending) -> Start {
+        let pause = if ending.lasted > STABLE { Duration::ZERO } else { self.pause };
+        self.pause = (pause * 2).clamp(FIRST_PAUSE, STABLE);
+        let line = format!("the worker {}; starting it again in {} s", ending.exit, pause.as_secs_f64());
+        if pause.is_zero() {
+            self.unlogged = Some(line);
+            let was_sound = ending.was_prompt && ending.exit != Exit::Status(EXIT_HUNG.into());
+            return if was_sound { Start::Warm } else { Start::Cold };
+        }
+        self.log(&line);
         let end = Moment::now() + pause;
         while !self.stopping && Moment::now() < end {
-            _ = poll(
-                &mut [PollFd::new(self.signals.as_fd(), PollFlags::POLLIN)],
-                timeout((end - Moment::now()).min(BEAT)),
-            );
-            tell_systemd("WATCHDOG=1");
-            self.take_signals(None);
+            self.idle(end);
         }
+        Start::Cold
     }
 
-    fn ready(&mut self) {
-        self.ever_ready = true;
-        if !self.options.foreground {
-            _ = process::detach_stdio(self.options.log.console);
+    fn idle(&mut self, deadline: Moment) {
+        self.wait(None, deadline.min(Moment::now() + BEAT));
+        self.take_signals(None);
+        self.reap(None);
+    }
+
+    fn finish(mut self, status: u8) -> u8 {
+        let deadline = Moment::now() + Duration::from_secs(LOG_SECONDS.into());
+        while self.scribe.is_some() && Moment::now() < deadline {
+            self.idle(deadline);
         }
-        self.answer_launcher(0);
-        tell_systemd("READY=1");
+        for path in self.options.worker_pid_files.iter().chain([&self.options.pid_file]) {
+            _ = fs::remove_file(path);
+        }
+        self.answer_launcher(status.max(EXIT_FAILURE));
+        status
     }
 
     fn answer_launcher(&mut self, status: u8) {
-        self.launcher.take().into_iter().for_each(|mut launcher| _ = launcher.write(&[status]));
+        if let Some(mut launcher) = self.launcher.take() {
+            _ = launcher.write(&[status]);
+        }
     }
 
-    /// Returns only if that fails or a stop has come, and the old code then carries on.
-    fn execute_new_binary(&mut self) {
-        if self.stopping {
+    /// Logs an error through a child, since a log file may block. With no child to be had, it takes the risk.
+    fn log(&mut self, line: &str) {
+        let forked = process::fork();
+        if let Ok(Some(scribe)) = forked {
+            self.scribe = Some(scribe);
             return;
         }
-        let inheritance = OsString::from(format!(
-            "{}:{}:{}",
-            std::process::id(),
-            self.lock.as_raw_fd(),
-            self.options.directory.display()
-        ));
-        _ = fcntl(&self.lock, FcntlArg::F_SETFD(FdFlag::empty()));
-        let name = env::args_os().next().unwrap_or_default();
-        let error =
-            Command::new(&self.program).arg0(name).args(&self.options.arguments).env(INHERITANCE, inheritance).exec();
-        _ = fcntl(&self.lock, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC));
-        self.log(
-            Level::Error,
-            &format!("cannot execute {}: {}; the old program carries on", self.program.display(), describe(&error)),
-        );
-    }
-
-    fn log(&mut self, level: Level, line: &str) {
-        if !self.ever_ready && !self.options.log.console {
-            eprintln!("keepalived: {line}");
+        if forked.is_ok() {
+            process::die_after(LOG_SECONDS);
         }
-        self.sinks.write_unless_stuck(level, unix_time(), line);
+        if !self.ever_ready && !self.options.log.console {
+            _ = writeln!(io::stderr(), "keepalived: {line}");
+        }
+        Sinks::new(&self.options.log).write_once(Level::Error, line);
+        if forked.is_ok() {
+            process::exit_at_once();
+        }
     }
 }
 
-fn timeout(span: Duration) -> PollTimeout {
-    PollTimeout::from(span.as_millis() as u16 + 1)
-}
-
-/// See sd_notify(3).
-fn tell_systemd(state: &str) {
-    let Ok(name) = env::var("NOTIFY_SOCKET") else { return };
-    let address =
-        name.strip_prefix('@').map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
-    _ = UnixDatagram::unbound().and_then(|socket| {
-        socket.set_nonblocking(true).and_then(|()| socket.send_to_addr(state.as_bytes(), &address?))
-    });
+fn fork_worker() -> io::Result<Forked> {
+    let (mouth, ear) = heartbeat::line()?;
+    let supervisor = nix::unistd::getpid();
+    if let Some(pid) = process::fork()? {
+        return Ok(Forked::Supervisor(pid, ear));
+    }
+    if prctl::set_pdeathsig(Signal::SIGTERM).is_err() || nix::unistd::getppid() != supervisor {
+        std::process::exit(EXIT_FAILURE.into());
+    }
+    Ok(Forked::Worker(mouth))
 }

@@ -1,104 +1,134 @@
-//! The worker process from its first step to the coordinator's loop.
+//! The worker process, before and after the coordinator's loop.
 
-use std::fs::{self, DirBuilder};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use log::{error, info, warn};
+use log::{Level, error, info, warn};
 
 use super::coordinator::Coordinator;
-use super::options::{Options, RUN_DIRECTORY};
-use super::supervisor::Start;
-use crate::config::diagnostic::Level;
-use crate::config::{self, Loaded};
-use crate::runtime::logger;
-use crate::runtime::logger::Sinks;
+use super::heartbeat::Mouth;
+use super::options::Options;
+use crate::model::job::Job;
+use crate::plan::{Departure, Launch, Start};
+use crate::runtime::logger::{self, Sinks};
 use crate::runtime::program::{EXIT_FAILURE, EXIT_INVALID, VERSION};
+use crate::runtime::watchdog::Watchdog;
 use crate::sys::{describe, files, process};
 
+/// The worker's exit status when it has handed over to a new binary.
+pub const EXIT_RESTART: u8 = 75;
+/// Its exit status when a VRRP thread has hung.
+pub const EXIT_HUNG: u8 = 70;
+const PID_FILE_WAIT: Duration = Duration::from_millis(250);
+/// How long the message of a panic may take to be logged.
+const LAST_WORD_SECONDS: u32 = 1;
+
+/// What the supervisor gives a worker.
+pub struct Brief {
+    pub program: PathBuf,
+    pub start: Start,
+    pub mouth: Mouth,
+    /// An error that the supervisor has left for the worker to log.
+    pub unlogged: Option<String>,
+}
+
 /// Returns the exit status.
-pub fn run(options: &Options, program: PathBuf, start: Start) -> u8 {
+pub fn run(options: &Options, Brief { program, start, mouth, unlogged }: Brief) -> u8 {
     process::tune_allocator();
     process::raise_file_limit();
     abort_on_panic(options);
-    let status = match logger::start(&options.log) {
-        Ok(()) => work(options, program, start),
-        Err(error) => fail(options, &format!("cannot start the log thread: {}", describe(&error))),
+    let watchdog = Watchdog::default();
+    if let Err(error) = logger::start(&options.log, &watchdog, Job::Log) {
+        _ = writeln!(io::stderr(), "keepalived: cannot start the log thread: {}", describe(&error));
+        return EXIT_FAILURE;
+    }
+    if let Some(line) = unlogged {
+        error!("{line}");
+    }
+    info!("starting {VERSION} with {}", options.config.display());
+    for flag in &options.ignored {
+        warn!("{flag} is not supported, and is ignored");
+    }
+    write_pid_files(options.worker_pid_files.clone(), &watchdog);
+    let launch = Launch {
+        start,
+        pid: std::process::id(),
+        program,
+        config_file: options.config.clone(),
+        config_id: options.id.clone(),
+        keep_vrrp: options.keep_vrrp,
+        keep_lvs: options.keep_lvs,
     };
-    log::logger().flush();
+    let status = match Coordinator::start(options, launch, watchdog, mouth) {
+        Ok(coordinator) => leave(options, Box::leak(coordinator).run()),
+        Err(error) => fail(options, &format!("cannot start: {}", describe(&error))),
+    };
+    // In a restart, each millisecond here is one without adverts, so the log has been flushed before.
+    if status != EXIT_RESTART {
+        log::logger().flush();
+    }
     status
 }
 
-fn work(options: &Options, program: PathBuf, start: Start) -> u8 {
-    info!("starting {VERSION} with {}", options.config.display());
-    options.ignored.iter().for_each(|flag| warn!("{flag} is not supported, and is ignored"));
-    prepare_run_directory().unwrap_or_else(|cause| {
-        error!("cannot use {RUN_DIRECTORY}: {cause}; keepalivedctl and recovery from a crash need it")
-    });
-    let loaded = load(options, start);
-    if loaded.has_errors() {
-        if !options.log.console {
-            loaded.diagnostics.iter().for_each(|diagnostic| _ = writeln!(std::io::stderr(), "{diagnostic}"));
+fn write_pid_files(paths: Vec<PathBuf>, watchdog: &Watchdog<Job>) {
+    if paths.is_empty() {
+        return;
+    }
+    let written = watchdog.within(PID_FILE_WAIT, Job::Store, move || {
+        for path in paths {
+            if let Err(error) = files::replace(&path, format!("{}\n", std::process::id()).as_bytes()) {
+                warn!("cannot write {}: {}", path.display(), describe(&error));
+            }
         }
-        fail(options, "not starting, because the configuration has errors");
-        return EXIT_INVALID;
-    }
-    for path in &options.worker_pid_files {
-        let written = files::replace(path, format!("{}\n", std::process::id()).as_bytes());
-        written.unwrap_or_else(|error| warn!("cannot write {}: {}", path.display(), describe(&error)));
-    }
-    match Coordinator::start(options, program, start, loaded) {
-        Ok(coordinator) => coordinator.run(),
-        Err(cause) => fail(options, &cause),
+    });
+    if let Err(error) = written {
+        warn!("cannot write the worker's pid: {}", describe(&error));
     }
 }
 
-/// After a crash, the file may hold edits that nobody has asked to load, or that were refused.
-fn load(options: &Options, start: Start) -> Loaded {
-    let stored = || Some(config::load_expanded(&options.config, &fs::read_to_string(options.run_file("config")).ok()?));
-    let carried = matches!(start, Start::Warm | Start::Cold).then(stored).flatten();
-    let loaded =
-        carried.inspect(|_| info!("carrying on with the configuration that was running")).unwrap_or_else(|| {
-            let loaded = config::load(&options.config, &options.id);
-            log_diagnostics(&loaded);
-            (loaded.has_errors() && start == Start::Upgrade).then(stored).flatten().unwrap_or(loaded)
-        });
-    options.select(loaded)
-}
-
-pub fn log_diagnostics(loaded: &Loaded) {
-    for diagnostic in &loaded.diagnostics {
-        let level = match diagnostic.level {
-            Level::Note => log::Level::Info,
-            Level::Warning => log::Level::Warn,
-            Level::Error => log::Level::Error,
-        };
-        log::log!(level, "{}: {}", diagnostic.place(), diagnostic.message);
+fn leave(options: &Options, departure: Departure) -> u8 {
+    match departure {
+        Departure::Stopped => {
+            info!("stopped");
+            0
+        }
+        Departure::Restart => EXIT_RESTART,
+        Departure::Hung(job) => {
+            error!("the thread '{job}' has hung, so the worker is ending");
+            EXIT_HUNG
+        }
+        Departure::InvalidConfig { diagnostics } => {
+            for line in diagnostics {
+                tell_starter(options, &line);
+            }
+            fail(options, "not starting, because the configuration has errors");
+            EXIT_INVALID
+        }
+        Departure::CannotStart { cause } => fail(options, &cause),
     }
-}
-
-/// What is stored there is acted on, so nobody else may be able to write to it.
-fn prepare_run_directory() -> Result<(), String> {
-    DirBuilder::new().mode(0o700).recursive(true).create(RUN_DIRECTORY).map_err(|error| describe(&error))?;
-    let about = fs::metadata(RUN_DIRECTORY).map_err(|error| describe(&error))?;
-    if about.mode() & 0o022 == 0 { Ok(()) } else { Err("others can write to it".into()) }
 }
 
 fn fail(options: &Options, cause: &str) -> u8 {
     error!("{cause}");
-    if !options.log.console {
-        _ = writeln!(std::io::stderr(), "keepalived: {cause}");
-    }
+    tell_starter(options, &format!("keepalived: {cause}"));
     EXIT_FAILURE
+}
+
+/// Whoever has started the daemon sees why it does not run, once.
+fn tell_starter(options: &Options, line: &str) {
+    if !options.log.console {
+        _ = writeln!(io::stderr(), "{line}");
+    }
 }
 
 /// A bug in any thread ends the whole worker, and the supervisor starts a sound one.
 fn abort_on_panic(options: &Options) {
     let destinations = options.log.clone();
     std::panic::set_hook(Box::new(move |panic| {
+        process::die_after(LAST_WORD_SECONDS);
         let line = format!("internal error: {}", logger::printable(&panic.to_string()));
-        Sinks::new(&destinations).write_unless_stuck(log::Level::Error, crate::sys::clock::unix_time(), &line);
+        Sinks::new(&destinations).write_once(Level::Error, &line);
         std::process::abort();
     }));
 }

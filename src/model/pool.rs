@@ -31,7 +31,7 @@ pub struct Health {
     pub up: bool,
     /// Added to the configured weight by dynamic checks.
     pub adjustment: i64,
-    pub order: Admin,
+    pub admin: Admin,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

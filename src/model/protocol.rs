@@ -19,7 +19,12 @@ use serde_json::{Map, Value};
 
 use super::pool::Admin;
 
+pub const RUN_DIRECTORY: &str = "/run/keepalived";
 pub const SOCKET: &str = "/run/keepalived/control.sock";
+
+/// Joins a request to its reply inside the daemon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RequestId(pub usize);
 
 /// A real server, in one service or in all that have it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

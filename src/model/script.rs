@@ -1,7 +1,39 @@
-//! The results of scripts.
+//! Scripts whose result is wanted, and how they end.
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::time::Duration;
+
+use super::config::Command;
+
+/// Names one run among those of one caller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct RunId(pub u64);
+
+#[derive(Clone, Debug)]
+pub enum Run {
+    Start {
+        id: RunId,
+        command: Command,
+        user: User,
+        timeout: Duration,
+    },
+    /// Ends the script. No result follows, unless one is already on its way.
+    Cancel(RunId),
+}
+
+/// Who runs a command that names no user.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum User {
+    ScriptUser,
+    Daemon,
+}
+
+#[derive(Clone, Debug)]
+pub struct Ended {
+    pub id: RunId,
+    pub exit: Exit,
+}
 
 /// How a script ended. The text follows the script's name.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -12,15 +44,21 @@ pub enum Exit {
     Signal(i32),
     #[error("hit its timeout, and was killed")]
     TimedOut,
+    #[error("hit its timeout before it had started, because its file system does not answer")]
+    Blocked,
     #[error("cannot run: {0}")]
     Unstartable(String),
-    /// This machine is out of something, which says nothing about what the script checks.
+    /// This machine is out of something, or its name service is silent. That says nothing about what
+    /// the script checks.
     #[error("cannot start now: {0}")]
     Starved(String),
 }
 
 impl From<ExitStatus> for Exit {
     fn from(status: ExitStatus) -> Exit {
-        status.code().map_or(Exit::Signal(status.signal().unwrap_or(0)), Exit::Status)
+        match status.code() {
+            Some(code) => Exit::Status(code),
+            None => Exit::Signal(status.signal().unwrap_or(0)),
+        }
     }
 }

@@ -22,17 +22,34 @@ pub struct Status {
     pub reloads: u64,
     #[serde(default)]
     pub reloads_refused: u64,
+    /// Why the restart that began this worker has not had its whole effect.
+    #[serde(default)]
+    pub restart_error: Option<String>,
     #[serde(default)]
     pub router_id: String,
     pub services: Vec<ServiceStatus>,
     #[serde(default)]
+    pub stalled: Vec<StalledJob>,
+    #[serde(default)]
     pub started: u64,
+    /// The worker has not taken up its whole configuration yet.
+    #[serde(default)]
+    pub starting: bool,
     /// By interface.
     #[serde(default)]
     pub stray_adverts: BTreeMap<String, u64>,
     #[serde(default)]
     pub time: u64,
     pub version: String,
+}
+
+/// A job that has stood still for seconds, or that cannot write what it should.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StalledJob {
+    pub cause: String,
+    pub job: String,
+    pub seconds: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -186,9 +203,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_released_status_is_written_back_byte_for_byte() {
+    fn a_released_status_is_written_back_with_only_fields_added() {
         let status: Status = serde_json::from_str(RELEASED).unwrap();
-        assert_eq!(serde_json::to_string(&status).unwrap(), RELEASED);
+        let mut written = serde_json::to_string(&status).unwrap();
+        for added in [r#""restart_error":null,"#, r#""stalled":[],"#, r#""starting":false,"#] {
+            written = written.replace(added, "");
+        }
+        assert_eq!(written, RELEASED);
     }
 
     #[test]

@@ -10,8 +10,10 @@ use mio::Events;
 
 use super::smtp::{self, Refusal};
 use crate::model::config::Mail;
+use crate::model::job::Job;
 use crate::runtime::logger::{Throttle, printable};
-use crate::runtime::mailbox::{Mailbox, Reactor, Receipt};
+use crate::runtime::mailbox::{Reactor, Sender};
+use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{LocalTime, Moment, unix_time};
 
@@ -19,8 +21,6 @@ use crate::sys::clock::{LocalTime, Moment, unix_time};
 const LONGEST_QUEUE: usize = 256;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// The resolver has no timeout that this program can set; this is far above its own.
-const RESOLVER_ALLOWANCE: Duration = Duration::from_secs(300);
 /// A delivery tries up to four addresses and then converses, which takes six timeouts at most.
 const TIMEOUTS_PER_DELIVERY: u32 = 8;
 
@@ -31,19 +31,34 @@ const ENCODED_WORD_WIDTH: usize = 48;
 /// RFC 5322 allows 998 characters on a line.
 const LONGEST_PLAIN_SUBJECT: usize = 899;
 
+/// It is composed on the mail thread, since finding the time zone reads a file.
+pub struct Letter {
+    settings: Arc<Mail>,
+    subject: String,
+    cause: String,
+    time: u64,
+}
+
 pub enum Post {
-    Letter(Arc<Mail>, Vec<u8>),
+    Letter(Letter),
     /// Done when the queue is empty, or the relay has failed once more.
     Finish(Receipt),
 }
 
 pub struct Outbox {
-    mailbox: Mailbox<Post>,
+    mailbox: Sender<Post>,
 }
 
 impl Outbox {
     pub fn post(&self, settings: &Mail, subject: &str, cause: &str) {
-        let letter = || Post::Letter(Arc::new(settings.clone()), compose(settings, subject, cause, unix_time()));
+        let letter = || {
+            Post::Letter(Letter {
+                settings: Arc::new(settings.clone()),
+                subject: subject.into(),
+                cause: cause.into(),
+                time: unix_time(),
+            })
+        };
         if !self.mailbox.offer(letter) {
             warn!("the mail queue is full, so an alert was dropped: {subject}");
         }
@@ -54,8 +69,8 @@ impl Outbox {
     }
 }
 
-pub fn spawn(watchdog: &mut Watchdog) -> io::Result<Outbox> {
-    let mailbox = watchdog.spawn("mail", |_, reactor| Ok(move || Mailer::new(reactor).run()))?;
+pub fn spawn(watchdog: &Watchdog<Job>) -> io::Result<Outbox> {
+    let mailbox = watchdog.spawn(Job::Mail, |_, reactor| Ok(move || Mailer::new(reactor).run()))?;
     Ok(Outbox { mailbox })
 }
 
@@ -107,9 +122,9 @@ impl Mailer {
 
     fn handle(&mut self, post: Post, now: Moment) {
         match post {
-            Post::Letter(settings, text) => {
+            Post::Letter(Letter { settings, subject, cause, time }) => {
+                self.enqueue(compose(&settings, &subject, &cause, time), now);
                 self.settings = Some(settings);
-                self.enqueue(text, now);
             }
             Post::Finish(receipt) => {
                 self.next_try = now;
@@ -131,8 +146,12 @@ impl Mailer {
     fn deliver_oldest(&mut self, now: Moment) {
         let (Some(text), Some(settings)) = (self.queue.front(), &self.settings) else { return };
         let server = settings.server.as_deref().unwrap_or_default();
-        self.reactor.pulse.expect_by(now + settings.timeout * TIMEOUTS_PER_DELIVERY + RESOLVER_ALLOWANCE);
-        match smtp::deliver(settings, text) {
+        // The resolver has no timeout that this program can set, so the pulse is left to show a silent one.
+        let delivery = smtp::resolve(settings).and_then(|addresses| {
+            self.reactor.pulse.expect_by(Moment::now() + settings.timeout * TIMEOUTS_PER_DELIVERY);
+            smtp::deliver(settings, addresses, text)
+        });
+        match delivery {
             Ok(()) => {
                 self.queue.pop_front();
                 self.pause = FIRST_PAUSE;

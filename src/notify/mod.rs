@@ -1,214 +1,174 @@
-//! Tells the world what has changed: scripts, FIFOs and mail.
+//! Tells the world what has changed: scripts, FIFOs and mail. Each has its own thread, which starts
+//! when it is first needed.
 
 mod fifo;
 #[cfg(feature = "smtp")]
 mod mail;
-pub mod scripts;
+mod scripts;
 #[cfg(feature = "smtp")]
 mod smtp;
 
-use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use log::error;
 
-use crate::model::config::{Command, Config, Hooks, RealServer, VirtualServer};
-use crate::model::vrrp::State;
-use crate::runtime::mailbox::{Mailbox, Receipt};
+use fifo::Fifo;
+
+pub use scripts::Scripts;
+
+use crate::model::config::Config;
+use crate::model::job::Job;
+use crate::model::notice::{Notice, NoticeId, Topic};
+use crate::runtime::mailbox::Sender;
+use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
-use crate::sys::ipvs::ServiceKey;
-use scripts::Job;
+use crate::sys::procfs::ProcessId;
 
-const LAST_WAIT: Duration = Duration::from_secs(2);
+/// The place of `notify_fifo` in `Global::fifos`. It gets the lines of every topic.
+const GENERAL_FIFO: usize = 0;
 
-/// What has happened to an instance or a group.
-#[derive(Clone, Copy, PartialEq)]
-pub enum News {
-    Entered(State),
-    Stopped,
-    Deleted,
-    /// As master, it has heard a master of lower priority.
-    Rival,
-    /// Its priority has changed, in this state.
-    Priority(State),
-    /// It is still in this state after a reload.
-    Unchanged(State),
+pub enum Command {
+    /// Run scripts as this configuration says.
+    Scripts(Arc<Config>),
+    /// Use this configuration's FIFOs and mail relay.
+    Outlets(Arc<Config>),
+    Deliver(NoticeId, Notice),
+    /// Is answered once nothing is waiting in the queue.
+    Flush(Queue),
+    /// Closes the FIFOs, and ends their readers and all check scripts. No script starts after it.
+    Close(Closing),
 }
 
-/// An instance or a group.
-pub struct Subject<'a> {
-    pub group: bool,
-    pub name: &'a str,
-    pub hooks: &'a Hooks,
-    pub priority: u8,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Queue {
+    Scripts,
+    Mail,
 }
 
-/// Lives on the coordinator's thread, and starts the others when they are first needed.
-#[derive(Default)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Closing {
+    /// Children get a moment to end by themselves.
+    Gently,
+    AtOnce,
+}
+
+pub enum Event {
+    /// The notice's script has started, or never will.
+    Delivered(NoticeId),
+    FifoMade(PathBuf),
+    ReaderStarted(ProcessId),
+    ReaderEnded(ProcessId),
+    Flushed(Queue),
+    Closed,
+}
+
+/// Passes each command to the thread that it is for. It never waits.
 pub struct Notifier {
+    watchdog: Watchdog<Job>,
+    events: Sender<Event>,
     config: Arc<Config>,
-    scripts: Option<Mailbox<Job>>,
-    fifos: [Option<fifo::Fifo>; 3],
+    scripts: Scripts,
+    fifos: [Option<Fifo>; 3],
     #[cfg(feature = "smtp")]
     mail: Option<mail::Outbox>,
 }
 
 impl Notifier {
-    pub fn configure(&mut self, config: &Arc<Config>, watchdog: &mut Watchdog) {
-        let old = std::mem::replace(&mut self.config, config.clone());
-        self.scripts.iter().for_each(|scripts| scripts.send(Job::settings(&config.global)));
-        for (slot, (wanted, had)) in config.global.fifos.iter().zip(&old.global.fifos).enumerate() {
-            if wanted == had && self.fifos[slot].as_ref().is_none_or(fifo::Fifo::is_intact) {
-                continue;
+    pub fn new(watchdog: &Watchdog<Job>, events: Sender<Event>) -> Notifier {
+        Notifier {
+            watchdog: watchdog.clone(),
+            scripts: Scripts::new(watchdog.clone(), events.clone()),
+            events,
+            config: Arc::default(),
+            fifos: Default::default(),
+            #[cfg(feature = "smtp")]
+            mail: None,
+        }
+    }
+
+    pub fn scripts(&self) -> &Scripts {
+        &self.scripts
+    }
+
+    pub fn obey(&mut self, command: Command) {
+        match command {
+            Command::Scripts(config) => self.scripts.configure(&config),
+            Command::Outlets(config) => self.open_fifos(config),
+            Command::Deliver(id, Notice::Script { queue, command, arguments }) => {
+                self.scripts.notify(queue, scripts::Notification { id, command, arguments });
             }
-            self.fifos[slot] = None;
-            self.fifos[slot] = wanted.path.as_ref().and_then(|path| {
-                fifo::Fifo::open(path, wanted.owner.as_ref())
-                    .inspect_err(|cause| error!("cannot use the FIFO {}: {cause}", path.display()))
-                    .ok()
-            });
-            let reader = wanted.script.clone().zip(wanted.path.as_ref().map(|path| path.display().to_string()));
-            if reader.is_some() || had.script.is_some() {
-                self.scripts(watchdog).into_iter().for_each(|scripts| scripts.send(Job::Reader(slot, reader.clone())));
+            Command::Deliver(_, Notice::Line { topic, text }) => self.write(topic, &text),
+            Command::Deliver(_, Notice::Mail { subject, cause }) => self.mail(&subject, &cause),
+            Command::Flush(queue @ Queue::Scripts) => self.scripts.flush(self.receipt(Event::Flushed(queue))),
+            Command::Flush(queue @ Queue::Mail) => self.flush_mail(self.receipt(Event::Flushed(queue))),
+            Command::Close(closing) => {
+                let receipt = self.receipt(Event::Closed);
+                for fifo in self.fifos.iter_mut().filter_map(Option::take) {
+                    fifo.close(receipt.clone());
+                }
+                self.scripts.close(closing, receipt);
             }
         }
     }
 
-    pub fn scripts(&mut self, watchdog: &mut Watchdog) -> Option<&Mailbox<Job>> {
-        if self.scripts.is_none() {
-            self.scripts = scripts::spawn(watchdog)
-                .inspect_err(|error| error!("cannot start the scripts thread: {}", describe(error)))
-                .ok();
-            self.scripts.as_ref()?.send(Job::settings(&self.config.global));
+    fn receipt(&self, event: Event) -> Receipt {
+        let events = self.events.clone();
+        Receipt::new(move || events.send(event))
+    }
+
+    fn open_fifos(&mut self, config: Arc<Config>) {
+        for (slot, wanted) in self.fifos.iter_mut().zip(&config.global.fifos) {
+            if let Some(old) = slot.take_if(|fifo| fifo.settings != *wanted) {
+                old.retire();
+            }
+            match (&slot, &wanted.path) {
+                (Some(fifo), _) => fifo.reopen_if_gone(),
+                (None, Some(path)) => match Fifo::spawn(&self.watchdog, path, wanted, &self.scripts, &self.events) {
+                    Ok(fifo) => *slot = Some(fifo),
+                    Err(cause) => error!("cannot use the FIFO {}: {}", path.display(), describe(&cause)),
+                },
+                (None, None) => {}
+            }
         }
-        self.scripts.as_ref()
+        self.config = config;
     }
 
-    /// Scripts with the same `queue` run in order.
-    fn run(&mut self, queue: &str, command: Option<&Command>, arguments: &[&str], watchdog: &mut Watchdog) {
-        let Some(command) = command else { return };
-        let arguments = arguments.iter().map(|&argument| argument.to_owned()).collect();
-        if let Some(scripts) = self.scripts(watchdog) {
-            scripts.send(Job::Notify { queue: queue.to_owned(), command: command.clone(), arguments });
-        }
-    }
-
-    /// `slot` is 1 for VRRP and 2 for load balancing; the FIFO in slot 0 gets both.
-    fn write(&mut self, slot: usize, line: &str) {
-        [0, slot].into_iter().for_each(|slot| self.fifos[slot].iter_mut().for_each(|fifo| fifo.write(line)));
-    }
-
-    /// Passes on what a full FIFO could not take earlier.
-    pub fn flush(&mut self) {
-        self.fifos.iter_mut().flatten().for_each(fifo::Fifo::flush);
-    }
-
-    #[cfg(feature = "smtp")]
-    fn mail(&mut self, subject: &str, cause: &str, watchdog: &mut Watchdog) {
-        let global = &self.config.global;
-        if global.mail.server.is_some() && !global.mail.to.is_empty() {
-            self.mail = self.mail.take().or_else(|| {
-                mail::spawn(watchdog)
-                    .inspect_err(|error| error!("cannot start the mail thread: {}", describe(error)))
-                    .ok()
-            });
-            self.mail
-                .iter()
-                .for_each(|outbox| outbox.post(&global.mail, &format!("[{}] {subject}", global.router_id), cause));
-        }
-    }
-
-    /// Such a build has warned about `smtp_server` already.
-    #[cfg(not(feature = "smtp"))]
-    fn mail(&mut self, _subject: &str, _cause: &str, _: &mut Watchdog) {}
-
-    pub fn vrrp(&mut self, subject: &Subject<'_>, news: News, cause: &str, watchdog: &mut Watchdog) {
-        let Subject { group, name, hooks, priority } = *subject;
-        let (word, specific) = match news {
-            News::Entered(State::Master) => ("MASTER", &hooks.master),
-            News::Entered(State::Backup) => ("BACKUP", &hooks.backup),
-            News::Deleted if hooks.reports_deletion => ("DELETED", &hooks.deleted),
-            News::Entered(_) | News::Deleted => ("FAULT", &hooks.fault),
-            News::Stopped => ("STOP", &hooks.stop),
-            News::Rival => ("MASTER_RX_LOWER_PRI", &hooks.lower_priority),
-            News::Priority(State::Master) => ("MASTER_PRIORITY", &None),
-            News::Priority(_) => ("BACKUP_PRIORITY", &None),
-            News::Unchanged(state) => (state.name(), &None),
+    fn write(&mut self, topic: Topic, text: &str) {
+        let own = match topic {
+            Topic::Vrrp => 1,
+            Topic::Balancing => 2,
         };
-        let (kind, noun) = if group { ("GROUP", "Group") } else { ("INSTANCE", "Instance") };
-        let queue = format!("{noun} {name}");
-        self.write(1, &format!("{kind} \"{name}\" {word} {priority}"));
-        self.run(&queue, specific.as_ref(), &[], watchdog);
-        if matches!(news, News::Entered(_) | News::Stopped | News::Deleted) {
-            self.run(&queue, hooks.any.as_ref(), &[kind, name, word, &priority.to_string()], watchdog);
-            let global = &self.config.global;
-            if hooks.mail.or(global.mail_vrrp).unwrap_or(false) && !(word == "FAULT" && global.no_fault_mail) {
-                self.mail(&format!("VRRP {queue} - Entering {word} state"), cause, watchdog);
+        for slot in [GENERAL_FIFO, own] {
+            if let Some(fifo) = &mut self.fifos[slot] {
+                fifo.write(text);
             }
         }
     }
+}
 
-    /// `cause` is `None` where no mail is due.
-    pub fn server(
-        &mut self,
-        service: &VirtualServer,
-        server: &RealServer,
-        up: bool,
-        cause: Option<&str>,
-        watchdog: &mut Watchdog,
-    ) {
-        let address: SocketAddr = server.destination.address;
-        let protocol = service
-            .keys
-            .iter()
-            .find_map(|key| if let ServiceKey::Address(protocol, _) = key { Some(protocol.to_string()) } else { None });
-        let (label, word) = (
-            format!("[{}]:{}:{}", address.ip(), protocol.as_deref().unwrap_or("none"), address.port()),
-            if up { "UP" } else { "DOWN" },
-        );
-        self.write(2, &format!("RS {label} {} {word}", service.label));
-        let command = if up { &server.notify_up } else { &server.notify_down };
-        self.run(&format!("{} server {address}", service.name), command.as_deref(), &[], watchdog);
-        if let Some(cause) = cause.filter(|_| server.mail) {
-            self.mail(&format!("Realserver {label} of virtual server {} - {word}", service.label), cause, watchdog);
-        }
+#[cfg(feature = "smtp")]
+impl Notifier {
+    fn mail(&mut self, subject: &str, cause: &str) {
+        let outbox = match self.mail.take().map_or_else(|| mail::spawn(&self.watchdog), Ok) {
+            Ok(outbox) => self.mail.insert(outbox),
+            Err(cause) => return error!("cannot start the mail thread: {}", describe(&cause)),
+        };
+        outbox.post(&self.config.global.mail, subject, cause);
     }
 
-    pub fn quorum(&mut self, service: &VirtualServer, reached: bool, cause: Option<&str>, watchdog: &mut Watchdog) {
-        let word = if reached { "UP" } else { "DOWN" };
-        self.write(2, &format!("VS {} {word}", service.label));
-        self.run(
-            &service.name,
-            if reached { &service.quorum_up } else { &service.quorum_down }.as_ref(),
-            &[],
-            watchdog,
-        );
-        if let Some(cause) = cause.filter(|_| service.mail) {
-            self.mail(&format!("Virtualserver {} - {word}", service.label), cause, watchdog);
-        }
-    }
-
-    /// Waits a bounded time for scripts that are due, and then for mail.
-    pub fn finish(&mut self) {
-        self.flush();
-        if let Some(scripts) = &self.scripts {
-            // One slow script may use up a whole timeout, and the one behind it must still start.
-            Receipt::wait(self.config.global.notify_timeout + LAST_WAIT, |receipt| scripts.send(Job::Finish(receipt)));
-        }
-        #[cfg(feature = "smtp")]
+    fn flush_mail(&self, receipt: Receipt) {
         if let Some(outbox) = &self.mail {
-            Receipt::wait(LAST_WAIT, |receipt| outbox.finish(receipt));
+            outbox.finish(receipt);
         }
     }
+}
 
-    /// Ends check scripts and FIFO readers. For a final stop, it removes the FIFOs that it made, and
-    /// waits until those children have gone.
-    pub fn close(&mut self, for_good: bool) {
-        self.fifos.iter_mut().filter_map(Option::take).for_each(|fifo| fifo.close(for_good));
-        if let Some(scripts) = &self.scripts {
-            Receipt::wait(LAST_WAIT, |receipt| scripts.send(Job::Abandon(for_good, receipt)));
-        }
-    }
+/// Such a build has warned about `smtp_server` already.
+#[cfg(not(feature = "smtp"))]
+impl Notifier {
+    fn mail(&mut self, _subject: &str, _cause: &str) {}
+
+    fn flush_mail(&self, _: Receipt) {}
 }

@@ -58,11 +58,15 @@ fn about_message(error: Error) -> Refusal {
     }
 }
 
-pub fn deliver(settings: &Mail, text: &[u8]) -> Result<(), Refusal> {
+/// It waits for the name service for as long as that takes.
+pub fn resolve(settings: &Mail) -> Result<Vec<SocketAddr>, Refusal> {
     let host = settings.server.as_deref().unwrap_or_default();
     let port = settings.port.unwrap_or(if settings.tls == MailTls::Implicit { IMPLICIT_TLS_PORT } else { SMTP_PORT });
-    let addresses: Vec<SocketAddr> =
-        (host, port).to_socket_addrs().map_err(Error::Io)?.take(MOST_ADDRESSES_TRIED).collect();
+    Ok((host, port).to_socket_addrs().map_err(Error::Io)?.take(MOST_ADDRESSES_TRIED).collect())
+}
+
+pub fn deliver(settings: &Mail, addresses: Vec<SocketAddr>, text: &[u8]) -> Result<(), Refusal> {
+    let host = settings.server.as_deref().unwrap_or_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Io)?;
     runtime.block_on(async {
         let client = connect(&addresses, settings.timeout).await?;

@@ -1,6 +1,7 @@
 //! Log lines go through a bounded queue to one thread, so that a stuck reader delays nobody.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -11,25 +12,33 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use crossbeam_channel::Sender;
 use log::{Level, LevelFilter};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use syslog::{Facility, LogFormat, LoggerBackend, Severity};
 
-use super::mailbox::Receipt;
-use super::watchdog;
+use super::mailbox::{Reactor, Sender, channel};
+use super::watchdog::{Pulse, Watchdog};
 use crate::sys::clock::{LocalTime, Moment, unix_time};
 
 /// Past this many waiting lines, new ones are dropped and counted.
 const CAPACITY: usize = 10_000;
 const LONGEST_LINE: usize = 1000;
+const FLUSH_WAIT: Duration = Duration::from_millis(500);
+/// How long a healthy syslog gets to take a line of a burst.
+const SYSLOG_PATIENCE: Duration = Duration::from_millis(50);
 
 static QUEUE: OnceLock<Sender<Entry>> = OnceLock::new();
+static WAITING: AtomicUsize = AtomicUsize::new(0);
 static DROPPED: AtomicUsize = AtomicUsize::new(0);
 
 enum Entry {
-    Line(Level, u64, String),
-    Flush(Receipt),
+    Line {
+        level: Level,
+        time: u64,
+        text: String,
+    },
+    /// Is answered once the lines before it have been written.
+    Flush(Sender<()>),
 }
 
 /// Where lines go.
@@ -83,25 +92,28 @@ impl Sinks {
     }
 
     pub fn write(&mut self, level: Level, time: u64, line: &str) {
-        let label = ["", "error: ", "warning: ", "", "", ""][level as usize];
+        let label = match level {
+            Level::Error => "error: ",
+            Level::Warn => "warning: ",
+            Level::Info | Level::Debug | Level::Trace => "",
+        };
         let stamped = || format!("{} {label}{line}\n", LocalTime::at(time));
         if !self.to.no_syslog {
             self.tell_syslog(level, time, line);
         }
-        if let Some(Ok(mut file)) = self.to.file.as_deref().map(Sinks::open_file) {
-            _ = file.write_all(stamped().as_bytes());
-        }
         if self.to.console {
             _ = io::stderr().write_all(stamped().as_bytes());
         }
+        if let Some(Ok(mut file)) = self.to.file.as_deref().map(Sinks::open_file) {
+            _ = file.write_all(stamped().as_bytes());
+        }
     }
 
-    /// For the supervisor, which has no log thread to wait in its place.
-    pub fn write_unless_stuck(&mut self, level: Level, time: u64, line: &str) {
-        let (console, stderr) = (self.to.console, io::stderr());
+    /// For last words, which must not wait for a reader of standard error.
+    pub fn write_once(mut self, level: Level, line: &str) {
+        let stderr = io::stderr();
         self.to.console &= poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(1);
-        self.write(level, time, line);
-        self.to.console = console;
+        self.write(level, unix_time(), line);
     }
 
     fn tell_syslog(&mut self, level: Level, time: u64, line: &str) {
@@ -117,11 +129,15 @@ impl Sinks {
     }
 
     fn send(&mut self, level: Level, time: u64, line: &str) -> bool {
-        // A healthy syslog gets a moment to take a burst; one that has just failed gets none.
-        let patience = Duration::from_millis(if self.missed == 0 { 50 } else { 0 });
+        // A syslog that has just failed is not waited for.
+        let patience = if self.missed == 0 { SYSLOG_PATIENCE } else { Duration::ZERO };
         let Some(mut backend) = self.syslog.take().or_else(|| connect(patience).ok()) else { return false };
-        let severity = [Severity::LOG_ERR, Severity::LOG_WARNING, Severity::LOG_INFO, Severity::LOG_DEBUG]
-            [(level as usize - 1).min(3)];
+        let severity = match level {
+            Level::Error => Severity::LOG_ERR,
+            Level::Warn => Severity::LOG_WARNING,
+            Level::Info => Severity::LOG_INFO,
+            Level::Debug | Level::Trace => Severity::LOG_DEBUG,
+        };
         let sent = LocalFormat(self.to.facility.unwrap_or(Facility::LOG_DAEMON))
             .format(&mut backend, severity, (time, line))
             .is_ok();
@@ -153,44 +169,47 @@ impl log::Log for Enqueue {
 
     fn log(&self, record: &log::Record<'_>) {
         let Some(queue) = QUEUE.get().filter(|_| self.enabled(record.metadata())) else { return };
-        if queue.len() >= CAPACITY {
+        if WAITING.load(Ordering::Relaxed) >= CAPACITY {
             DROPPED.fetch_add(1, Ordering::Relaxed);
             return;
         }
-        let line = printable(&record.args().to_string()).chars().take(LONGEST_LINE).collect();
-        _ = queue.send(Entry::Line(record.level(), unix_time(), line));
+        WAITING.fetch_add(1, Ordering::Relaxed);
+        let text = printable(&record.args().to_string()).chars().take(LONGEST_LINE).collect();
+        queue.send(Entry::Line { level: record.level(), time: unix_time(), text });
     }
 
     fn flush(&self) {
-        if let Some(queue) = QUEUE.get() {
-            Receipt::wait(Duration::from_millis(500), |receipt| _ = queue.send(Entry::Flush(receipt)));
+        if let (Some(queue), Ok((done, mut answer))) = (QUEUE.get(), channel(Pulse::new())) {
+            queue.send(Entry::Flush(done));
+            answer.take_by(Moment::now() + FLUSH_WAIT);
         }
     }
 }
 
-/// Starts the log thread, and points the `log` macros at it.
-pub fn start(to: &Destinations) -> io::Result<()> {
-    let (sender, receiver) = crossbeam_channel::unbounded();
-    let mut sinks = Sinks::new(to);
-    QUEUE.get_or_init(|| sender);
+/// Starts the log thread as `job`, and points the `log` macros at it.
+pub fn start<J: Clone + Display>(to: &Destinations, watchdog: &Watchdog<J>, job: J) -> io::Result<()> {
+    let sinks = Sinks::new(to);
+    let queue = watchdog.spawn(job, |_, reactor| Ok(move || run(reactor, sinks)))?;
+    QUEUE.get_or_init(|| queue);
     log::set_logger(&Enqueue).map_err(|_| io::Error::other("a logger is already set"))?;
     log::set_max_level(if to.detail { LevelFilter::Debug } else { LevelFilter::Info });
-    let body = move || {
-        for entry in receiver {
-            match entry {
-                Entry::Line(level, time, line) => sinks.write(level, time, &line),
-                Entry::Flush(receipt) => drop(receipt),
+    Ok(())
+}
+
+fn run(mut reactor: Reactor<Entry>, mut sinks: Sinks) {
+    while let Some(entry) = reactor.take_by(Moment::NEVER) {
+        match entry {
+            Entry::Line { level, time, text } => {
+                sinks.write(level, time, &text);
+                WAITING.fetch_sub(1, Ordering::Relaxed);
             }
-            if let count @ 1.. = DROPPED.swap(0, Ordering::Relaxed) {
-                sinks.write(
-                    Level::Warn,
-                    unix_time(),
-                    &format!("{count} log lines were dropped, because the log was not being read"),
-                );
-            }
+            Entry::Flush(done) => done.send(()),
         }
-    };
-    watchdog::start("log", Box::new(body))
+        if let count @ 1.. = DROPPED.swap(0, Ordering::Relaxed) {
+            let line = format!("{count} log lines were dropped, because the log was not being read");
+            sinks.write(Level::Warn, unix_time(), &line);
+        }
+    }
 }
 
 /// Bounds how often one kind of line is logged.

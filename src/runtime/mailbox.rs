@@ -1,16 +1,16 @@
-//! How threads talk: a crossbeam channel that also wakes its reader's poll, and receipts.
+//! How threads talk: a crossbeam channel that also wakes its reader's poll.
 
+use std::any::Any;
 use std::io;
+use std::marker::PhantomData;
 use std::os::fd::RawFd;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 
 use super::watchdog::Pulse;
-use crate::control::survey::Part;
 use crate::sys::clock::Moment;
 
 /// How many messages a mailbox holds before it refuses offers. The channel is of the unbounded
@@ -20,54 +20,130 @@ const CAPACITY: usize = 4096;
 pub const RETRY: Duration = Duration::from_millis(10);
 pub const WAKER: Token = Token(usize::MAX);
 
-pub struct Mailbox<T> {
-    sender: Sender<T>,
-    waker: Arc<Waker>,
+/// Messages travel boxed, so that a channel's block of slots is small whatever the messages are.
+type Boxed = Box<dyn Any + Send>;
+
+/// Where a thread puts its messages. The thread does not know who reads them.
+pub struct Sender<T>(Arc<dyn Deliver<T>>);
+
+trait Deliver<T>: Send + Sync {
+    fn deliver(&self, message: T);
+    fn has_room(&self) -> bool;
 }
 
-impl<T> Clone for Mailbox<T> {
+impl<T> Clone for Sender<T> {
     fn clone(&self) -> Self {
-        Mailbox { sender: self.sender.clone(), waker: self.waker.clone() }
+        Sender(self.0.clone())
     }
 }
 
-impl<T> Mailbox<T> {
-    /// For messages that are few by construction, such as orders and answers. It never waits.
+impl<T: 'static> Sender<T> {
+    /// A sender that calls `take` on the sending thread, and is never full.
+    pub fn calling(take: impl Fn(T) + Send + Sync + 'static) -> Sender<T> {
+        Sender(Arc::new(Call(take)))
+    }
+
+    /// A sender of another type, whose messages reach the same reader through `wrap`.
+    pub fn wrapping<U: 'static>(&self, wrap: impl Fn(U) -> T + Send + Sync + 'static) -> Sender<U> {
+        Sender(Arc::new(Wrapped { inner: self.clone(), wrap }))
+    }
+
+    /// For messages that are few by construction, such as commands and answers. It never waits.
     pub fn send(&self, message: T) {
-        // Either fails only once the reader has finished, and then nothing is owed to it.
-        if self.sender.send(message).is_ok() {
-            _ = self.waker.wake();
-        }
+        self.0.deliver(message);
     }
 
     pub fn has_room(&self) -> bool {
-        self.sender.len() < CAPACITY
+        self.0.has_room()
     }
 
     /// For messages that the outside world can cause in any number. Returns false if the mailbox is
     /// full; the sender then keeps its state marked as unsent, and offers the newest later.
     pub fn offer(&self, message: impl FnOnce() -> T) -> bool {
-        self.has_room().then(|| self.send(message())).is_some()
+        let has_room = self.has_room();
+        if has_room {
+            self.send(message());
+        }
+        has_room
+    }
+}
+
+struct Call<F>(F);
+
+impl<T, F: Fn(T) + Send + Sync> Deliver<T> for Call<F> {
+    fn deliver(&self, message: T) {
+        self.0(message);
+    }
+
+    fn has_room(&self) -> bool {
+        true
+    }
+}
+
+struct Wrapped<T, F> {
+    inner: Sender<T>,
+    wrap: F,
+}
+
+impl<T: 'static, U, F: Fn(U) -> T + Send + Sync> Deliver<U> for Wrapped<T, F> {
+    fn deliver(&self, message: U) {
+        self.inner.send((self.wrap)(message));
+    }
+
+    fn has_room(&self) -> bool {
+        self.inner.has_room()
+    }
+}
+
+struct Mailbox {
+    channel: crossbeam_channel::Sender<Boxed>,
+    waker: Arc<Waker>,
+    reader: Weak<Pulse>,
+}
+
+impl Mailbox {
+    fn post(&self, message: Boxed) {
+        // Sending fails only once the reader has finished, and then nothing is owed to it.
+        if self.channel.send(message).is_err() {
+            return;
+        }
+        // This comes before the wake-up, after which the reader sets its pulse afresh.
+        if let Some(pulse) = self.reader.upgrade() {
+            pulse.expect_now();
+        }
+        _ = self.waker.wake();
+    }
+}
+
+impl<T: Send + 'static> Deliver<T> for Mailbox {
+    fn deliver(&self, message: T) {
+        self.post(Box::new(message));
+    }
+
+    fn has_room(&self) -> bool {
+        self.channel.len() < CAPACITY
     }
 }
 
 /// The reading end of a mailbox, with the thread's poll.
 pub struct Reactor<T> {
-    receiver: Receiver<T>,
+    channel: crossbeam_channel::Receiver<Boxed>,
     poll: Poll,
-    /// Closing it would withdraw a wake-up, as when the last sender says goodbye and goes.
+    /// Closing the waker would withdraw a wake-up, as when the last sender says goodbye and goes.
     _waker: Arc<Waker>,
     pub pulse: Arc<Pulse>,
+    messages: PhantomData<fn() -> T>,
 }
 
-pub fn channel<T>(name: &str) -> io::Result<(Mailbox<T>, Reactor<T>)> {
+pub fn channel<T: Send + 'static>(pulse: Arc<Pulse>) -> io::Result<(Sender<T>, Reactor<T>)> {
     let (sender, receiver) = crossbeam_channel::unbounded();
     let poll = Poll::new()?;
     let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-    Ok((Mailbox { sender, waker: waker.clone() }, Reactor { receiver, poll, _waker: waker, pulse: Pulse::new(name) }))
+    let mailbox = Mailbox { channel: sender, waker: waker.clone(), reader: Arc::downgrade(&pulse) };
+    Ok((Sender(Arc::new(mailbox)), Reactor { channel: receiver, poll, _waker: waker, pulse, messages: PhantomData }))
 }
 
-impl<T> Reactor<T> {
+impl<T: 'static> Reactor<T> {
     pub fn registry(&self) -> &Registry {
         self.poll.registry()
     }
@@ -77,7 +153,20 @@ impl<T> Reactor<T> {
     }
 
     pub fn take(&self) -> Option<T> {
-        self.receiver.try_recv().ok()
+        let message = self.channel.try_recv().ok()?;
+        Some(*message.downcast().expect("`channel` gives both ends one type"))
+    }
+
+    /// Waits for a message alone.
+    pub fn take_by(&mut self, deadline: Moment) -> Option<T> {
+        let mut events = Events::with_capacity(1);
+        loop {
+            let now = self.wait(&mut events, deadline);
+            let message = self.take();
+            if message.is_some() || now >= deadline {
+                return message;
+            }
+        }
     }
 
     /// Waits for a message, an event or the deadline, and returns the time.
@@ -88,9 +177,9 @@ impl<T> Reactor<T> {
 
     /// Like `wait`, where a descriptor in the poll stands for the deadline.
     pub fn wait_for(&mut self, events: &mut Events, deadline: Moment, timeout: Option<Duration>) -> Moment {
-        let unread = !self.receiver.is_empty();
+        let timeout = if self.channel.is_empty() { timeout } else { Some(Duration::ZERO) };
         self.pulse.expect_by(deadline);
-        match self.poll.poll(events, if unread { Some(Duration::ZERO) } else { timeout }) {
+        match self.poll.poll(events, timeout) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => panic!("epoll_wait failed: {error}"),
             _ => {}
         }
@@ -100,72 +189,26 @@ impl<T> Reactor<T> {
     }
 }
 
-type Callback = Box<dyn FnOnce(Vec<Part>) + Send>;
-
-/// Travels with a request through every thread that has a share in it. When the last copy is
-/// dropped the work is done, and the callback gets whatever the threads have added.
-#[derive(Clone, Default)]
-pub struct Receipt(Option<Arc<Pending>>);
-
-struct Pending(Mutex<(Vec<Part>, Option<Callback>)>);
-
-impl Receipt {
-    pub fn new(done: impl FnOnce(Vec<Part>) + Send + 'static) -> Receipt {
-        Receipt(Some(Arc::new(Pending(Mutex::new((Vec::new(), Some(Box::new(done))))))))
-    }
-
-    pub fn is_awaited(&self) -> bool {
-        self.0.is_some()
-    }
-
-    pub fn add(&self, part: Part) {
-        if let Some(Ok(mut pending)) = self.0.as_ref().map(|pending| pending.0.lock()) {
-            pending.0.push(part);
-        }
-    }
-
-    /// Gives `start` a receipt, and waits until that is done. Returns false on a timeout.
-    pub fn wait(limit: Duration, start: impl FnOnce(Receipt)) -> bool {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        start(Receipt::new(move |_| _ = sender.send(())));
-        receiver.recv_timeout(limit).is_ok()
-    }
-}
-
-impl Drop for Pending {
-    fn drop(&mut self) {
-        if let Ok((parts, done)) = self.0.get_mut() {
-            done.take().into_iter().for_each(|done| done(std::mem::take(parts)));
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_full_mailbox_refuses_offers_until_it_is_read() {
-        let (mailbox, reactor) = channel("test").unwrap();
-        assert_eq!((0..2 * CAPACITY).filter(|&n| mailbox.offer(|| n)).count(), CAPACITY);
-        assert_eq!(reactor.take(), Some(0));
-        assert!(mailbox.offer(|| 0));
+        let (mailbox, reactor) = channel(Pulse::new()).unwrap();
+        let sender = mailbox.wrapping(|number: usize| number + 1);
+        assert_eq!((0..2 * CAPACITY).filter(|&number| sender.offer(|| number)).count(), CAPACITY);
+        assert_eq!(reactor.take(), Some(1));
+        assert!(sender.offer(|| 0));
     }
 
     #[test]
     fn the_last_message_of_a_sender_that_has_gone_still_wakes_the_reader() {
-        let (mailbox, mut reactor) = channel("test").unwrap();
+        let (mailbox, mut reactor) = channel(Pulse::new()).unwrap();
         mailbox.send(());
         drop(mailbox);
         let mut events = Events::with_capacity(1);
         reactor.wait(&mut events, Moment::NEVER);
         assert_eq!(events.iter().next().map(|event| event.token()), Some(WAKER));
-    }
-
-    #[test]
-    fn a_receipt_is_done_only_when_every_copy_is_gone() {
-        let mut kept = None;
-        assert!(!Receipt::wait(Duration::ZERO, |receipt| kept = Some(receipt.clone())));
-        assert!(Receipt::wait(Duration::ZERO, |receipt| drop((receipt.clone(), receipt))));
     }
 }

@@ -3,4 +3,5 @@
 pub mod logger;
 pub mod mailbox;
 pub mod program;
+pub mod receipt;
 pub mod watchdog;

@@ -21,6 +21,10 @@ impl Moment {
         Moment(0) + Duration::from(time)
     }
 
+    pub fn seconds(self) -> u64 {
+        Duration::from_nanos(self.0).as_secs()
+    }
+
     /// The first moment after this one that lies a whole number of periods from `origin`.
     pub fn next_on_grid(self, origin: Moment, period: Duration) -> Moment {
         let period = (period.as_nanos() as u64).max(1);
@@ -76,6 +80,11 @@ impl Alarm {
     pub fn fd(&self) -> RawFd {
         self.timer.as_fd().as_raw_fd()
     }
+}
+
+/// To the microsecond.
+pub fn milliseconds(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
 }
 
 /// Seconds since the Unix epoch.

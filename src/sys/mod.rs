@@ -1,20 +1,23 @@
 //! The kernel's interfaces. This is the only module that may use `unsafe`.
 #![allow(unsafe_code)]
 
+pub mod account;
 pub mod clock;
 pub mod conntrack;
 pub mod files;
 pub mod ip;
 pub mod ipvs;
 pub mod link;
+pub mod monitor;
 pub mod netlink;
 pub mod nft;
-pub mod order;
 pub mod process;
+pub mod procfs;
 pub mod raw;
 pub mod route;
 pub mod signals;
 pub mod socket;
+pub mod spawn;
 
 use std::io;
 

@@ -1,16 +1,17 @@
-//! Forking, running children, and this process's own limits and privileges.
+//! Forking, and this process's own limits and privileges.
 
-use std::ffi::CString;
+use std::ffi::{CStr, OsStr, c_char};
 use std::fs::{self, File};
 use std::os::fd::{FromRawFd, RawFd};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Command, ExitStatus, Stdio};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::ExitStatus;
 use std::sync::OnceLock;
 use std::{io, ptr};
 
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
-use nix::sys::signal::SigSet;
-use nix::unistd::{self, ForkResult, Gid, Group, Uid, User};
+use nix::unistd::{self, ForkResult};
 use serde::{Deserialize, Serialize};
 
 use super::checked;
@@ -75,6 +76,12 @@ pub fn raise_file_limit() {
     }
 }
 
+/// The soft and hard descriptor limits for a child, if this process has raised its own.
+pub(super) fn inherited_file_limit() -> Option<(rlim_t, rlim_t)> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).ok()?;
+    Some((hard.min(*INHERITED_FILE_LIMIT.get()?), hard))
+}
+
 /// Keeps all threads in one malloc arena, where glibc would give most of them their own. Freed
 /// memory is left for `trim_heap`, or each group of TLS probes would fault its pages in afresh.
 pub fn tune_allocator() {
@@ -135,50 +142,24 @@ pub fn capabilities() -> Option<u64> {
     u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("CapEff:"))?.trim(), 16).ok()
 }
 
-/// A user and groups, looked up.
-#[derive(Clone, Debug)]
-pub struct Account {
-    pub uid: Uid,
-    pub gid: Gid,
-    groups: Vec<libc::gid_t>,
+/// The path that was given to exec, with any symbolic links still in it.
+pub fn executed_path() -> Option<PathBuf> {
+    // SAFETY: the call takes no pointers. Its result is null, or a C string that lasts as long as the process.
+    let path =
+        unsafe { (libc::getauxval(libc::AT_EXECFN) as *const c_char).as_ref().map(|start| CStr::from_ptr(start)) };
+    Some(OsStr::from_bytes(path?.to_bytes()).into())
 }
 
-impl Account {
-    pub fn look_up(user: &str, group: Option<&str>) -> Result<Account, String> {
-        let entry = User::from_name(user).ok().flatten().ok_or_else(|| format!("there is no user '{user}'"))?;
-        let gid = match group {
-            Some(name) => {
-                Group::from_name(name).ok().flatten().ok_or_else(|| format!("there is no group '{name}'"))?.gid
-            }
-            None => entry.gid,
-        };
-        let groups =
-            CString::new(user).ok().and_then(|name| unistd::getgrouplist(&name, gid).ok()).unwrap_or(vec![gid]);
-        Ok(Account { uid: entry.uid, gid, groups: groups.into_iter().map(Gid::as_raw).collect() })
-    }
+/// Ends a forked child at once, with none of its parent's clean-up.
+pub fn exit_at_once() -> ! {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::_exit(0) }
 }
 
-/// Starts a child in a process group of its own, with no inherited descriptors, blocked or ignored
-/// signals, or raised limits. The caller collects it with [`reap`].
-pub fn spawn(command: &mut Command, account: Option<Account>) -> io::Result<Pid> {
-    let account = account.filter(|account| (account.uid, account.gid) != (Uid::effective(), Gid::effective()));
-    let file_limit = INHERITED_FILE_LIMIT.get().copied().zip(getrlimit(Resource::RLIMIT_NOFILE).ok());
-    let prepare = move || {
-        // SAFETY: the default action involves no handler code.
-        (1..32).for_each(|signal| _ = unsafe { libc::signal(signal, libc::SIG_DFL) });
-        SigSet::empty().thread_set_mask()?;
-        if let Some((soft, (_, hard))) = file_limit {
-            setrlimit(Resource::RLIMIT_NOFILE, soft.min(hard), hard)?;
-        }
-        if let Some(account) = &account {
-            // SAFETY: the pointer and length are those of a live vector.
-            checked(unsafe { libc::setgroups(account.groups.len(), account.groups.as_ptr()) })?;
-            unistd::setgid(account.gid)?;
-            unistd::setuid(account.uid)?;
-        }
-        Ok(())
-    };
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
-    // SAFETY: `prepare` makes system calls only; it neither allocates nor takes a lock.
-    Ok(unsafe { command.pre_exec(prepare) }.spawn()?.id() as Pid)
+/// Has the kernel end this process after a time, whatever it is blocked in.
+pub fn die_after(seconds: u32) {
+    // SAFETY: the default action involves no handler code.
+    unsafe { libc::signal(libc::SIGALRM, libc::SIG_DFL) };
+    _ = nix::sys::signal::SigSet::from(nix::sys::signal::SIGALRM).thread_unblock();
+    unistd::alarm::set(seconds);
 }

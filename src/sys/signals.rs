@@ -17,7 +17,9 @@ fn set_of(signals: &[i32]) -> SigSet {
     let mut set = *SigSet::empty().as_ref();
     // SAFETY: `set` is an initialised signal set, and stays one. nix has no real-time signals.
     unsafe {
-        signals.iter().for_each(|&signal| _ = libc::sigaddset(&mut set, signal));
+        for &signal in signals {
+            libc::sigaddset(&mut set, signal);
+        }
         SigSet::from_sigset_t_unchecked(set)
     }
 }
@@ -25,8 +27,10 @@ fn set_of(signals: &[i32]) -> SigSet {
 /// Blocks `signals` in this thread and those it starts, undoing any inherited "ignore".
 pub fn block(signals: &[i32]) -> io::Result<()> {
     set_of(signals).thread_block()?;
-    // SAFETY: the default action involves no handler code.
-    signals.iter().for_each(|&signal| _ = unsafe { libc::signal(signal, libc::SIG_DFL) });
+    for &signal in signals {
+        // SAFETY: the default action involves no handler code.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
     Ok(())
 }
 

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::holdings::{Holding, Item};
+use super::RouterId;
 use super::neighbour::announcement;
-use super::router::RouterId;
 use super::wire::Outgoing;
 use crate::model::config::{Garp, GarpGaps};
+use crate::model::holding::{Announcement, Holding, Item};
 use crate::sys::clock::Moment;
 use crate::sys::raw::BATCH;
 
@@ -106,16 +106,13 @@ impl Announcer {
     }
 
     /// A round that is under way is extended, so that a long list is still reached to its end.
-    /// `gaps` are the pauses after an ARP and after a neighbour advertisement.
-    pub fn start(&mut self, router: RouterId, holdings: &Arc<[Holding]>, repeats: u32, gaps: [Duration; 2]) {
+    pub fn start(&mut self, router: RouterId, holdings: &Arc<[Holding]>, repeats: u32, gaps: GarpGaps) {
         if let Some(round) = self.rounds.iter_mut().find(|round| round.router == router) {
             // A pass that has begun is not one of the repeats.
             let passes = if round.next > 0 { repeats + 1 } else { repeats };
             round.passes = round.passes.max(passes);
             return;
         }
-        let [arp, neighbour_advert] = gaps;
-        let gaps = GarpGaps { arp, neighbour_advert };
         self.rounds.push_back(Round { router, holdings: holdings.clone(), next: 0, passes: repeats, gaps });
     }
 
@@ -133,7 +130,8 @@ impl Announcer {
                 continue;
             };
             round.next += 1;
-            if let Holding { item: Item::Address(_, address), announce: Some((link, mac)), .. } = holding {
+            if let Holding { item: Item::Address(_, address), announce: Some(Announcement { link, mac }), .. } = holding
+            {
                 frames.push(announcement(address.prefix.ip, *link, *mac));
                 self.not_before = now + address.prefix.family().pick(round.gaps.arp, round.gaps.neighbour_advert);
             }

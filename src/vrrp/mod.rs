@@ -3,16 +3,22 @@
 mod announce;
 mod auth;
 pub mod group;
-pub mod holdings;
+mod holdings;
+pub mod interface;
 mod ip_header;
 pub mod machine;
+mod messages;
 mod neighbour;
 pub mod packet;
-pub mod router;
+mod router;
 pub mod screen;
 #[cfg(test)]
-mod simulation;
+pub mod simulation;
 #[cfg(test)]
 mod tests;
-pub mod thread;
-mod wire;
+mod thread;
+pub mod wire;
+
+pub use messages::*;
+pub use thread::spawn;
+pub use wire::Attachment;

@@ -9,13 +9,15 @@ use log::{error, warn};
 
 use super::announce::{Announcer, Schedule};
 use super::auth::Sequences;
-use super::group::Readiness;
-use super::holdings::{Holding, Holdings, Item, Operation, Task};
-use super::machine::{Actions, Cause, Condition, Heard, Machine, Rules};
+use super::holdings::{Failure, Holdings, Operation, Task};
+use super::machine::{Actions, Machine, Rules};
 use super::packet::{self, Envelope};
 use super::screen::{Reject, screen};
 use super::wire::Outgoing;
-use crate::model::config::{Auth, Instance};
+use super::{Assignment, Ending, Mismatch, Report, Traffic};
+use crate::model::Set;
+use crate::model::config::Auth;
+use crate::model::holding::{Holding, Item, LinkAddress};
 use crate::model::vrrp::State;
 use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
@@ -29,49 +31,20 @@ const FIGHT_WINDOW: Duration = Duration::from_secs(10);
 const FIGHT_PAUSE: Duration = Duration::from_secs(30);
 /// How soon the kernel is asked again for something that it refused.
 const REFUSAL_PAUSE: Duration = Duration::from_secs(2);
+/// Each refusal in a row makes that pause four times as long, this many times: up to half an hour.
+const MOST_REFUSALS: u32 = 5;
 
-/// Never reused, so a late message cannot reach the wrong instance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct RouterId(pub u64);
-
-/// All that the coordinator decides for an instance. A new one replaces the old.
-#[derive(Clone)]
-pub struct Assignment {
-    pub id: RouterId,
-    pub spec: Arc<Instance>,
-    pub holdings: Arc<[Holding]>,
-    pub condition: Condition,
-    /// Raised to make the instance assume the master's role.
-    pub epoch: u32,
-    /// An AH sequence number to count on from.
-    pub sequence: u32,
+/// A fault that the thread itself has found.
+struct Trouble {
+    cause: String,
+    retry_at: Moment,
 }
 
-/// All that the coordinator needs to know. A new one replaces the old.
-#[derive(Clone, Debug)]
-pub struct Report {
-    pub id: RouterId,
-    pub epoch: u32,
-    pub state: State,
-    pub cause: Cause,
-    pub readiness: Readiness,
-    /// The kernel has caught up with `state`, so scripts may run.
-    pub settled: bool,
-    /// A master of lower priority has been heard since the last report.
-    pub rival: bool,
-    pub sequence: u32,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub sent: u64,
-    pub received: u64,
-    pub rejected: [u64; Reject::NAMES.len()],
-    pub takeovers: u64,
-    pub repairs: u64,
-    /// The last advert with a flaw: when, from whom and which.
-    pub mismatch: Option<(Moment, IpAddr, Reject)>,
-    pub master: Option<Heard>,
+/// Which of a master's holdings are put in the kernel.
+#[derive(Clone, Copy, PartialEq)]
+enum Acquire {
+    All,
+    OnlyNew,
 }
 
 /// What an interface's instances share.
@@ -84,6 +57,19 @@ pub struct Shared {
     pub reports_waiting: bool,
     pub adverts_waiting: bool,
     pub link: LinkIndex,
+}
+
+impl Default for Shared {
+    fn default() -> Shared {
+        Shared {
+            holdings: Holdings::default(),
+            announcer: Announcer::default(),
+            next_timer: Moment::NEVER,
+            reports_waiting: false,
+            adverts_waiting: false,
+            link: 0,
+        }
+    }
 }
 
 pub struct Router {
@@ -111,8 +97,7 @@ pub struct Router {
     repair_at: Moment,
     repairs: Vec<Moment>,
     schedule: Schedule,
-    /// A fault found by this thread, and when to try again.
-    trouble: Option<(String, Moment)>,
+    trouble: Option<Trouble>,
     /// How many takeovers in a row the kernel has refused.
     refusals: u32,
     complaints: Throttle,
@@ -120,7 +105,6 @@ pub struct Router {
 }
 
 impl Router {
-    /// Whatever an earlier run left of its holdings is swept, unless it starts as master.
     pub fn new(job: Assignment, deaf: Option<String>, shared: &mut Shared, now: Moment) -> Router {
         let mut router = Router {
             machine: Machine::new(Rules::from(&*job.spec), job.condition.clone()),
@@ -145,7 +129,7 @@ impl Router {
             refusals: 0,
             complaints: Throttle::default(),
             traffic: Traffic::default(),
-            job: Assignment { epoch: 0, holdings: Arc::new([]), ..job.clone() },
+            job: Assignment { epoch: 0, ..job.clone() },
         };
         router.sequences.highest = job.sequence;
         router.assign(job, deaf, shared, now);
@@ -157,29 +141,46 @@ impl Router {
         let old = std::mem::replace(&mut self.job, job);
         self.built_for = None;
         if self.held.is_some() && (old.holdings != self.job.holdings || old.spec.lease() != self.job.spec.lease()) {
-            self.hold(old.spec.lease() == self.job.spec.lease(), shared, now);
+            let acquire = if old.spec.lease() == self.job.spec.lease() { Acquire::OnlyNew } else { Acquire::All };
+            self.hold(acquire, shared, now);
         }
         if self.held.is_some() && old.spec.options.garp != self.job.spec.options.garp {
             self.schedule.plan_refresh(&self.job.spec.options.garp, now);
         }
         // Whatever has changed may be the cure.
-        self.trouble.take_if(|_| old.holdings != self.job.holdings);
-        self.trouble = deaf.map(|cause| (cause, now + REFUSAL_PAUSE)).or(self.trouble.take());
-        self.reconsider(old.epoch != self.job.epoch, shared, now);
-        if self.held.is_none() && old.holdings != self.job.holdings {
-            self.start(Operation::Release, self.job.holdings.clone(), shared);
+        if old.holdings != self.job.holdings {
+            self.trouble = None;
         }
-        self.report_waiting |= old.epoch != self.job.epoch;
-        shared.reports_waiting |= self.report_waiting;
+        if let Some(cause) = deaf {
+            self.trouble = Some(Trouble { cause, retry_at: now + REFUSAL_PAUSE });
+        }
+        let assume = old.epoch != self.job.epoch;
+        self.reconsider(assume, shared, now);
+        let leftovers = std::mem::take(&mut self.job.leftovers);
+        if self.held.is_none() && !leftovers.is_empty() {
+            self.start(Operation::Release, leftovers.into(), shared);
+        }
+        if assume || self.report_waiting {
+            self.ask_to_report(shared);
+        }
+    }
+
+    fn ask_to_report(&mut self, shared: &mut Shared) {
+        self.report_waiting = true;
+        shared.reports_waiting = true;
     }
 
     fn reconsider(&mut self, assume: bool, shared: &mut Shared, now: Moment) {
         let mut condition = self.job.condition.clone();
-        condition.fault = condition.fault.or_else(|| Some(self.trouble.as_ref()?.0.clone()));
-        let (rules, cause) = (Rules::from(&*self.job.spec), self.machine.cause().clone());
+        if let (None, Some(trouble)) = (&condition.fault, &self.trouble) {
+            condition.fault = Some(trouble.cause.clone());
+        }
+        let rules = Rules::from(&*self.job.spec);
+        let old_cause = self.machine.cause().clone();
         self.drive(shared, now, |machine| machine.update(rules, condition, assume, now));
-        self.report_waiting |= cause != *self.machine.cause();
-        shared.reports_waiting |= self.report_waiting;
+        if old_cause != *self.machine.cause() {
+            self.ask_to_report(shared);
+        }
     }
 
     /// Gives the machine an event, and follows whatever it decides.
@@ -192,7 +193,7 @@ impl Router {
         match (self.machine.state() == State::Master, self.held.is_some()) {
             (true, false) => {
                 self.traffic.takeovers += 1;
-                self.hold(false, shared, now);
+                self.hold(Acquire::All, shared, now);
             }
             (false, true) => self.let_go(shared),
             _ => {}
@@ -201,7 +202,7 @@ impl Router {
             self.schedule.after_rival(&self.job.spec.options.garp, now);
         }
         if before != (self.machine.state(), self.machine.readiness()) {
-            (self.report_waiting, shared.reports_waiting) = (true, true);
+            self.ask_to_report(shared);
         }
         self.rival |= actions.rival;
         shared.next_timer = shared.next_timer.min(self.deadline());
@@ -209,7 +210,8 @@ impl Router {
 
     /// A packet is built once for each priority, except that AH signs each afresh.
     fn build(&mut self, priority: u8, shared: &mut Shared) {
-        (self.advert_waiting, shared.adverts_waiting) = (true, true);
+        self.advert_waiting = true;
+        shared.adverts_waiting = true;
         self.traffic.sent += 1;
         let (spec, source) = (&*self.job.spec, self.job.condition.source);
         let signed = matches!(spec.auth, Auth::Ah(_));
@@ -238,20 +240,24 @@ impl Router {
     }
 
     fn start(&mut self, operation: Operation, holdings: Arc<[Holding]>, shared: &mut Shared) {
-        self.unsettled += u32::from(matches!(operation, Operation::Acquire | Operation::Release));
+        if matches!(operation, Operation::Acquire | Operation::Release) {
+            self.unsettled += 1;
+        }
         shared.holdings.push(Task::new(self.job.id, operation, holdings, self.job.spec.lease()));
     }
 
-    /// Takes up the assigned holdings in place of any others. With `only_new`, those that it has
-    /// already are not touched.
-    fn hold(&mut self, only_new: bool, shared: &mut Shared, now: Moment) {
+    /// Takes up the assigned holdings in place of any others.
+    fn hold(&mut self, acquire: Acquire, shared: &mut Shared, now: Moment) {
         let mut wanted = self.job.holdings.clone();
         if !self.abandoned.is_empty() {
             wanted = wanted.iter().filter(|holding| !self.abandoned.contains(&holding.item)).cloned().collect();
         }
         shared.holdings.want(&wanted);
         let old = self.held.replace(wanted.clone());
-        let had: HashSet<&Holding> = old.iter().flat_map(|old| old.iter()).filter(|_| only_new).collect();
+        let had: HashSet<&Holding> = match &old {
+            Some(old) if acquire == Acquire::OnlyNew => old.iter().collect(),
+            _ => HashSet::new(),
+        };
         let new: Arc<[Holding]> = wanted.iter().filter(|holding| !had.contains(holding)).cloned().collect();
         if let Some(old) = &old {
             shared.holdings.unwant(old);
@@ -260,18 +266,21 @@ impl Router {
         }
         self.announce_when_settled |= new.iter().any(|holding| holding.announce.is_some());
         self.start(Operation::Acquire, if had.is_empty() { wanted } else { new }, shared);
-        if !only_new {
+        if acquire == Acquire::All {
             self.plan_renewal(now);
         }
     }
 
     fn let_go(&mut self, shared: &mut Shared) {
-        shared.holdings.unwant(&self.held.take().unwrap_or_default());
+        let held = self.held.take().unwrap_or_default();
+        shared.holdings.unwant(&held);
         self.abandoned.clear();
         shared.announcer.cancel(self.job.id);
-        (self.schedule, self.announce_when_settled) = (Schedule::default(), false);
-        (self.renew_at, self.repair_at) = (Moment::NEVER, Moment::NEVER);
-        self.start(Operation::Release, self.job.holdings.clone(), shared);
+        self.schedule = Schedule::default();
+        self.announce_when_settled = false;
+        self.renew_at = Moment::NEVER;
+        self.repair_at = Moment::NEVER;
+        self.start(Operation::Release, held, shared);
     }
 
     /// Renewals share the adverts' grid where they can, and so their wake-ups.
@@ -290,13 +299,13 @@ impl Router {
     }
 
     pub fn deadline(&self) -> Moment {
-        let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.1);
+        let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.retry_at);
         self.machine.deadline().min(self.renew_at).min(self.repair_at).min(self.schedule.deadline()).min(retry)
     }
 
     /// Whether its trouble has had its time, so that it should be assigned again.
     pub fn take_retry(&mut self, now: Moment) -> bool {
-        self.trouble.take_if(|trouble| trouble.1 <= now).is_some()
+        self.trouble.take_if(|trouble| trouble.retry_at <= now).is_some()
     }
 
     /// While `backlog` is set, adverts are still queued, so silence cannot be believed yet.
@@ -307,10 +316,11 @@ impl Router {
         let Some(held) = self.held.clone() else { return };
         if now >= self.renew_at && self.has_lapsed(now) {
             self.lapsed_at = Some(now);
-            self.hold(false, shared, now);
+            self.hold(Acquire::All, shared, now);
         } else if now >= self.renew_at {
             self.plan_renewal(now);
-            if !std::mem::replace(&mut self.renewing, true) {
+            if !self.renewing {
+                self.renewing = true;
                 self.start(Operation::Renew, held.clone(), shared);
             }
         }
@@ -320,10 +330,11 @@ impl Router {
         }
         let garp = &self.job.spec.options.garp;
         if let Some(repeats) = self.schedule.take_due(garp, now) {
-            shared.announcer.start(self.job.id, &held, repeats, [garp.gaps.arp, garp.gaps.neighbour_advert]);
+            shared.announcer.start(self.job.id, &held, repeats, garp.gaps);
             // Reporting rivals at the pace of announcements bounds how often their script runs.
-            self.report_waiting |= self.rival;
-            shared.reports_waiting |= self.rival;
+            if self.rival {
+                self.ask_to_report(shared);
+            }
         }
     }
 
@@ -332,17 +343,19 @@ impl Router {
         let (heard, flaw) = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
             .inspect_err(|&reject| {
                 self.traffic.rejected[reject.index()] += 1;
-                self.traffic.mismatch = Some((now, envelope.source, reject));
+                self.traffic.mismatch = Some(Mismatch { at: now, source: envelope.source, flaw: reject });
             })?;
         self.traffic.received += 1;
-        self.traffic.mismatch.take_if(|mismatch| mismatch.1 == heard.source);
-        self.traffic.mismatch = flaw.map(|flaw| (now, heard.source, flaw)).or(self.traffic.mismatch);
+        match flaw {
+            Some(flaw) => self.traffic.mismatch = Some(Mismatch { at: now, source: heard.source, flaw }),
+            None => _ = self.traffic.mismatch.take_if(|mismatch| mismatch.source == heard.source),
+        }
         self.drive(shared, now, |machine| machine.on_advert(heard, now));
         Ok(())
     }
 
     /// The kernel has changed in a way that may have cost this instance something, such as `lost`.
-    pub fn disturbed(&mut self, lost: &HashSet<(LinkIndex, IpAddr)>, shared: &mut Shared, now: Moment) {
+    pub fn disturbed(&mut self, lost: &Set<LinkAddress>, shared: &mut Shared, now: Moment) {
         let Some(held) = self.held.clone() else { return };
         let is_lost = |holding: &&Holding| holding.address().is_some_and(|address| lost.contains(&address));
         let own_doing = self.unsettled > 0
@@ -353,68 +366,85 @@ impl Router {
         self.announce_when_settled |= !restored.is_empty();
         if !abandoned.is_empty() {
             self.abandoned.extend(abandoned.into_iter().map(|holding| holding.item.clone()));
-            self.hold(true, shared, now);
+            self.hold(Acquire::OnlyNew, shared, now);
         }
         self.repair_at = self.repair_at.min(now + REPAIR_DELAY);
         shared.next_timer = shared.next_timer.min(self.repair_at);
     }
 
     pub fn finished(&mut self, task: Task, shared: &mut Shared, now: Moment) {
-        let name = &self.job.spec.name;
         match task.operation {
             Operation::Renew => self.renewing = false,
             Operation::Repair => {}
             Operation::Acquire | Operation::Release => {
                 self.unsettled -= 1;
-                (self.report_waiting, shared.reports_waiting) = (true, true);
+                self.ask_to_report(shared);
             }
         }
         if let Some(what) = task.restored {
-            warn!("{name}: {what} was removed by something else, and has been restored");
-            self.traffic.repairs += 1;
-            self.repairs.retain(|at| now - *at < FIGHT_WINDOW);
-            self.repairs.push(now);
-            if self.repairs.len() > MOST_REPAIRS {
-                self.trouble = Some((format!("something keeps removing {what}"), now + FIGHT_PAUSE));
-            }
+            self.count_repair(&what, now);
         }
         match task.failure {
-            // Each new try takes the addresses from a working peer for a moment, so they grow rare.
-            Some((cause, true)) => {
-                self.trouble = Some((cause, now + REFUSAL_PAUSE * 4u32.pow(self.refusals)));
-                self.refusals = (self.refusals + 1).min(5);
-            }
-            Some((cause, false)) => {
-                self.complaints.admit(now).into_iter().for_each(|more| error!("{name}: {cause}{more}"))
-            }
+            Some(failure) => self.take_failure(failure, now),
             None if task.operation == Operation::Acquire => self.refusals = 0,
             None => {}
         }
         if self.trouble.is_some() {
             self.reconsider(false, shared, now);
         }
-        if self.unsettled == 0 && task.operation != Operation::Renew && std::mem::take(&mut self.announce_when_settled)
-        {
+        if self.unsettled == 0 && task.operation != Operation::Renew && self.announce_when_settled {
+            self.announce_when_settled = false;
             self.schedule.after_takeover(&self.job.spec.options.garp, now);
             self.on_timer(true, shared, now);
-            shared.next_timer = shared.next_timer.min(self.deadline());
+        }
+        shared.next_timer = shared.next_timer.min(self.deadline());
+    }
+
+    fn count_repair(&mut self, what: &str, now: Moment) {
+        warn!("{}: {what} was removed by something else, and has been restored", self.job.spec.name);
+        self.traffic.repairs += 1;
+        self.repairs.retain(|at| now - *at < FIGHT_WINDOW);
+        self.repairs.push(now);
+        if self.repairs.len() > MOST_REPAIRS {
+            self.trouble =
+                Some(Trouble { cause: format!("something keeps removing {what}"), retry_at: now + FIGHT_PAUSE });
         }
     }
 
-    /// Resigns. With `keep`, a master's holdings stay, and its addresses become permanent.
-    pub fn stop(&mut self, keep: bool, shared: &mut Shared, now: Moment) {
-        if let Some(held) = self.held.take_if(|_| keep) {
-            shared.holdings.push(Task::new(self.job.id, Operation::Acquire, held, None));
+    fn take_failure(&mut self, failure: Failure, now: Moment) {
+        if failure.is_fault {
+            // Each new try takes the addresses from a working peer for a moment, so they grow rare.
+            self.trouble =
+                Some(Trouble { cause: failure.text, retry_at: now + REFUSAL_PAUSE * 4u32.pow(self.refusals) });
+            self.refusals = (self.refusals + 1).min(MOST_REFUSALS);
+            return;
+        }
+        if let Some(more) = self.complaints.admit(now) {
+            error!("{}: {}{more}", self.job.spec.name, failure.text);
+        }
+        // A route's gateway may become reachable with no event that the daemon hears of.
+        if self.held.is_some() {
+            self.repair_at = self.repair_at.min(now + REFUSAL_PAUSE);
+        }
+    }
+
+    pub fn end(&mut self, ending: Ending, shared: &mut Shared, now: Moment) {
+        match (ending, self.held.clone()) {
+            // This buys a master as much time as it can have, for the next process to start in.
+            (Ending::HandOver, Some(held)) => {
+                self.build(self.machine.priority().get(), shared);
+                self.start(Operation::Renew, held, shared);
+                return;
+            }
+            (Ending::HandOver, None) => return,
+            // The holdings stay, and the addresses become permanent.
+            (Ending::Keep, Some(held)) => {
+                self.held = None;
+                shared.holdings.push(Task::new(self.job.id, Operation::Acquire, held, None));
+            }
+            (Ending::Keep | Ending::Release, _) => {}
         }
         self.drive(shared, now, |machine| machine.stop(now));
-    }
-
-    /// Buys a master as much time as it can, for the next process to start in.
-    pub fn hand_over(&mut self, shared: &mut Shared) {
-        if let Some(held) = self.held.clone() {
-            self.build(self.machine.priority().get(), shared);
-            self.start(Operation::Renew, held, shared);
-        }
     }
 
     pub fn take_report(&mut self) -> Report {

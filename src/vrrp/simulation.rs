@@ -68,12 +68,12 @@ const FAULTS: [Fault; 10] = [
 ];
 
 /// SplitMix64.
-struct Random {
-    state: u64,
+pub struct Random {
+    pub state: u64,
 }
 
 impl Random {
-    fn below(&mut self, bound: u64) -> u64 {
+    pub fn below(&mut self, bound: u64) -> u64 {
         self.state = self.state.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.state ^ self.state >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -88,11 +88,11 @@ impl Random {
         choices[self.index(choices.len())]
     }
 
-    fn chance(&mut self, percent: u64) -> bool {
+    pub fn chance(&mut self, percent: u64) -> bool {
         self.below(100) < percent
     }
 
-    fn up_to(&mut self, span: Duration) -> Duration {
+    pub fn up_to(&mut self, span: Duration) -> Duration {
         Duration::from_nanos(self.below(span.as_nanos() as u64 + 1))
     }
 

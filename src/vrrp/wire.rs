@@ -34,7 +34,7 @@ pub enum Via {
 pub struct Outgoing {
     pub via: Via,
     to: Destination,
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
 }
 
 impl Outgoing {
@@ -141,10 +141,6 @@ impl Wire {
             *self = Wire { attachment, ..Wire::default() };
         }
         changed
-    }
-
-    pub fn link(&self) -> LinkIndex {
-        self.attachment.as_ref().map_or(0, |attachment| attachment.index)
     }
 
     /// Opens whatever the instance needs that is not open yet. Listeners get the tokens 0 to 2.

@@ -1,4 +1,4 @@
-//! Holds the manual pages to the keyword tables and the usage texts.
+//! Holds the manual pages to the keyword tables.
 
 use std::collections::BTreeSet;
 
@@ -39,26 +39,4 @@ fn keywords_without_effect_are_listed_in_the_manual_and_the_migration_guide() {
     assert_same(&idle, &marked(section, "Cm"));
     let guide: BTreeSet<String> = include_str!("../../../docs/migrating.md").split('`').map(String::from).collect();
     assert_same(&idle, &guide.intersection(&idle).cloned().collect());
-}
-
-#[test]
-fn every_long_option_and_metric_is_in_its_manual_page() {
-    let pages = [
-        (crate::daemon::options::USAGE, include_str!("../../../man/keepalived.8")),
-        (crate::genhash::USAGE, include_str!("../../../man/genhash.1")),
-        (crate::ctl::USAGE, include_str!("../../../man/keepalivedctl.8")),
-    ];
-    for (usage, page) in pages {
-        let options = usage
-            .split([' ', '[', ']', '\n'])
-            .filter_map(|word| word.strip_prefix('-'))
-            .filter(|word| word.starts_with('-'));
-        for option in options {
-            assert!(marked(page, "Fl").contains(option), "-{option} is not documented");
-        }
-    }
-    let metrics = crate::control::metrics::render(&Default::default());
-    for name in marked(&metrics, "TYPE") {
-        assert!(include_str!("../../../man/keepalivedctl.8").contains(&name), "{name} is not documented");
-    }
 }

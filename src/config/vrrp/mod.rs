@@ -129,16 +129,14 @@ impl Routers {
                 context.findings.add(*at, error(format!("the VMAC name '{name}' is already in use"), "choose another"));
             }
         }
-        let prefix = &context.config.global.vmac_prefix;
+        let global = &context.config.global;
         for Declared { instance, .. } in &mut self.instances {
             let Some(Vmac { name, automatic: true, .. }) = &mut instance.vmac else { continue };
-            let vrid = instance.vrid.get();
-            *name = format!("{prefix}.{vrid}");
-            let mut number = 0;
-            while !taken.insert(name.clone()) {
-                number += 1;
-                *name = format!("{prefix}{number}.{vrid}");
+            let mut rank = 0;
+            while !taken.insert(global.vmac_name(instance.vrid, rank)) {
+                rank += 1;
             }
+            *name = global.vmac_name(instance.vrid, rank);
         }
     }
 

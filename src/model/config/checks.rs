@@ -99,10 +99,6 @@ impl Method {
     pub fn uses_tls(&self) -> bool {
         matches!(self, Method::Http(http) if http.tls)
     }
-
-    pub fn runs_script(&self) -> bool {
-        matches!(self, Method::Misc(_))
-    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

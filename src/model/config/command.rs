@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored::is_default;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RunAs {
     pub user: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::stored;
+use super::vrrp::Vrid;
 use super::{Command, InstanceOptions, RunAs, Secret};
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::process::Scheduling;
@@ -142,4 +143,14 @@ pub struct SyncDaemon {
     /// Whose state picks the role. With none, both roles run.
     pub instance: Option<String>,
     pub id_given: bool,
+}
+
+impl Global {
+    /// The automatic name of a VMAC. `rank` counts the VMACs with that VRID whose names are taken.
+    pub fn vmac_name(&self, vrid: Vrid, rank: u32) -> String {
+        match rank {
+            0 => format!("{}.{}", self.vmac_prefix, vrid.get()),
+            _ => format!("{}{rank}.{}", self.vmac_prefix, vrid.get()),
+        }
+    }
 }

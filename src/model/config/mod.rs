@@ -9,7 +9,7 @@ mod global;
 mod http;
 mod services;
 mod shape;
-mod stored;
+pub(super) mod stored;
 mod tracking;
 mod vrrp;
 
@@ -45,6 +45,39 @@ pub struct Config {
 impl Config {
     pub fn is_empty(&self) -> bool {
         self.instances.is_empty() && self.servers.is_empty() && self.statics == Resources::default()
+    }
+
+    /// The virtual servers that have something to balance.
+    pub fn usable_servers(&self) -> impl Iterator<Item = &Arc<VirtualServer>> {
+        self.servers.iter().filter(|spec| !spec.keys.is_empty())
+    }
+
+    /// Every command that the daemon may run.
+    pub fn commands(&self) -> Vec<&Command> {
+        let global = &self.global;
+        let mut commands: Vec<&Command> = global.fifos.iter().filter_map(|fifo| fifo.script.as_ref()).collect();
+        commands.extend([&global.startup.command, &global.shutdown.command].into_iter().flatten());
+        for tracker in &self.trackers {
+            if let Subject::Script(script) = &tracker.subject {
+                commands.push(&script.command);
+            }
+        }
+        for hooks in self.instances.iter().map(|spec| &spec.hooks).chain(self.groups.iter().map(|group| &group.hooks)) {
+            let Hooks { master, backup, fault, stop, deleted, lower_priority, any, .. } = hooks;
+            commands.extend([master, backup, fault, stop, deleted, lower_priority, any].into_iter().flatten());
+        }
+        for service in self.usable_servers() {
+            commands.extend([&service.quorum_up, &service.quorum_down].into_iter().flatten());
+            for server in &service.servers {
+                commands.extend([server.notify_up.as_deref(), server.notify_down.as_deref()].into_iter().flatten());
+                for check in &server.checks {
+                    if let Method::Misc(options) = &check.method {
+                        commands.push(&options.command);
+                    }
+                }
+            }
+        }
+        commands
     }
 }
 

@@ -43,3 +43,10 @@ pub struct RealServer {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub checks: Vec<Check>,
 }
+
+impl RealServer {
+    /// Whether it counts as healthy before any of its checks has run.
+    pub fn is_presumed_up(&self) -> bool {
+        self.checks.iter().all(|check| !check.alpha)
+    }
+}

@@ -108,7 +108,7 @@ pub enum SyncRole {
 }
 
 /// The settings of the kernel's connection synchronisation. Zero means the kernel's default.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SyncSettings {
     pub interface: String,
     pub id: u8,

@@ -76,11 +76,6 @@ pub fn links(netlink: &mut Netlink) -> io::Result<Vec<Link>> {
     netlink.dump(&Message::new(libc::RTM_GETLINK, 0, &[0; HEADER]), Link::parse)
 }
 
-pub fn link_named(netlink: &mut Netlink, name: &str) -> io::Result<Link> {
-    let body = netlink.get(&request_by_name(libc::RTM_GETLINK, 0, name))?;
-    Link::parse(&body).ok_or_else(|| io::Error::other("the kernel's reply is malformed"))
-}
-
 /// Whether the current network namespace has this interface.
 pub fn exists(name: &str) -> bool {
     nix::net::if_::if_nametoindex(name).is_ok()
@@ -100,8 +95,10 @@ pub fn set_enabled(index: LinkIndex, enable: bool) -> Message {
     Message::new(libc::RTM_SETLINK, 0, header.as_flattened())
 }
 
-pub fn delete_link(name: &str) -> Message {
-    request_by_name(libc::RTM_DELLINK, 0, name)
+pub fn delete_link(index: LinkIndex) -> Message {
+    let mut header = [0; HEADER];
+    header[INDEX_AT..FLAGS_AT].copy_from_slice(&index.to_ne_bytes());
+    Message::new(libc::RTM_DELLINK, 0, &header)
 }
 
 pub fn create_macvlan(name: &str, base: LinkIndex, mac: Mac) -> Message {

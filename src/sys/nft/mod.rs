@@ -107,6 +107,11 @@ impl Table {
         Ok(table)
     }
 
+    /// Fails as `open` would, without reading any table.
+    pub fn probe() -> io::Result<()> {
+        Netlink::netfilter()?.get(&message::get_generation()).map(drop)
+    }
+
     pub fn name(&self) -> &str {
         &self.requests.table
     }

@@ -1,0 +1,117 @@
+//! What a checker is told, and what it reports.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::tls;
+use crate::model::Set;
+use crate::model::config::VirtualServer;
+use crate::model::memory::ServiceMemory;
+use crate::model::pool::{Admin, Health};
+use crate::model::protocol::{CheckReport, RequestId};
+use crate::sys::process::Scheduling;
+
+/// Tells a checker from an earlier one of the same service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CheckerId(pub u32);
+
+/// What a checker works from. A reload replaces it.
+#[derive(Clone)]
+pub struct Assignment {
+    pub spec: Arc<VirtualServer>,
+    pub tls: Arc<tls::Context>,
+    pub scheduling: Scheduling,
+}
+
+impl Assignment {
+    pub fn is_same_as(&self, other: &Assignment) -> bool {
+        Arc::ptr_eq(&self.spec, &other.spec)
+            && Arc::ptr_eq(&self.tls, &other.tls)
+            && self.scheduling == other.scheduling
+    }
+}
+
+/// A checker's first command. It is answered with `Done`.
+pub struct Start {
+    pub id: CheckerId,
+    pub assignment: Assignment,
+    /// From 0 to 1: where in the period this service's probes fall.
+    pub phase: f64,
+    pub memory: ServiceMemory,
+    /// Servers that are serving in a table that was kept. Even with `alpha`, they stay until a check fails.
+    pub in_table: Set<SocketAddr>,
+    pub suspended: bool,
+}
+
+pub enum Command {
+    /// These two are answered with `Done`.
+    Assign(Assignment),
+    Order(SocketAddr, Admin),
+    Suspend(bool),
+    /// Run the server's checks now.
+    Probe {
+        request: RequestId,
+        address: SocketAddr,
+    },
+    Survey,
+    Stop,
+}
+
+pub struct Event {
+    pub checker: CheckerId,
+    pub news: News,
+}
+
+pub enum News {
+    Server(ServerChange),
+    Quorum(QuorumChange),
+    /// The writer has been sent the pool that follows from this many more commands.
+    Done {
+        commands: u32,
+    },
+    /// `None` if a reload replaced one of the checks before it had finished.
+    Probed {
+        request: RequestId,
+        results: Option<Vec<CheckReport>>,
+    },
+    Surveyed(Survey),
+}
+
+pub struct ServerChange {
+    pub spec: Arc<VirtualServer>,
+    /// In `spec.servers`.
+    pub index: usize,
+    pub health: Health,
+    /// It has gone up or down, as against having its first result or a new weight.
+    pub flipped: bool,
+    pub reason: String,
+}
+
+pub struct QuorumChange {
+    pub reached: bool,
+    pub first: bool,
+}
+
+pub struct Survey {
+    pub spec: Arc<VirtualServer>,
+    pub quorum: bool,
+    /// One for each of `spec.servers`.
+    pub servers: Vec<ServerSurvey>,
+}
+
+pub struct ServerSurvey {
+    pub health: Health,
+    pub known: bool,
+    /// `None` while it is out of the pool.
+    pub weight: Option<u32>,
+    pub last_failure: Option<String>,
+    pub latency: Option<Duration>,
+    pub attempts: Attempts,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Attempts {
+    pub passed: u64,
+    pub failed: u64,
+}

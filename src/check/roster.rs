@@ -1,0 +1,301 @@
+//! One virtual server's checks and their verdicts, and the pool and the news that follow from them.
+//! It touches no socket and no clock.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::outcome::Outcome;
+use super::verdict::{Next, Verdict};
+use super::{Attempts, News, QuorumChange, ServerChange, ServerSurvey, Survey, pool};
+use crate::model::config::{Check, RealServer, VirtualServer};
+use crate::model::memory::ServiceMemory;
+use crate::model::pool::{Admin, Health, Member};
+use crate::model::{Map, Set};
+
+/// Names one check of one server. It survives a reload that leaves the check as it is.
+pub type SlotId = usize;
+
+struct Slot {
+    /// Places in the spec's servers, and in that server's checks.
+    server: usize,
+    check: usize,
+    verdict: Verdict,
+}
+
+/// What the coordinator last heard of a server.
+#[derive(Clone, Copy, PartialEq)]
+struct Told {
+    up: bool,
+    adjustment: i64,
+    /// A check had really run by then.
+    known: bool,
+}
+
+struct Server {
+    slots: Vec<SlotId>,
+    admin: Admin,
+    told: Told,
+    attempts: Attempts,
+    /// See `Start::in_table`.
+    in_table: bool,
+}
+
+/// The slots that a new spec has ended and begun. An id may be in both.
+#[derive(Default)]
+pub struct Turnover {
+    pub ended: Vec<SlotId>,
+    pub begun: Vec<SlotId>,
+}
+
+pub struct Recorded {
+    pub next: Next,
+    /// The pool or the news may have changed.
+    pub matters: bool,
+}
+
+pub struct Roster {
+    pub spec: Arc<VirtualServer>,
+    slots: Vec<Option<Slot>>,
+    servers: Vec<Server>,
+    /// By the verdicts alone, and as the pool has it. They differ only while a kept table is being checked.
+    quorum: bool,
+    pool_has_quorum: bool,
+    told_quorum: Option<bool>,
+}
+
+impl Roster {
+    /// Takes up where the last worker left off.
+    pub fn new(spec: Arc<VirtualServer>, memory: &ServiceMemory, in_table: &Set<SocketAddr>) -> (Roster, Turnover) {
+        let quorum = memory.quorum.unwrap_or(false);
+        let mut roster = Roster {
+            spec: spec.clone(),
+            slots: Vec::new(),
+            servers: Vec::new(),
+            quorum,
+            pool_has_quorum: quorum || !in_table.is_empty(),
+            told_quorum: memory.quorum,
+        };
+        let turnover = roster.assign(spec.clone());
+        for (server, real) in roster.servers.iter_mut().zip(&spec.servers) {
+            let address = real.destination.address;
+            server.admin = memory.orders.get(&address).copied().unwrap_or_default();
+            server.in_table = in_table.contains(&address);
+            let Some(known) = memory.servers.get(&address) else { continue };
+            server.told = Told { up: known.up, adjustment: known.adjustment, known: true };
+            let mut adjustment = known.adjustment;
+            for (&id, check) in server.slots.iter().zip(&real.checks) {
+                let Some(Slot { verdict, .. }) = &mut roster.slots[id] else { continue };
+                verdict.up = known.up;
+                verdict.known = true;
+                verdict.last_failure = (!known.up).then(|| known.reason.clone());
+                if check.method.adjusts_weight() {
+                    verdict.adjustment = std::mem::take(&mut adjustment);
+                }
+            }
+        }
+        (roster, turnover)
+    }
+
+    /// An unchanged check keeps its slot and its verdict. A new check of a known server starts from what
+    /// was believed about that server.
+    pub fn assign(&mut self, spec: Arc<VirtualServer>) -> Turnover {
+        let beliefs: Vec<Verdict> = (0..self.servers.len()).map(|index| self.belief(index)).collect();
+        let old_spec = std::mem::replace(&mut self.spec, spec.clone());
+        let old_servers = std::mem::take(&mut self.servers);
+        let places: Map<SocketAddr, usize> =
+            (0..old_servers.len()).map(|index| (old_spec.servers[index].destination.address, index)).collect();
+        let mut leftover = std::mem::take(&mut self.slots);
+        self.slots.resize_with(leftover.len(), || None);
+        let mut fresh = Vec::new();
+        for (index, real) in spec.servers.iter().enumerate() {
+            let before = places.get(&real.destination.address).copied();
+            let mut server = match before {
+                Some(place) => Server { slots: Vec::new(), ..old_servers[place] },
+                None => Server::new(real),
+            };
+            for (position, check) in real.checks.iter().enumerate() {
+                let Some(place) = before else {
+                    fresh.push(Slot { server: index, check: position, verdict: Verdict::presumed(!check.alpha) });
+                    continue;
+                };
+                let was = &old_spec.servers[place];
+                let is_same = |id: &SlotId| leftover[*id].as_ref().is_some_and(|slot| was.checks[slot.check] == *check);
+                let same = old_servers[place].slots.iter().copied().find(is_same);
+                let Some((id, Slot { mut verdict, .. })) = same.and_then(|id| Some((id, leftover[id].take()?))) else {
+                    fresh.push(Slot { server: index, check: position, verdict: beliefs[place].clone() });
+                    continue;
+                };
+                // A weight that a script has set outright stays what it is.
+                if verdict.absolute {
+                    verdict.adjustment += i64::from(was.destination.weight) - i64::from(real.destination.weight);
+                }
+                self.slots[id] = Some(Slot { server: index, check: position, verdict });
+                server.slots.push(id);
+            }
+            self.servers.push(server);
+        }
+        let ended = (0..leftover.len()).filter(|&id| leftover[id].is_some()).collect();
+        Turnover { ended, begun: self.add_slots(fresh) }
+    }
+
+    /// The verdict that a new check of this server starts with.
+    fn belief(&self, server: usize) -> Verdict {
+        let worst = self.verdicts(server).min_by_key(|verdict| verdict.up);
+        let mut belief = worst.cloned().unwrap_or(Verdict::presumed(true));
+        belief.adjustment = 0;
+        belief.absolute = false;
+        belief
+    }
+
+    fn add_slots(&mut self, fresh: Vec<Slot>) -> Vec<SlotId> {
+        let mut ids = Vec::with_capacity(fresh.len());
+        let mut id = 0;
+        for slot in fresh {
+            while self.slot(id).is_some() {
+                id += 1;
+            }
+            if id == self.slots.len() {
+                self.slots.push(None);
+            }
+            self.servers[slot.server].slots.push(id);
+            self.slots[id] = Some(slot);
+            ids.push(id);
+        }
+        ids
+    }
+
+    fn slot(&self, id: SlotId) -> Option<&Slot> {
+        self.slots.get(id)?.as_ref()
+    }
+
+    /// A slot's server and check.
+    pub fn subject(&self, id: SlotId) -> Option<(&RealServer, &Check)> {
+        let slot = self.slot(id)?;
+        let server = &self.spec.servers[slot.server];
+        Some((server, &server.checks[slot.check]))
+    }
+
+    fn index_of(&self, address: SocketAddr) -> Option<usize> {
+        self.spec.servers.iter().position(|server| server.destination.address == address)
+    }
+
+    pub fn slots_of(&self, address: SocketAddr) -> Option<&[SlotId]> {
+        Some(&self.servers[self.index_of(address)?].slots)
+    }
+
+    pub fn order(&mut self, address: SocketAddr, admin: Admin) {
+        if let Some(index) = self.index_of(address) {
+            self.servers[index].admin = admin;
+        }
+    }
+
+    pub fn record(&mut self, id: SlotId, outcome: &Outcome, latency: Duration) -> Option<Recorded> {
+        let slot = self.slots.get_mut(id)?.as_mut()?;
+        let real = &self.spec.servers[slot.server];
+        let Verdict { up, adjustment, known, .. } = slot.verdict;
+        let next = slot.verdict.record(outcome, latency, real.checks[slot.check].retry, real.destination.weight);
+        let attempts = &mut self.servers[slot.server].attempts;
+        match outcome {
+            Ok(_) => attempts.passed += 1,
+            Err(_) => attempts.failed += 1,
+        }
+        let has_changed = up != slot.verdict.up || adjustment != slot.verdict.adjustment;
+        Some(Recorded { next, matters: has_changed || (slot.verdict.known && !known) })
+    }
+
+    fn verdicts(&self, server: usize) -> impl Iterator<Item = &Verdict> + Clone {
+        self.servers[server].slots.iter().filter_map(|&id| self.slot(id)).map(|slot| &slot.verdict)
+    }
+
+    fn health(&self, server: usize) -> Health {
+        Health {
+            up: self.verdicts(server).all(|verdict| verdict.up),
+            adjustment: self.verdicts(server).map(|verdict| verdict.adjustment).fold(0, i64::saturating_add),
+            admin: self.servers[server].admin,
+        }
+    }
+
+    fn health_in_pool(&self, server: usize) -> Health {
+        let health = self.health(server);
+        Health { up: health.up || self.servers[server].in_table, ..health }
+    }
+
+    /// One failed check settles a server's health; otherwise every check must have answered.
+    fn is_known(&self, server: usize) -> bool {
+        self.verdicts(server).any(|verdict| verdict.known && !verdict.up)
+            || self.verdicts(server).all(|verdict| verdict.known)
+    }
+
+    /// Works out the quorum, and returns what the pool should be.
+    pub fn members(&mut self) -> Vec<Member> {
+        for index in 0..self.servers.len() {
+            if self.servers[index].in_table && self.is_known(index) {
+                self.servers[index].in_table = false;
+            }
+        }
+        let mut healths: Vec<Health> = (0..self.servers.len()).map(|index| self.health(index)).collect();
+        self.quorum = pool::has_quorum(&self.spec, &healths, self.quorum);
+        if self.servers.iter().any(|server| server.in_table) {
+            healths = (0..self.servers.len()).map(|index| self.health_in_pool(index)).collect();
+            self.pool_has_quorum = pool::has_quorum(&self.spec, &healths, self.pool_has_quorum);
+        } else {
+            self.pool_has_quorum = self.quorum;
+        }
+        pool::members(&self.spec, &healths, self.pool_has_quorum)
+    }
+
+    /// Gives `tell` what the coordinator has not heard since `members`. Returns false as soon as it does.
+    pub fn tell(&mut self, tell: &mut dyn FnMut(News) -> bool) -> bool {
+        for index in 0..self.servers.len() {
+            let (health, told) = (self.health(index), self.servers[index].told);
+            let now = Told { up: health.up, adjustment: health.adjustment, known: told.known || self.is_known(index) };
+            if now == told {
+                continue;
+            }
+            let (spec, flipped, reason) = (self.spec.clone(), told.up != health.up, self.reason(index));
+            if !tell(News::Server(ServerChange { spec, index, health, flipped, reason })) {
+                return false;
+            }
+            self.servers[index].told = now;
+        }
+        let change = QuorumChange { reached: self.quorum, first: self.told_quorum.is_none() };
+        if self.told_quorum != Some(self.quorum) && !tell(News::Quorum(change)) {
+            return false;
+        }
+        self.told_quorum = Some(self.quorum);
+        true
+    }
+
+    fn reason(&self, server: usize) -> String {
+        let mut slots = self.servers[server].slots.iter().filter_map(|&id| self.slot(id));
+        let Some(failed) = slots.find(|slot| !slot.verdict.up) else { return "its checks pass".into() };
+        let kind = self.spec.servers[server].checks[failed.check].kind();
+        format!("{kind}: {}", failed.verdict.last_failure.as_deref().unwrap_or("not checked yet"))
+    }
+
+    pub fn survey(&self) -> Survey {
+        let serving = self.pool_has_quorum || self.spec.sorry.is_none();
+        let mut servers = Vec::with_capacity(self.servers.len());
+        for (index, real) in self.spec.servers.iter().enumerate() {
+            let failures = self.verdicts(index).filter(|verdict| verdict.last_failure.is_some());
+            let culprit = failures.min_by_key(|verdict| (verdict.up, verdict.known));
+            servers.push(ServerSurvey {
+                health: self.health(index),
+                known: self.is_known(index),
+                weight: pool::member(real, self.health_in_pool(index), serving).map(|member| member.destination.weight),
+                last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
+                latency: self.verdicts(index).filter_map(|verdict| verdict.latency).max(),
+                attempts: self.servers[index].attempts,
+            });
+        }
+        Survey { spec: self.spec.clone(), quorum: self.pool_has_quorum, servers }
+    }
+}
+
+impl Server {
+    fn new(real: &RealServer) -> Server {
+        let told = Told { up: real.is_presumed_up(), adjustment: 0, known: false };
+        Server { slots: Vec::new(), admin: Admin::Enabled, told, attempts: Attempts::default(), in_table: false }
+    }
+}

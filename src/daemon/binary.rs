@@ -1,0 +1,60 @@
+//! The daemon's binary on disk, and the exec of `keepalivedctl restart`.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, io};
+
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+
+use super::options::Options;
+use crate::sys::process;
+
+/// Holds `PID:FD:DIRECTORY`. Every later release must read what this one writes.
+const HANDOVER: &str = "KEEPALIVED_RS_RESTART";
+
+/// What a supervisor gets from the one that executed it.
+pub struct Handover {
+    /// The locked pid file.
+    pub lock: RawFd,
+    /// Where the daemon was first started.
+    pub directory: PathBuf,
+}
+
+impl Handover {
+    /// The value starts with the pid that it is meant for, because children inherit it too.
+    pub fn from_environment() -> Option<Handover> {
+        let value = env::var(HANDOVER).ok()?;
+        let (lock, directory) = value.strip_prefix(&format!("{}:", std::process::id()))?.split_once(':')?;
+        Some(Handover { lock: lock.parse().ok()?, directory: directory.into() })
+    }
+}
+
+/// The path that the daemon was started by. Symbolic links stay in it, since an upgrade may be the change of one.
+pub fn locate(directory: &Path) -> PathBuf {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|about| (about.dev(), about.ino()));
+    let own = identity("/proc/self/exe".as_ref());
+    let named = env::args_os().next().filter(|name| name.as_bytes().contains(&b'/')).map(PathBuf::from);
+    let mut candidates = named.into_iter().chain(process::executed_path()).map(|path| directory.join(path));
+    // A path below /proc or /dev stands for an open file, which no upgrade replaces.
+    let is_fit = |path: &PathBuf| {
+        !path.starts_with("/proc") && !path.starts_with("/dev/fd") && (own.is_none() || identity(path) == own)
+    };
+    candidates.find(is_fit).or_else(|| env::current_exe().ok()).unwrap_or_else(|| "keepalived".into())
+}
+
+/// Returns only if the exec fails.
+pub fn execute(program: &Path, options: &Options, lock: &File) -> io::Error {
+    let mut handover = OsString::from(format!("{}:{}:", std::process::id(), lock.as_raw_fd()));
+    handover.push(options.directory.to_string_lossy().as_ref());
+    let name = env::args_os().next().unwrap_or_default();
+    _ = fcntl(lock, FcntlArg::F_SETFD(FdFlag::empty()));
+    let error = Command::new(program).arg0(name).args(&options.arguments).env(HANDOVER, handover).exec();
+    _ = fcntl(lock, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC));
+    error
+}

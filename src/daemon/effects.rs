@@ -1,0 +1,117 @@
+//! Carries out the plan's effects. Whatever may block goes to another thread.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::ControlFlow;
+
+use log::{info, log, warn};
+
+use super::errands::Errands;
+use super::heartbeat::{Mouth, Word};
+use super::options::Options;
+use super::store::Store;
+use super::threads::Threads;
+use crate::config;
+use crate::control::{self, SocketPaths};
+use crate::model::config::Config;
+use crate::model::job::Job;
+use crate::model::protocol;
+use crate::model::script::Run;
+use crate::notify::Notifier;
+use crate::plan::{Caller, Departure, Effect, Event};
+use crate::runtime::mailbox::Sender;
+use crate::runtime::watchdog::Watchdog;
+use crate::sys::clock::unix_time;
+use crate::sys::monitor::Monitor;
+use crate::sys::{describe, process};
+
+pub struct Executor<'a> {
+    options: &'a Options,
+    threads: Threads,
+    errands: Errands<'a>,
+    notifier: Notifier,
+    control: Sender<control::Command>,
+    tracker_scripts: Sender<Run>,
+    hook_scripts: Sender<Run>,
+    memory_is_locked: bool,
+    metrics: Option<SocketAddr>,
+}
+
+impl<'a> Executor<'a> {
+    pub fn start(
+        options: &'a Options,
+        store: Store,
+        watchdog: &Watchdog<Job>,
+        events: Sender<Event>,
+    ) -> io::Result<Self> {
+        let paths = SocketPaths { chosen: options.socket.clone(), fallback: options.run_file("other.sock") };
+        let notifier = Notifier::new(watchdog, events.wrapping(Event::Notify));
+        let scripts_of =
+            |caller| notifier.scripts().client(events.wrapping(move |end| Event::ScriptEnded(caller, end)));
+        Ok(Executor {
+            options,
+            control: control::spawn(watchdog, paths, events.wrapping(Event::Control))?,
+            threads: Threads::new(watchdog.clone(), events.clone(), notifier.scripts().clone()),
+            errands: Errands::new(options, store, watchdog.clone(), events.clone()),
+            tracker_scripts: scripts_of(Caller::Tracker),
+            hook_scripts: scripts_of(Caller::Hook),
+            notifier,
+            memory_is_locked: false,
+            metrics: None,
+        })
+    }
+
+    pub fn carry_out(&mut self, effect: Effect, monitor: &Monitor, mouth: &Mouth) -> ControlFlow<Departure> {
+        match effect {
+            Effect::Log(level, line) => log!(level, "{line}"),
+            Effect::Event { subject, text } => {
+                info!("{subject}: {text}");
+                self.control.offer(|| control::Command::Publish(protocol::Event { subject, text, time: unix_time() }));
+            }
+            Effect::Vrrp(interface, command) => self.threads.tell_vrrp(interface, command),
+            Effect::StartChecker(start) => self.threads.start_checker(*start),
+            Effect::Checker(id, command) => self.threads.tell_checker(id, command),
+            Effect::Writer(command) => self.threads.tell_writer(command),
+            Effect::Track(command) => self.threads.tell_tracker(command),
+            Effect::Notify(command) => self.notifier.obey(command),
+            Effect::Control(command) => self.control.send(command),
+            Effect::Run(Caller::Tracker, run) => self.tracker_scripts.send(run),
+            Effect::Run(Caller::Hook, run) => self.hook_scripts.send(run),
+            Effect::Work(job, tasks) => self.errands.work(job, tasks),
+            Effect::Load(attempt) => self.errands.load(attempt),
+            Effect::SetUp { attempt, config, running } => self.errands.set_up(attempt, config, running),
+            Effect::Record(record) => self.errands.record(record),
+            Effect::Store(snapshot) => self.errands.store(*snapshot),
+            Effect::Configure(config) => self.configure(&config),
+            Effect::WatchRouting(watch) => monitor.watch_routing(watch),
+            Effect::Ready => {
+                if !self.options.foreground {
+                    _ = process::detach_stdio(self.options.log.console);
+                }
+                mouth.tell(Word::Ready);
+            }
+            Effect::Reloaded => mouth.tell(Word::Reloaded),
+            Effect::FlushLog => log::logger().flush(),
+            Effect::Depart(departure) => return ControlFlow::Break(departure),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn configure(&mut self, config: &Config) {
+        if self.options.dump {
+            for line in format!("{:#}", config::json::config(config)).lines() {
+                info!("{line}");
+            }
+        }
+        if config.global.no_swap != self.memory_is_locked {
+            self.memory_is_locked = config.global.no_swap;
+            if let Err(error) = process::lock_memory(self.memory_is_locked) {
+                warn!("cannot keep the daemon out of swap: {}; it needs CAP_IPC_LOCK", describe(&error));
+            }
+        }
+        if config.global.metrics != self.metrics {
+            self.metrics = config.global.metrics;
+            self.control.send(control::Command::Metrics(self.metrics));
+        }
+    }
+}

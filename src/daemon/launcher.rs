@@ -1,0 +1,85 @@
+//! From the command line to the supervisor: the checks, the pid file, and going into the background.
+
+use std::io::{self, PipeReader, Read};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use nix::sys::stat::{Mode, umask};
+
+use super::binary::{self, Handover};
+use super::options::Options;
+use super::pidfile;
+use super::supervisor::Supervisor;
+use crate::plan::Start;
+use crate::runtime::logger::Sinks;
+use crate::runtime::program::EXIT_FAILURE;
+use crate::sys::{describe, process};
+
+/// Each with its bit, from capabilities(7).
+const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
+
+#[derive(Debug, thiserror::Error)]
+enum LaunchError {
+    #[error("it lacks {}; run it as root, or grant CAP_NET_ADMIN and CAP_NET_RAW (-t needs neither)", .0.join(" and "))]
+    Unprivileged(Vec<&'static str>),
+    #[error("cannot open the log file {}: {}", path.display(), describe(cause))]
+    LogFile { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    PidFile(#[from] pidfile::LockError),
+    #[error("cannot start: {}", describe(.0))]
+    Io(#[from] io::Error),
+    #[error("the daemon ended before it was running")]
+    NoVerdict,
+}
+
+pub fn launch(options: &Options, handover: Option<Handover>) -> ExitCode {
+    match try_launch(options, handover) {
+        Ok(status) => status.into(),
+        Err(cause) => {
+            eprintln!("keepalived: {cause}");
+            EXIT_FAILURE.into()
+        }
+    }
+}
+
+fn try_launch(options: &Options, handover: Option<Handover>) -> Result<u8, LaunchError> {
+    let inherited_lock = process::close_inherited(handover.map(|handover| handover.lock));
+    let program = binary::locate(&options.directory);
+    if let Some(lock) = inherited_lock {
+        return Ok(Supervisor::new(options, program, lock, None)?.run(Start::Restart));
+    }
+    check_privileges()?;
+    if let Some(path) = &options.log.file {
+        Sinks::open_file(path).map_err(|cause| LaunchError::LogFile { path: path.clone(), cause })?;
+    }
+    if let Some(mask) = options.umask {
+        umask(Mode::from_bits_truncate(mask));
+    }
+    let lock = pidfile::lock(&options.pid_file)?;
+    if options.foreground {
+        return Ok(Supervisor::new(options, program, lock, None)?.run(Start::First));
+    }
+    let (verdict, launcher) = io::pipe()?;
+    if process::fork()?.is_some() {
+        drop((launcher, lock));
+        return await_verdict(verdict);
+    }
+    drop(verdict);
+    nix::unistd::setsid().map_err(io::Error::from)?;
+    std::env::set_current_dir("/")?;
+    Ok(Supervisor::new(options, program, lock, Some(launcher))?.run(Start::First))
+}
+
+fn check_privileges() -> Result<(), LaunchError> {
+    let held = process::capabilities().unwrap_or(u64::MAX);
+    let missing: Vec<&str> =
+        CAPABILITIES.iter().filter(|(_, bit)| held & (1 << bit) == 0).map(|(name, _)| *name).collect();
+    if missing.is_empty() { Ok(()) } else { Err(LaunchError::Unprivileged(missing)) }
+}
+
+/// The worker prints its own reason for not starting, since it still has the launcher's standard error.
+fn await_verdict(mut verdict: PipeReader) -> Result<u8, LaunchError> {
+    let mut status = [0];
+    verdict.read_exact(&mut status).map_err(|_| LaunchError::NoVerdict)?;
+    Ok(status[0])
+}

@@ -1,0 +1,108 @@
+//! The lasting threads that a configuration needs. Each starts with its first command.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::model::Map;
+use crate::model::config::Tracker;
+use crate::model::job::Job;
+use crate::notify::Scripts;
+use crate::plan::Event;
+use crate::runtime::mailbox::Sender;
+use crate::runtime::watchdog::Watchdog;
+use crate::sys::describe;
+use crate::{check, lvs, track, vrrp};
+
+pub struct Threads {
+    watchdog: Watchdog<Job>,
+    events: Sender<Event>,
+    scripts: Scripts,
+    interfaces: Map<Option<String>, Sender<vrrp::Command>>,
+    checkers: Map<check::CheckerId, Sender<check::Command>>,
+    writer: Option<Sender<lvs::Command>>,
+    folders: Map<PathBuf, Sender<Vec<PathBuf>>>,
+    processes: Option<Sender<Vec<Arc<Tracker>>>>,
+}
+
+impl Threads {
+    pub fn new(watchdog: Watchdog<Job>, events: Sender<Event>, scripts: Scripts) -> Threads {
+        let (interfaces, checkers, folders) = Default::default();
+        Threads { watchdog, events, scripts, interfaces, checkers, writer: None, folders, processes: None }
+    }
+
+    pub fn tell_vrrp(&mut self, interface: Option<String>, command: vrrp::Command) {
+        let mut mailbox = self.interfaces.remove(&interface);
+        if mailbox.is_none() && matches!(command, vrrp::Command::Update(_)) {
+            let started = vrrp::spawn(&self.watchdog, interface.clone(), self.events.wrapping(Event::Vrrp));
+            mailbox = self.check_start(Job::Vrrp(interface.clone()), started);
+        }
+        let is_last = matches!(command, vrrp::Command::End(_));
+        self.interfaces.extend(deliver(mailbox, command, is_last).map(|mailbox| (interface, mailbox)));
+    }
+
+    pub fn start_checker(&mut self, start: check::Start) {
+        let (id, job) = (start.id, Job::Checker(start.assignment.spec.name.clone()));
+        let started = match &self.writer {
+            Some(writer) => {
+                let outlets = check::Outlets {
+                    events: self.events.wrapping(Event::Checker),
+                    pools: writer.wrapping(lvs::Command::Pool),
+                    scripts: &|results| self.scripts.client(results),
+                };
+                check::spawn(&self.watchdog, start, outlets)
+            }
+            None => Err(io::Error::other("the writer is not running")),
+        };
+        self.checkers.extend(self.check_start(job, started).map(|mailbox| (id, mailbox)));
+    }
+
+    pub fn tell_checker(&mut self, id: check::CheckerId, command: check::Command) {
+        let is_last = matches!(command, check::Command::Stop);
+        let mailbox = deliver(self.checkers.remove(&id), command, is_last);
+        self.checkers.extend(mailbox.map(|mailbox| (id, mailbox)));
+    }
+
+    pub fn tell_writer(&mut self, command: lvs::Command) {
+        if self.writer.is_none() && matches!(command, lvs::Command::Plan(_)) {
+            self.writer =
+                self.check_start(Job::Writer, lvs::spawn(&self.watchdog, self.events.wrapping(Event::Writer)));
+        }
+        if let Some(writer) = &self.writer {
+            writer.send(command);
+        }
+    }
+
+    pub fn tell_tracker(&mut self, command: track::Command) {
+        let events = self.events.wrapping(Event::Track);
+        match command {
+            track::Command::Files { folder, paths } => {
+                let is_last = paths.is_empty();
+                let mut mailbox = self.folders.remove(&folder);
+                if mailbox.is_none() && !is_last {
+                    let started = track::files::spawn(&self.watchdog, folder.clone(), events);
+                    mailbox = self.check_start(Job::Files(folder.clone()), started);
+                }
+                self.folders.extend(deliver(mailbox, paths, is_last).map(|mailbox| (folder, mailbox)));
+            }
+            track::Command::Processes(trackers) => {
+                let is_last = trackers.is_empty();
+                if self.processes.is_none() && !is_last {
+                    self.processes = self.check_start(Job::Processes, track::processes::spawn(&self.watchdog, events));
+                }
+                self.processes = deliver(self.processes.take(), trackers, is_last);
+            }
+        }
+    }
+
+    /// Tells the plan of a thread that could not be started.
+    fn check_start<T>(&self, job: Job, started: io::Result<Sender<T>>) -> Option<Sender<T>> {
+        started.map_err(|error| self.events.send(Event::NoThread(job, describe(&error)))).ok()
+    }
+}
+
+/// Returns the mailbox, unless its thread ends with this command.
+fn deliver<T: 'static>(mailbox: Option<Sender<T>>, command: T, is_last: bool) -> Option<Sender<T>> {
+    mailbox.as_ref()?.send(command);
+    mailbox.filter(|_| !is_last)
+}

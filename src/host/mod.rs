@@ -1,0 +1,203 @@
+//! Changes to the host that need no master: VMACs, sysctl settings, static entries, the `no_accept`
+//! filter, and sweeping. Each is a [`Task`] with nothing left to decide, and any of them may block.
+
+mod filter;
+mod vmac;
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::{IpAddr, UdpSocket};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+pub use filter::Filter;
+
+use crate::model::holding::Holding;
+use crate::model::job::Job;
+use crate::model::record::Owned;
+use crate::runtime::watchdog::Pulse;
+use crate::sys::ip::{Family, Mac};
+use crate::sys::link::{ABSENT, LinkIndex, read_sysctl, write_sysctl};
+use crate::sys::netlink::{EXCLUSIVE, Netlink};
+use crate::sys::nft::Table;
+use crate::sys::{describe, signals, unless};
+
+/// Any port will do, since nothing is sent to it.
+const DISCARD_PORT: u16 = 9;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Task {
+    /// `path` is below /proc/sys/net. `link` tells a link from an earlier one of the same name.
+    ReadSetting {
+        path: String,
+        link: Option<LinkIndex>,
+    },
+    /// Writes `to` only if the setting is `from`.
+    SwapSetting {
+        path: String,
+        link: Option<LinkIndex>,
+        from: u8,
+        to: u8,
+    },
+    /// Adds a static address, route or rule.
+    Add(Holding),
+    MakeVmac {
+        name: String,
+        base: LinkIndex,
+        mac: Mac,
+    },
+    TuneVmac {
+        name: String,
+        link: LinkIndex,
+        ipv6: bool,
+    },
+    DeleteVmac {
+        name: String,
+        link: LinkIndex,
+    },
+    Filter(Filter),
+    /// Asks which source address the kernel would use towards a peer.
+    FindSource(IpAddr),
+    /// `init_file`.
+    WriteFile {
+        path: PathBuf,
+        value: i32,
+        overwrite: bool,
+    },
+    /// Removes an address, a route, a rule, the filter, a FIFO or its reader.
+    Remove(Owned),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    Done,
+    /// Things were already as the task would make them, or not as it expects.
+    Needless,
+    Setting(String),
+    Source(IpAddr),
+    Failed(Failure),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Failure {
+    pub errno: Option<i32>,
+    pub cause: String,
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Failure {
+        Failure { errno: error.raw_os_error(), cause: describe(&error) }
+    }
+}
+
+impl Task {
+    /// The tasks of one job run in order. Those that can block on different things have different jobs.
+    pub fn job(&self) -> Job {
+        match self {
+            Task::MakeVmac { .. } | Task::TuneVmac { .. } | Task::DeleteVmac { .. } => Job::Vmacs,
+            Task::Filter(_) | Task::Remove(Owned::Filter(_)) => Job::Filter,
+            Task::WriteFile { path, .. } => Job::Files(path.parent().unwrap_or(path).to_owned()),
+            Task::Remove(Owned::Fifo(path)) => Job::Fifo(path.clone()),
+            Task::ReadSetting { .. }
+            | Task::SwapSetting { .. }
+            | Task::Add(_)
+            | Task::FindSource(_)
+            | Task::Remove(_) => Job::Host,
+        }
+    }
+}
+
+/// Carries out tasks. All clones share what is known about the filter's table.
+#[derive(Clone, Default)]
+pub struct Worker {
+    filter: Arc<Mutex<filter::Installed>>,
+}
+
+impl Worker {
+    pub fn perform_all(&self, tasks: Vec<Task>, pulse: &Pulse) -> Vec<(Task, Outcome)> {
+        let mut netlink = LazyNetlink(None);
+        let mut outcomes = Vec::with_capacity(tasks.len());
+        for task in tasks {
+            // Deleting a link takes tens of milliseconds, and there may be thousands.
+            pulse.beat();
+            let outcome = self.perform(&task, &mut netlink).unwrap_or_else(|error| Outcome::Failed(error.into()));
+            outcomes.push((task, outcome));
+        }
+        outcomes
+    }
+
+    fn perform(&self, task: &Task, netlink: &mut LazyNetlink) -> io::Result<Outcome> {
+        let changed = match task {
+            Task::ReadSetting { path, .. } => return read_sysctl(path).map(Outcome::Setting),
+            Task::FindSource(peer) => return source_towards(*peer).map(Outcome::Source),
+            Task::SwapSetting { path, from, to, .. } => swap_setting(path, *from, *to)?,
+            Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
+            Task::MakeVmac { name, base, mac } => vmac::make(netlink.get()?, name, *base, *mac)?,
+            Task::TuneVmac { name, ipv6, .. } => vmac::tune(name, *ipv6)?,
+            Task::DeleteVmac { link, .. } => vmac::delete(netlink.get()?, *link)?,
+            Task::Filter(wanted) => self.filter.lock().unwrap_or_else(PoisonError::into_inner).keep(wanted)?,
+            Task::WriteFile { path, value, overwrite } => write_file(path, *value, *overwrite)?,
+            Task::Remove(owned) => self.remove(owned, netlink)?,
+        };
+        Ok(if changed { Outcome::Done } else { Outcome::Needless })
+    }
+
+    fn remove(&self, owned: &Owned, netlink: &mut LazyNetlink) -> io::Result<bool> {
+        match owned {
+            Owned::Address(address) => unless(ABSENT, netlink.get()?.execute(&address.removal())),
+            Owned::Routing { removal, .. } => unless(ABSENT, netlink.get()?.execute(removal)),
+            Owned::Filter(name) => {
+                self.filter.lock().unwrap_or_else(PoisonError::into_inner).forget(name);
+                unless(ABSENT, Table::open(name)?.delete())
+            }
+            Owned::Fifo(path) if fs::symlink_metadata(path).is_ok_and(|about| about.file_type().is_fifo()) => {
+                unless(ABSENT, fs::remove_file(path))
+            }
+            Owned::Reader(process) if process.exists() => {
+                signals::send(-process.pid, libc::SIGKILL);
+                Ok(true)
+            }
+            Owned::Fifo(_) | Owned::Reader(_) => Ok(false),
+            Owned::Vmac { .. } | Owned::Setting(_) | Owned::Balancer(_) => Err(io::ErrorKind::Unsupported.into()),
+        }
+    }
+}
+
+struct LazyNetlink(Option<Netlink>);
+
+impl LazyNetlink {
+    fn get(&mut self) -> io::Result<&mut Netlink> {
+        let netlink = match self.0.take() {
+            Some(open) => open,
+            None => Netlink::route()?,
+        };
+        Ok(self.0.insert(netlink))
+    }
+}
+
+fn swap_setting(path: &str, from: u8, to: u8) -> io::Result<bool> {
+    match read_sysctl(path) {
+        Ok(present) if present == from.to_string() => write_sysctl(path, &to.to_string()).map(|()| true),
+        Ok(_) => Ok(false),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+/// Connecting a UDP socket sends nothing; it only makes the kernel choose a source.
+fn source_towards(peer: IpAddr) -> io::Result<IpAddr> {
+    let socket = UdpSocket::bind((Family::of(peer).unspecified(), 0))?;
+    socket.connect((peer, DISCARD_PORT))?;
+    Ok(socket.local_addr()?.ip())
+}
+
+fn write_file(path: &Path, value: i32, overwrite: bool) -> io::Result<bool> {
+    if !overwrite && path.exists() {
+        return Ok(false);
+    }
+    let mut options = File::options();
+    options.write(true).create(true).truncate(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    options.open(path)?.write_all(format!("{value}\n").as_bytes())?;
+    Ok(true)
+}

@@ -1,0 +1,36 @@
+//! The macvlan links of `use_vmac`.
+
+use std::io;
+
+use crate::sys::ip::Mac;
+use crate::sys::link::{self, ABSENT, LinkIndex, read_sysctl, write_sysctl};
+use crate::sys::netlink::Netlink;
+use crate::sys::unless;
+
+pub fn make(netlink: &mut Netlink, name: &str, base: LinkIndex, mac: Mac) -> io::Result<bool> {
+    netlink.execute(&link::create_macvlan(name, base, mac))?;
+    Ok(true)
+}
+
+/// By its index, so that another link that has taken the name since is safe.
+pub fn delete(netlink: &mut Netlink, index: LinkIndex) -> io::Result<bool> {
+    unless(ABSENT, netlink.execute(&link::delete_link(index)))
+}
+
+pub fn tune(name: &str, ipv6: bool) -> io::Result<bool> {
+    // The stricter of the two rp_filter values does not apply; the greater does, and 2 is loose.
+    let strict_everywhere = read_sysctl("ipv4/conf/all/rp_filter").is_ok_and(|value| value == "1");
+    let settings = [
+        ("ipv4", "arp_ignore", "1"),
+        ("ipv4", "accept_local", "1"),
+        ("ipv4", "promote_secondaries", "1"),
+        ("ipv4", "rp_filter", if strict_everywhere { "2" } else { "0" }),
+        ("ipv6", "accept_ra", "0"),
+        ("ipv6", "accept_dad", "0"),
+        ("ipv6", "disable_ipv6", if ipv6 { "0" } else { "1" }),
+    ];
+    for (family, setting, value) in settings {
+        unless(&[libc::ENOENT], write_sysctl(&format!("{family}/conf/{name}/{setting}"), value))?;
+    }
+    Ok(true)
+}

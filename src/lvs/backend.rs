@@ -1,0 +1,105 @@
+//! The two back ends' common face, and the choice between them.
+
+use std::collections::HashMap;
+use std::process::{Command, Stdio};
+use std::{fs, io};
+
+use log::info;
+
+use super::Connections;
+use super::ipvs::IpvsBackend;
+use super::nftables::NftablesBackend;
+use crate::model::config::Dataplane;
+use crate::model::pool::Pool;
+use crate::sys::ipvs::Ipvs;
+use crate::sys::nft::Table;
+use crate::sys::{describe, is_errno};
+
+/// How much of the kernel's table a pass covers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pass {
+    /// Only the given pools, which have changed.
+    Changed,
+    /// The given pools are all there are.
+    Whole,
+    /// The same, when nothing is known to have changed.
+    Audit,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub changed: bool,
+    /// By service name.
+    pub errors: HashMap<String, String>,
+}
+
+pub trait Backend: Send {
+    /// Reads what the kernel has, and applies the difference. `beat` tells the watchdog of progress.
+    fn reconcile(&mut self, pools: &[&Pool], pass: Pass, beat: &dyn Fn()) -> Outcome;
+
+    fn connections(&mut self, pools: &[&Pool]) -> io::Result<Connections>;
+}
+
+/// Which back end is in use.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Chosen {
+    Ipvs,
+    Nftables { table: String },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot reach IPVS: {}", describe(.0))]
+    Ipvs(io::Error),
+    #[error("this kernel has no IPVS; load the ip_vs module, or set 'lvs_dataplane nftables' for NAT services")]
+    NoIpvs,
+    #[error(
+        "cannot balance load, because nftables is not usable: {}; load the ip_vs module, or use a kernel with nftables NAT",
+        describe(.0)
+    )]
+    Nftables(io::Error),
+}
+
+impl Chosen {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Chosen::Ipvs => "ipvs",
+            Chosen::Nftables { .. } => "nftables",
+        }
+    }
+
+    pub(super) fn open(&self) -> Result<Box<dyn Backend>, OpenError> {
+        match self {
+            Chosen::Ipvs => Ok(Box::new(IpvsBackend(Ipvs::open().map_err(OpenError::Ipvs)?))),
+            Chosen::Nftables { table } => {
+                Ok(Box::new(NftablesBackend::new(Table::open(table).map_err(OpenError::Nftables)?)))
+            }
+        }
+    }
+}
+
+/// Finds a back end that works and that `wanted` allows. It may load a module, and so block.
+pub fn choose(wanted: Dataplane, table: String) -> Result<Chosen, OpenError> {
+    if wanted != Dataplane::Nftables {
+        match load_ipvs() {
+            Ok(()) => return Ok(Chosen::Ipvs),
+            Err(error) if !is_errno(&error, &[libc::ENOENT]) => return Err(OpenError::Ipvs(error)),
+            Err(_) if wanted == Dataplane::Ipvs => return Err(OpenError::NoIpvs),
+            Err(_) => info!("this kernel has no IPVS (module ip_vs), so load balancing uses nftables"),
+        }
+    }
+    Table::probe().map_err(OpenError::Nftables)?;
+    Ok(Chosen::Nftables { table })
+}
+
+/// The kernel does not load `ip_vs` on demand, so this runs the loader that it would use.
+pub fn load_ipvs() -> io::Result<()> {
+    if Ipvs::open().is_ok() {
+        return Ok(());
+    }
+    if let Ok(loader) = fs::read_to_string("/proc/sys/kernel/modprobe") {
+        let mut command = Command::new(loader.trim());
+        _ = command.args(["-q", "ip_vs"]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
+    }
+    Ipvs::open().map(drop)
+}

@@ -1,0 +1,63 @@
+//! What one worker leaves for the next: roles, verdicts, operators' orders, and news not yet told.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::Map;
+use super::config::Instance;
+use super::notice::Notice;
+use super::pool::Admin;
+use super::vrrp::State;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Memory {
+    pub instances: Map<String, InstanceMemory>,
+    pub services: Map<String, ServiceMemory>,
+    /// Readings, by kind and name.
+    pub trackers: Map<String, i64>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub untold: Vec<Notice>,
+}
+
+/// An instance's interface, VRID and family. If one of them changes, it is another router.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Identity(String);
+
+impl Identity {
+    pub fn of(spec: &Instance) -> Identity {
+        Identity(format!("{} {} {}", spec.interface.as_deref().unwrap_or("-"), spec.vrid.get(), spec.family))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct InstanceMemory {
+    pub identity: Identity,
+    pub state: State,
+    /// The state in the last notice.
+    pub notified: State,
+    /// In Unix time.
+    pub since: u64,
+    pub cause: String,
+    pub yielded: bool,
+    /// An AH sequence number, and the monotonic second at which it was current.
+    pub sequence: u32,
+    pub sequence_at: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ServiceMemory {
+    pub quorum: Option<bool>,
+    /// Servers that are not simply as the configuration presumes.
+    pub servers: Map<SocketAddr, ServerMemory>,
+    pub orders: Map<SocketAddr, Admin>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServerMemory {
+    pub up: bool,
+    pub adjustment: i64,
+    pub reason: String,
+}

@@ -1,0 +1,111 @@
+//! What differs between two configurations, and what a new one takes over from the old.
+
+use std::sync::Arc;
+
+use crate::model::config::{Config, Instance, VirtualServer};
+use crate::model::{Map, Set};
+
+/// Makes `new` share whatever it has in common with `old`, so that "unchanged" is a pointer test.
+pub fn share_unchanged(new: &mut Config, old: &Config) {
+    fn share<T: PartialEq>(new: &mut [Arc<T>], old: &[Arc<T>], name: fn(&T) -> &str) {
+        let old: Map<&str, &Arc<T>> = old.iter().rev().map(|item| (name(item), item)).collect();
+        for item in new {
+            if let Some(&same) = old.get(name(item)).filter(|old| ***old == *item) {
+                *item = same.clone();
+            }
+        }
+    }
+    share(&mut new.instances, &old.instances, |spec| &spec.name);
+    share(&mut new.servers, &old.servers, |spec| &spec.name);
+}
+
+/// Automatic VMAC names depend on the order of the instances. A VMAC that is running keeps its name all
+/// the same, since a new name would be a new link.
+pub fn keep_vmac_names(new: &mut Config, old: &Config) {
+    if new.global.vmac_prefix != old.global.vmac_prefix {
+        return;
+    }
+    let place =
+        |spec: &Instance| Some((spec.interface.clone()?, spec.vmac.as_ref().filter(|vmac| vmac.automatic)?.mac));
+    let mut running: Map<_, &String> =
+        old.instances.iter().filter_map(|spec| Some((place(spec)?, &spec.vmac.as_ref()?.name))).collect();
+    let vmacs = new.instances.iter().filter_map(|spec| spec.vmac.as_ref());
+    let mut taken: Set<String> = vmacs.filter(|vmac| !vmac.automatic).map(|vmac| vmac.name.clone()).collect();
+    let mut newcomers = Vec::new();
+    for spec in &mut new.instances {
+        let Some(place) = place(spec) else { continue };
+        match running.remove(&place) {
+            Some(name) if taken.insert(name.clone()) => rename_vmac(spec, name),
+            _ => newcomers.push(spec),
+        }
+    }
+    for spec in newcomers {
+        let mut names = (0..).map(|rank| new.global.vmac_name(spec.vrid, rank));
+        if let Some(name) = names.find(|name| taken.insert(name.clone())) {
+            rename_vmac(spec, &name);
+        }
+    }
+}
+
+fn rename_vmac(spec: &mut Arc<Instance>, name: &str) {
+    if spec.vmac.as_ref().is_some_and(|vmac| vmac.name == name) {
+        return;
+    }
+    let Instance { vmac: Some(vmac), resources, .. } = Arc::make_mut(spec) else { return };
+    let of_addresses = resources.addresses.iter_mut().map(|vip| &mut vip.item.dev);
+    let hops = resources.routes.iter_mut().flat_map(|route| &mut route.item.hops);
+    for dev in of_addresses.chain(hops.filter_map(|hop| hop.dev.as_mut())).filter(|dev| **dev == vmac.name) {
+        name.clone_into(dev);
+    }
+    name.clone_into(&mut vmac.name);
+}
+
+/// One line for each thing added, changed or removed.
+pub fn describe(old: &Config, new: &Config) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (section, differs) in [
+        ("global_defs", old.global != new.global),
+        ("SSL", old.tls != new.tls),
+        ("static addresses, routes or rules", old.statics != new.statics),
+    ] {
+        if differs {
+            lines.push(format!("changed: {section}"));
+        }
+    }
+    compare(&old.trackers, &new.trackers, |spec| format!("{} {}", spec.kind().name(), spec.name), &mut lines);
+    compare(&old.instances, &new.instances, |spec| format!("instance {}", spec.name), &mut lines);
+    compare(&old.groups, &new.groups, |spec| format!("group {}", spec.name), &mut lines);
+    let usable = |config: &Config| config.usable_servers().cloned().collect::<Vec<Arc<VirtualServer>>>();
+    for (old, new) in compare(&usable(old), &usable(new), |spec| format!("service {}", spec.name), &mut lines) {
+        compare(
+            &old.servers,
+            &new.servers,
+            |server| format!("server {} of {}", server.destination.address, new.name),
+            &mut lines,
+        );
+    }
+    lines
+}
+
+/// Returns the pairs that have changed.
+fn compare<'a, T: PartialEq>(
+    old: &'a [T],
+    new: &'a [T],
+    name: impl Fn(&T) -> String,
+    lines: &mut Vec<String>,
+) -> Vec<(&'a T, &'a T)> {
+    let mut before: Map<String, &T> = old.iter().map(|item| (name(item), item)).collect();
+    let mut changed = Vec::new();
+    for item in new {
+        match before.remove(&name(item)) {
+            None => lines.push(format!("added: {}", name(item))),
+            Some(was) if was != item => {
+                lines.push(format!("changed: {}", name(item)));
+                changed.push((was, item));
+            }
+            Some(_) => {}
+        }
+    }
+    lines.extend(old.iter().map(name).filter(|name| before.contains_key(name)).map(|name| format!("removed: {name}")));
+    changed
+}

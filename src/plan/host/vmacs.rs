@@ -1,0 +1,85 @@
+//! Which links are the daemon's VMACs, and which must be made or deleted.
+
+use super::tasks::Tasks;
+use crate::host::{Outcome, Task};
+use crate::model::Set;
+use crate::model::config::{Config, Instance, Vmac};
+use crate::model::record::Owned;
+use crate::plan::links::LinkCache;
+use crate::plan::ownership::Ownership;
+use crate::plan::placement::{Groundwork, Obstacle};
+use crate::sys::ip::{Family, Mac};
+use crate::sys::link::{Link, LinkIndex};
+
+/// Each instance that has a VMAC and whose interface exists, with that interface's index.
+fn placed<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = (&'a Vmac, LinkIndex)> {
+    config.instances.iter().filter_map(|spec| Some((spec.vmac.as_ref()?, links.link(spec.interface.as_ref()?)?.index)))
+}
+
+pub fn entries<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = Owned> {
+    placed(config, links).map(|(vmac, base)| Owned::Vmac { name: vmac.name.clone(), base })
+}
+
+/// The link that a record's entry stands for, unless another has taken its name.
+pub fn link_of<'a>(name: &str, base: LinkIndex, links: &'a LinkCache) -> Option<&'a Link> {
+    links.link(name).filter(|link| link.macvlan_of == Some(base))
+}
+
+/// The names and MACs that the wanted VMACs take.
+#[derive(Default)]
+pub struct Taken<'a> {
+    names: Set<&'a str>,
+    macs: Set<(LinkIndex, Mac)>,
+}
+
+impl<'a> Taken<'a> {
+    pub fn by(config: &'a Config, links: &'a LinkCache) -> Taken<'a> {
+        let mut taken = Taken::default();
+        for (vmac, base) in placed(config, links) {
+            taken.names.insert(&vmac.name);
+            taken.macs.insert((base, vmac.mac));
+        }
+        taken
+    }
+
+    /// Whether an old VMAC must go before a wanted one can be made or brought up.
+    pub fn is_blocked_by(&self, name: &str, base: LinkIndex, links: &LinkCache) -> bool {
+        let mac = link_of(name, base, links).and_then(|link| link.mac);
+        self.names.contains(name) || mac.is_some_and(|mac| self.macs.contains(&(base, mac)))
+    }
+}
+
+pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, tasks: &mut Tasks) -> Groundwork {
+    let base = spec.interface.as_ref().and_then(|name| links.link(name));
+    let (Some(vmac), Some(&Link { index: base, .. })) = (&spec.vmac, base) else { return Groundwork::default() };
+    let name = vmac.name.clone();
+    let entry = Owned::Vmac { name: name.clone(), base };
+    if let Some(link) = links.link(&name) {
+        // One with this very name, base and MAC is keepalived's leftover, and is adopted.
+        let is_as_wanted = link.macvlan_of == Some(base) && link.mac == Some(vmac.mac);
+        let is_ours = link.macvlan_of.is_some_and(|base| ownership.owns(&Owned::Vmac { name: name.clone(), base }));
+        if !is_as_wanted && !is_ours {
+            ownership.forget(&entry);
+            return Groundwork { obstacle: Some(Obstacle::VmacNameTaken(name)), ..Groundwork::default() };
+        }
+        if is_as_wanted && !link.macvlan_private {
+            ownership.claim(entry);
+            let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6: carries_ipv6(spec, vmac) });
+            return Groundwork { vmac: Some(link.index), unfinished: tuning.is_none(), ..Groundwork::default() };
+        }
+        tasks.want(Task::DeleteVmac { name: name.clone(), link: link.index });
+    }
+    ownership.claim(entry);
+    let (obstacle, unfinished) = match tasks.want(Task::MakeVmac { name: name.clone(), base, mac: vmac.mac }) {
+        Some(Outcome::Failed(failure)) if failure.errno == Some(libc::EOPNOTSUPP) => (Obstacle::NoMacvlan, false),
+        Some(Outcome::Failed(failure)) => (Obstacle::VmacRefused { name, cause: failure.cause }, false),
+        Some(_) => (Obstacle::NoLink(name), false),
+        None => (Obstacle::NoLink(name), true),
+    };
+    Groundwork { obstacle: Some(obstacle), unfinished, ..Groundwork::default() }
+}
+
+fn carries_ipv6(spec: &Instance, vmac: &Vmac) -> bool {
+    let mut on_vmac = spec.resources.addresses.iter().filter(|vip| vip.item.dev == vmac.name);
+    on_vmac.any(|vip| vip.item.address.prefix.family() == Family::V6)
+}

@@ -1,0 +1,75 @@
+//! Notices on their way out.
+//!
+//! A notice is stored with the state that it tells of, and only then delivered. It stays stored until its
+//! script has started. So whenever a worker ends, the next one can finish telling the truth.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Effect;
+use super::storage::Revision;
+use super::turn::Turn;
+use crate::model::Map;
+use crate::model::notice::{Notice, NoticeId};
+use crate::notify;
+use crate::sys::clock::Moment;
+
+/// A store that is slow must not keep scripts waiting.
+const LONGEST_HOLD: Duration = Duration::from_millis(250);
+
+struct Held {
+    id: NoticeId,
+    notice: Notice,
+    revision: Revision,
+    deadline: Moment,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    last_id: NoticeId,
+    held: VecDeque<Held>,
+    /// Scripts that have been delivered, and have not started yet.
+    unstarted: Map<NoticeId, Notice>,
+}
+
+impl Outbox {
+    /// `revision` is the first that will have these notices in it.
+    pub fn add(&mut self, notices: Vec<Notice>, revision: Revision, now: Moment) {
+        for notice in notices {
+            self.last_id.0 += 1;
+            self.held.push_back(Held { id: self.last_id, notice, revision, deadline: now + LONGEST_HOLD });
+        }
+    }
+
+    pub fn release(&mut self, stored: Revision, turn: &mut Turn) {
+        while self.held.front().is_some_and(|held| held.revision <= stored || held.deadline <= turn.now) {
+            let Some(Held { id, notice, .. }) = self.held.pop_front() else { break };
+            match notice {
+                Notice::Script { .. } => _ = self.unstarted.insert(id, notice.clone()),
+                Notice::Line { .. } | Notice::Mail { .. } => turn.memory_changed = true,
+            }
+            turn.push(Effect::Notify(notify::Command::Deliver(id, notice)));
+            turn.progressed = true;
+        }
+    }
+
+    pub fn confirm(&mut self, id: NoticeId, turn: &mut Turn) {
+        turn.memory_changed |= self.unstarted.remove(&id).is_some();
+    }
+
+    pub fn holds_nothing(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.held.front().map_or(Moment::NEVER, |held| held.deadline)
+    }
+
+    /// Oldest first.
+    pub fn untold(&self) -> Vec<Notice> {
+        let mut unstarted: Vec<NoticeId> = self.unstarted.keys().copied().collect();
+        unstarted.sort_unstable();
+        let unstarted = unstarted.iter().map(|id| &self.unstarted[id]);
+        unstarted.chain(self.held.iter().map(|held| &held.notice)).cloned().collect()
+    }
+}

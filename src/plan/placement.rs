@@ -1,0 +1,224 @@
+//! Decides, from the configuration and the link cache, what each instance would hold, which address it
+//! sends from, and whether it can run at all.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::links::{CachedAddress, LinkCache};
+use super::ownership::Ownership;
+use crate::model::config::{Config, Instance, Kept, Priority, Resources, Vip};
+use crate::model::holding::{Announcement, Holding, Item, LinkAddress};
+use crate::model::record::Owned;
+use crate::model::{Map, Set};
+use crate::sys::ip::{Family, Prefix, is_link_local_v6};
+use crate::sys::link::{Assigned, Link, LinkIndex};
+
+/// Why an instance cannot run.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Obstacle {
+    #[error("interface {0} does not exist")]
+    NoLink(String),
+    #[error("interface {0} is down")]
+    LinkDown(String),
+    #[error("interface {0} has no {1} address of its own")]
+    NoAddress(String, Family),
+    #[error("interface {0} has no IPv6 link-local address of its own")]
+    NoLinkLocal(String),
+    #[error("its source address {0} is not on this host")]
+    NoSource(IpAddr),
+    #[error("there is no route to its unicast peer")]
+    NoRoute,
+    #[error("it has no unicast peer")]
+    NoPeer,
+    #[error("another interface has the VMAC's name, {0}")]
+    VmacNameTaken(String),
+    #[error("this kernel has no macvlan; load that module, or remove use_vmac")]
+    NoMacvlan,
+    #[error("cannot create the VMAC {name}: {cause}")]
+    VmacRefused { name: String, cause: String },
+}
+
+/// What the host has done for one instance so far.
+#[derive(Default)]
+pub struct Groundwork {
+    pub vmac: Option<LinkIndex>,
+    /// The kernel's choice of source, for an instance with no interface.
+    pub source: Option<IpAddr>,
+    pub obstacle: Option<Obstacle>,
+    pub unfinished: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Placement {
+    pub holdings: Arc<[Holding]>,
+    pub source: Option<IpAddr>,
+    pub obstacle: Option<Obstacle>,
+    /// The host is still at work, so the obstacle may be about to go.
+    pub provisional: bool,
+}
+
+pub struct Planner<'a> {
+    links: &'a LinkCache,
+    ownership: &'a Ownership,
+    vmacs: Set<&'a str>,
+    /// The addresses that do not move, by link, best source first.
+    fixed: Map<LinkIndex, Vec<Assigned>>,
+    /// The addresses that come and go with a master, and whose presence decides nothing.
+    pub floating: Set<(LinkIndex, Prefix)>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(config: &'a Config, links: &'a LinkCache, ownership: &'a Ownership) -> Planner<'a> {
+        let vmacs = config.instances.iter().filter_map(|spec| Some(&*spec.vmac.as_ref()?.name)).collect();
+        let mut planner = Planner { links, ownership, vmacs, fixed: Map::default(), floating: Set::default() };
+        let mut owners_vips = Vec::new();
+        for spec in &config.instances {
+            for Kept { item: vip, .. } in &spec.resources.addresses {
+                let Some(link) = links.link(&vip.dev) else { continue };
+                if planner.is_hosts_own(spec, vip, link) {
+                    continue;
+                }
+                planner.floating.insert((link.index, vip.address.prefix));
+                if spec.priority == Priority::OWNER {
+                    owners_vips.push((link.index, vip.address.prefix));
+                }
+            }
+        }
+        let stays = |cached: &&CachedAddress| !planner.floating.contains(&(cached.address.link, cached.address.prefix));
+        let mut fixed: Vec<&CachedAddress> = links.addresses().filter(stays).collect();
+        fixed.sort_unstable_by_key(|cached| (cached.address.secondary, cached.arrival));
+        for CachedAddress { address, .. } in fixed {
+            planner.fixed.entry(address.link).or_default().push(*address);
+        }
+        // An owner's VIP that appears may be the host's own.
+        for vip in &owners_vips {
+            planner.floating.remove(vip);
+        }
+        planner
+    }
+
+    fn is_hosts_own(&self, spec: &Instance, vip: &Vip, link: &Link) -> bool {
+        let address = LinkAddress { link: link.index, ip: vip.address.prefix.ip };
+        (spec.priority == Priority::OWNER || self.ownership.is_host_address(address))
+            && self.ownership.is_foreign(address, &Owned::address(link.index, &vip.address), self.links)
+    }
+
+    fn fixed_on(&self, link: LinkIndex) -> impl Iterator<Item = &Assigned> {
+        self.fixed.get(&link).into_iter().flatten()
+    }
+
+    pub fn place(&self, spec: &Instance, groundwork: &Groundwork) -> Placement {
+        let base = spec.interface.as_ref().and_then(|name| self.links.link(name));
+        let source = self.source(spec, base, groundwork);
+        let lonely = spec.fault_without_peer && spec.peers.is_empty();
+        let obstacle = self
+            .obstacle_of_base(spec)
+            .or_else(|| source.clone().err())
+            .or_else(|| groundwork.obstacle.clone())
+            .or_else(|| self.obstacle_of_holdings(spec))
+            .or(lonely.then_some(Obstacle::NoPeer));
+        let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
+        let holdings = self.holdings(spec, base, vmac).into();
+        Placement { holdings, source: source.ok(), obstacle, provisional: groundwork.unfinished }
+    }
+
+    fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
+        self.obstacle_of_link(spec, spec.interface.as_ref()?)
+    }
+
+    fn obstacle_of_holdings(&self, spec: &Instance) -> Option<Obstacle> {
+        let Resources { addresses, routes, .. } = &spec.resources;
+        let of_addresses = addresses.iter().filter(|vip| vip.tracked).map(|vip| &vip.item.dev);
+        let hops = routes.iter().filter(|route| route.tracked).flat_map(|route| &route.item.hops);
+        of_addresses.chain(hops.filter_map(|hop| hop.dev.as_ref())).find_map(|name| {
+            // A VMAC is down until its instance is master.
+            let is_vmac = self.vmacs.contains(&**name) && self.links.link(name).is_some();
+            if is_vmac { None } else { self.obstacle_of_link(spec, name) }
+        })
+    }
+
+    fn obstacle_of_link(&self, spec: &Instance, name: &str) -> Option<Obstacle> {
+        match self.links.link(name) {
+            None => Some(Obstacle::NoLink(name.to_owned())),
+            Some(link) if link.up || spec.ignore_link => None,
+            Some(_) => Some(Obstacle::LinkDown(name.to_owned())),
+        }
+    }
+
+    fn source(&self, spec: &Instance, base: Option<&Link>, groundwork: &Groundwork) -> Result<IpAddr, Obstacle> {
+        if let Some(source) = spec.source {
+            // Unicast peers send to the source address, so without it this router is deaf.
+            let must_be_here = spec.track_source || !spec.peers.is_empty();
+            return if must_be_here && !self.links.has_ip(source) {
+                Err(Obstacle::NoSource(source))
+            } else {
+                Ok(source)
+            };
+        }
+        let Some(base) = base else { return groundwork.source.ok_or(Obstacle::NoRoute) };
+        let link_local =
+            spec.family == Family::V6 && spec.peers.first().is_none_or(|peer| is_link_local_v6(peer.address));
+        let fits = |address: &&Assigned| {
+            address.usable
+                && address.prefix.family() == spec.family
+                && is_link_local_v6(address.prefix.ip) == link_local
+        };
+        match self.fixed_on(base.index).find(fits) {
+            Some(address) => Ok(address.prefix.ip),
+            None if link_local => Err(Obstacle::NoLinkLocal(base.name.clone())),
+            None => Err(Obstacle::NoAddress(base.name.clone(), spec.family)),
+        }
+    }
+
+    fn holdings(&self, spec: &Instance, base: Option<&Link>, vmac: Option<&Link>) -> Vec<Holding> {
+        let mut holdings = Vec::new();
+        if let Some(link) = vmac {
+            holdings.push(Holding::new(Item::Vmac(link.index), true));
+        }
+        for Kept { item: vip, tracked } in &spec.resources.addresses {
+            let is_on_vmac = spec.vmac.as_ref().is_some_and(|own| own.name == vip.dev);
+            let Some(link) = (if is_on_vmac { vmac } else { self.links.link(&vip.dev) }) else { continue };
+            // A VMAC's frames go out through its base, where they need not wait for it to come up.
+            let outlet = base.filter(|_| is_on_vmac).unwrap_or(link);
+            let prefix = vip.address.prefix;
+            let covered = |index| self.fixed_on(index).any(|other| other.prefix.network() == prefix.network());
+            holdings.push(Holding {
+                own: self.is_hosts_own(spec, vip, link),
+                shares_prefix: prefix.family() == Family::V6
+                    && (prefix.is_host() || covered(link.index) || covered(outlet.index)),
+                announce: link.mac.filter(|mac| *mac != [0; 6]).map(|mac| Announcement { link: outlet.index, mac }),
+                ..Holding::new(Item::Address(link.index, vip.address.clone()), *tracked)
+            });
+        }
+        self.add_routing(&spec.resources, &mut holdings);
+        holdings
+    }
+
+    /// Routes on an interface that is missing are left out.
+    fn add_routing(&self, resources: &Resources, holdings: &mut Vec<Holding>) {
+        for Kept { item: route, tracked } in &resources.routes {
+            if let Ok(addition) = route.add(&|name| self.links.link(name).map(|link| link.index)) {
+                let description = format!("route {}", route.to);
+                holdings.push(Holding::new(Item::Routing { description, addition }, *tracked));
+            }
+        }
+        for Kept { item: rule, tracked } in &resources.rules {
+            let description = format!("rule {}", rule.priority.unwrap_or(0));
+            holdings.push(Holding::new(Item::Routing { description, addition: rule.add() }, *tracked));
+        }
+    }
+
+    /// A static address that the host already has is the host's, and is left out.
+    pub fn statics(&self, resources: &Resources) -> Vec<Holding> {
+        let mut holdings = Vec::new();
+        for Kept { item: vip, tracked } in &resources.addresses {
+            let Some(link) = self.links.link(&vip.dev) else { continue };
+            let address = LinkAddress { link: link.index, ip: vip.address.prefix.ip };
+            if !self.ownership.is_foreign(address, &Owned::address(link.index, &vip.address), self.links) {
+                holdings.push(Holding::new(Item::Address(link.index, vip.address.clone()), *tracked));
+            }
+        }
+        self.add_routing(resources, &mut holdings);
+        holdings
+    }
+}

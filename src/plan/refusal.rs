@@ -1,0 +1,116 @@
+//! Why a request has not succeeded. The text is what `keepalivedctl` prints.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use super::storage::StoreError;
+use crate::check::tls;
+use crate::lvs::OpenError;
+use crate::model::config::Flaw;
+use crate::model::job::Job;
+use crate::model::script::Exit;
+
+const MOST_NAMES_LISTED: usize = 100;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("there is no {kind} '{name}'{choices}")]
+    NoSuch { kind: &'static str, name: String, choices: Choices },
+    #[error("{0} cannot yield, because its address is this host's own; take the interface down instead")]
+    OwnerCannotYield(String),
+    #[error("{0} is not being balanced now; 'keepalivedctl status' says why")]
+    NotBalancing(String),
+    #[error("a reload has changed the server's checks meanwhile; try again")]
+    CheckReplaced,
+    #[error("{0}; the running configuration stays")]
+    NotReloaded(Unfit),
+    #[error("{0}; nothing was restarted")]
+    NotRestarted(Unfit),
+    #[error("the rest is reloaded, but {0}; load balancing stays as it is until a reload succeeds")]
+    PartlyReloaded(String),
+    #[error("this is in effect, but a restart or a crash would undo it: {0}")]
+    NotStored(StoreError),
+    #[error("this is in effect, but a restart or a crash would undo it, because /run does not answer")]
+    StoreStalled,
+    #[error("this is not finished yet{0}; it goes on, and 'keepalivedctl status' shows how far it is")]
+    Unfinished(Stalled),
+    #[error("the daemon is still starting; try again")]
+    Starting,
+    #[error("the daemon is stopping")]
+    Stopping,
+    #[error("the daemon is restarting; try again")]
+    Restarting,
+}
+
+/// Why a configuration cannot be run, or the binary on disk cannot take over.
+#[derive(Debug, thiserror::Error)]
+pub enum Unfit {
+    #[error("{} has errors", .0.display())]
+    Errors(PathBuf),
+    #[error("{} {flaw}", path.display())]
+    HalfWritten { path: PathBuf, flaw: Flaw },
+    #[error("{} has nothing to run", .0.display())]
+    Empty(PathBuf),
+    #[error(transparent)]
+    SetUp(#[from] SetUpError),
+    #[error("'{} -t' {exit}", program.display())]
+    Rejected { program: PathBuf, exit: Exit },
+    #[error("the state cannot be handed over: {0}")]
+    Store(StoreError),
+    #[error("the job '{0}' is stalled")]
+    Stalled(Job),
+    #[error("cannot start a thread: {0}")]
+    NoThread(String),
+}
+
+/// Why load balancing cannot be set up.
+#[derive(Debug, thiserror::Error)]
+pub enum SetUpError {
+    #[error(transparent)]
+    Tls(#[from] tls::LoadError),
+    #[error(transparent)]
+    Backend(#[from] OpenError),
+    #[error("earlier attempts to set up load balancing are still stalled")]
+    Stalled,
+    #[error("cannot start a thread: {0}")]
+    NoThread(String),
+}
+
+/// The right names, for the message about a wrong one.
+#[derive(Debug)]
+pub struct Choices(Vec<String>);
+
+impl Refusal {
+    pub fn no_such(kind: &'static str, name: &str, mut choices: Vec<String>) -> Refusal {
+        choices.sort_unstable();
+        choices.dedup();
+        Refusal::NoSuch { kind, name: name.to_owned(), choices: Choices(choices) }
+    }
+}
+
+impl fmt::Display for Choices {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.len() {
+            0 => f.write_str(", nor any other"),
+            1..=MOST_NAMES_LISTED => write!(f, "; choose from {}", self.0.join(", ")),
+            count => {
+                let listed = self.0[..MOST_NAMES_LISTED].join(", ");
+                write!(f, "; choose from {listed} and {} more", count - MOST_NAMES_LISTED)
+            }
+        }
+    }
+}
+
+/// The jobs that are stalled, as the end of a clause.
+#[derive(Debug)]
+pub struct Stalled(pub Vec<Job>);
+
+impl fmt::Display for Stalled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        let names: Vec<String> = self.0.iter().take(MOST_NAMES_LISTED).map(Job::to_string).collect();
+        write!(f, " (stalled: {})", names.join(", "))
+    }
+}

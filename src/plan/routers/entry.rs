@@ -1,0 +1,180 @@
+//! One instance, as the coordinator knows it.
+
+use std::sync::Arc;
+
+use crate::model::config::{Instance, Priority};
+use crate::model::holding::Holding;
+use crate::model::memory::{Identity, InstanceMemory};
+use crate::model::vrrp::State;
+use crate::plan::links::LinkCache;
+use crate::plan::notices::{Kind, News, Teller};
+use crate::plan::placement::Placement;
+use crate::plan::trackers::{Influence, Trackers};
+use crate::plan::turn::Turn;
+use crate::vrrp::group::{Directive, Readiness};
+use crate::vrrp::machine::Condition;
+use crate::vrrp::{Assignment, Report, RouterId};
+
+/// The most AH packets that an instance sends in a second.
+const AH_RATE: u64 = 10;
+/// How much older than its time a stored AH sequence number may be, in seconds.
+const AH_SLACK: u64 = 10;
+/// No sum of weights can move a priority further.
+const WIDEST_ADJUSTMENT: i64 = 255;
+
+pub struct Entry {
+    pub id: RouterId,
+    pub spec: Arc<Instance>,
+    pub memory: InstanceMemory,
+    pub placement: Placement,
+    /// What the kernel may have of its holdings from before, for its thread to sweep.
+    pub leftovers: Vec<Holding>,
+    pub readiness: Readiness,
+    pub influences: Vec<Influence>,
+    /// Its thread may have its holdings in the kernel.
+    pub holding: bool,
+    /// What its thread last got.
+    pub sent: Option<Assignment>,
+    pub yields: u32,
+    epoch: u32,
+}
+
+impl Entry {
+    /// One that `memory` knows as master carries on as master.
+    pub fn new(id: RouterId, spec: &Arc<Instance>, mut memory: InstanceMemory, unix: u64) -> Entry {
+        let identity = Identity::of(spec);
+        if memory.identity != identity || memory.state == State::Init {
+            memory.identity = identity;
+            memory.state = State::Init;
+            memory.notified = State::Init;
+            memory.since = unix;
+            memory.cause = "starting".into();
+        }
+        let mut entry = Entry {
+            id,
+            spec: spec.clone(),
+            memory,
+            placement: Placement::default(),
+            leftovers: Vec::new(),
+            readiness: Readiness::Following,
+            influences: Vec::new(),
+            holding: true,
+            sent: None,
+            yields: 0,
+            epoch: 0,
+        };
+        if entry.memory.state == State::Master {
+            entry.assume_role();
+        }
+        entry
+    }
+
+    /// Makes it master with no election.
+    pub fn assume_role(&mut self) {
+        self.epoch += 1;
+        self.readiness = Readiness::Willing;
+    }
+
+    pub fn priority(&self) -> Priority {
+        match &self.sent {
+            _ if self.memory.yielded => Priority::LOWEST,
+            Some(sent) => sent.condition.priority,
+            None => self.spec.priority,
+        }
+    }
+
+    pub fn tell(&self, news: News, cause: &str, teller: &mut Teller<'_>) {
+        teller.vrrp(Kind::Instance { priority: self.priority().get() }, &self.spec.name, &self.spec.hooks, news, cause);
+    }
+
+    /// Its condition if it were in no group. `delayed` is set during `vrrp_startup_delay`.
+    pub fn condition(&mut self, trackers: &Trackers, links: &LinkCache, delayed: bool) -> Condition {
+        let assessment = trackers.assess(&self.spec.tracks, links);
+        self.influences = assessment.influences;
+        let adjustment = self.influences.iter().map(|influence| influence.by).fold(0, i64::saturating_add);
+        // An instance that has not begun loses nothing by waiting to see whether the obstacle is real.
+        let may_wait = self.placement.provisional && self.memory.state == State::Init && self.epoch == 0;
+        let obstacle = self.placement.obstacle.as_ref().filter(|_| !may_wait);
+        Condition {
+            priority: self.spec.priority.adjusted(adjustment.clamp(-WIDEST_ADJUSTMENT, WIDEST_ADJUSTMENT)),
+            source: self.placement.source.unwrap_or(self.spec.family.unspecified()),
+            fault: obstacle.map(ToString::to_string).or(assessment.fault),
+            waiting: assessment.waiting || delayed || self.placement.provisional,
+            yielded: self.memory.yielded,
+            yields: self.yields,
+            directive: Directive::Lead,
+        }
+    }
+
+    /// `None` if its thread has this already.
+    pub fn assign(&mut self, condition: Condition, teller: &mut Teller<'_>) -> Option<Assignment> {
+        if let Some(sent) = &self.sent
+            && Arc::ptr_eq(&sent.spec, &self.spec)
+            && Arc::ptr_eq(&sent.holdings, &self.placement.holdings)
+            && (sent.epoch, &sent.condition) == (self.epoch, &condition)
+            && sent.leftovers.len() >= self.leftovers.len()
+        {
+            return None;
+        }
+        let old_priority = self.sent.as_ref().map_or(self.spec.priority, |sent| sent.condition.priority);
+        let new_priority = condition.priority;
+        let assignment = Assignment {
+            id: self.id,
+            spec: self.spec.clone(),
+            holdings: self.placement.holdings.clone(),
+            leftovers: self.leftovers.clone(),
+            condition,
+            epoch: self.epoch,
+            sequence: self.unused_sequence(teller.turn.now.seconds()),
+        };
+        self.sent = Some(assignment.clone());
+        if old_priority != new_priority {
+            teller.turn.event(&self.spec.name, &format!("priority {} -> {}", old_priority.get(), new_priority.get()));
+            if self.spec.options.priority_changes && matches!(self.memory.state, State::Master | State::Backup) {
+                self.tell(News::Priority(self.memory.state), "", teller);
+            }
+        }
+        Some(assignment)
+    }
+
+    /// An AH sequence number above any that the last worker can have sent since it stored one.
+    fn unused_sequence(&self, second: u64) -> u32 {
+        if self.memory.sequence == 0 {
+            return 0;
+        }
+        let sent_since = (second.saturating_sub(self.memory.sequence_at) + AH_SLACK) * AH_RATE;
+        self.memory.sequence.saturating_add(u32::try_from(sent_since).unwrap_or(u32::MAX))
+    }
+
+    /// Returns whether scripts have been told of a new state.
+    pub fn take_report(&mut self, report: Report, teller: &mut Teller<'_>) -> bool {
+        if report.epoch == self.epoch {
+            self.readiness = report.readiness;
+        }
+        self.holding = report.state == State::Master || !report.settled;
+        self.memory.sequence = report.sequence;
+        self.memory.sequence_at = teller.turn.now.seconds();
+        self.enter(report.state, report.cause.to_string(), teller.turn);
+        let is_news = report.settled && report.state != State::Init && report.state != self.memory.notified;
+        if is_news {
+            self.memory.notified = report.state;
+            self.tell(News::Entered(report.state), &self.memory.cause, teller);
+        }
+        if report.rival && report.state == State::Master {
+            self.tell(News::Rival, "", teller);
+        }
+        is_news
+    }
+
+    fn enter(&mut self, state: State, cause: String, turn: &mut Turn) {
+        turn.memory_changed = true;
+        if state != self.memory.state {
+            turn.event(&self.spec.name, &format!("{} -> {}: {cause}", self.memory.state.name(), state.name()));
+            self.memory.state = state;
+            self.memory.since = turn.unix;
+            self.memory.cause = cause;
+        } else if state == State::Fault {
+            self.memory.cause = cause;
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! One virtual server, as the coordinator knows it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use crate::check::{Assignment, CheckerId, Command, QuorumChange, ServerChange};
+use crate::model::Set;
+use crate::model::config::{RealServer, VirtualServer};
+use crate::model::memory::{ServerMemory, ServiceMemory};
+use crate::plan::Effect;
+use crate::plan::notices::{Direction, Teller};
+use crate::plan::turn::Turn;
+use crate::sys::ipvs::ServiceKey;
+
+/// A checker thread that is running.
+pub struct Checker {
+    pub id: CheckerId,
+    /// What it last got.
+    pub assignment: Assignment,
+    pub suspended: bool,
+}
+
+pub struct Entry {
+    pub spec: Arc<VirtualServer>,
+    pub memory: ServiceMemory,
+    pub checker: Option<Checker>,
+}
+
+impl Entry {
+    pub fn revise(&mut self, spec: &Arc<VirtualServer>) {
+        self.spec = spec.clone();
+        if !self.memory.orders.is_empty() || !self.memory.servers.is_empty() {
+            let present: Set<SocketAddr> = spec.servers.iter().map(|server| server.destination.address).collect();
+            self.memory.orders.retain(|address, _| present.contains(address));
+            self.memory.servers.retain(|address, _| present.contains(address));
+        }
+    }
+
+    /// Whether `ha_suspend` holds the checks back, given the addresses on this host.
+    pub fn should_be_suspended(&self, local: &Set<IpAddr>) -> bool {
+        let is_away =
+            |key: &ServiceKey| matches!(key, ServiceKey::Address(_, address) if !local.contains(&address.ip()));
+        self.spec.ha_suspend && self.spec.keys.iter().all(is_away)
+    }
+
+    pub fn is_up(&self, server: &RealServer) -> bool {
+        self.memory.servers.get(&server.destination.address).map_or(server.is_presumed_up(), |known| known.up)
+    }
+
+    pub fn take_server_change(&mut self, change: ServerChange, teller: &mut Teller<'_>) {
+        let ServerChange { spec, index, health, flipped, reason } = change;
+        let server = &spec.servers[index];
+        let address = server.destination.address;
+        // A reload may have removed the server since.
+        if !Arc::ptr_eq(&spec, &self.spec) && self.spec.servers.iter().all(|now| now.destination.address != address) {
+            return;
+        }
+        let direction = Direction::of(health.up);
+        let adjusted = self.memory.servers.get(&address).map_or(0, |known| known.adjustment) != health.adjustment;
+        if flipped || !health.up {
+            teller.turn.event(&spec.name, &format!("server {address} is {}: {reason}", direction.word()));
+        } else if adjusted {
+            let text = format!("server {address}: its checks change its weight by {}", health.adjustment);
+            teller.turn.event(&spec.name, &text);
+        }
+        if flipped || (teller.global.notify_initial_up && health.up && !adjusted) {
+            teller.server(&spec, server, direction, flipped.then_some(&reason));
+        }
+        if health.up && health.adjustment == 0 && server.is_presumed_up() {
+            teller.turn.memory_changed |= self.memory.servers.remove(&address).is_some();
+        } else {
+            self.memory.servers.insert(address, ServerMemory { up: health.up, adjustment: health.adjustment, reason });
+            teller.turn.memory_changed = true;
+        }
+    }
+
+    pub fn take_quorum_change(&mut self, QuorumChange { reached, first }: QuorumChange, teller: &mut Teller<'_>) {
+        self.memory.quorum = Some(reached);
+        teller.turn.memory_changed = true;
+        let news = match (reached, self.spec.sorry.is_some()) {
+            (true, _) => "it has its quorum of servers",
+            (false, true) => "it lacks its quorum of servers, so the sorry server is in",
+            (false, false) => "it lacks its quorum of servers",
+        };
+        if !(first && reached) {
+            teller.turn.event(&self.spec.name, news);
+        }
+        if reached || !first {
+            teller.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
+        }
+    }
+
+    /// Returns the id of the checker, if one was running.
+    pub fn stop_checker(&mut self, turn: &mut Turn) -> Option<CheckerId> {
+        let checker = self.checker.take()?;
+        turn.push(Effect::Checker(checker.id, Command::Stop));
+        Some(checker.id)
+    }
+
+    /// With `omega`, whatever is up is reported as down when the service ends.
+    pub fn tell_omega(&self, teller: &mut Teller<'_>) {
+        if !self.spec.omega {
+            return;
+        }
+        for server in self.spec.servers.iter().filter(|server| self.is_up(server)) {
+            teller.server(&self.spec, server, Direction::Down, None);
+        }
+        if self.memory.quorum == Some(true) {
+            teller.quorum(&self.spec, Direction::Down, None);
+        }
+    }
+}

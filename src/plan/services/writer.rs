@@ -1,0 +1,96 @@
+//! What the load-balancing writer has been told, and whether it has caught up.
+
+use std::sync::Arc;
+
+use crate::lvs::{Chosen, Command, Plan, Synchronisation};
+use crate::model::Set;
+use crate::model::config::{Config, VirtualServer};
+use crate::model::record::{Balancing, Owned};
+use crate::plan::Effect;
+use crate::plan::ownership::Ownership;
+use crate::plan::turn::Turn;
+
+#[derive(Default)]
+pub struct Writer {
+    /// The thread starts with its first command.
+    pub is_running: bool,
+    /// The record's entries that the last plan needs.
+    wanted: Set<Balancing>,
+    synchronisation: Option<Synchronisation>,
+    /// Something has been sent to it or to a checker since the last flush.
+    pub needs_flush: bool,
+    unanswered_flushes: u32,
+}
+
+/// The record's entries that `services` need.
+pub fn entries(config: &Config, services: &[Arc<VirtualServer>], backend: Option<&Chosen>) -> Set<Balancing> {
+    let mut entries = Set::default();
+    match backend {
+        Some(Chosen::Ipvs) => {
+            entries.extend(services.iter().flat_map(|spec| &spec.keys).copied().map(Balancing::Service))
+        }
+        Some(Chosen::Nftables { table }) => _ = entries.insert(Balancing::Table(table.clone())),
+        None => {}
+    }
+    if let Some(daemon) = &config.global.sync_daemon {
+        entries.insert(Balancing::SyncDaemon(daemon.settings.clone()));
+    }
+    entries
+}
+
+impl Writer {
+    /// Claims `wanted`, and sends `plan` with the rest of the record's entries to sweep.
+    pub fn plan(&mut self, mut plan: Plan, wanted: Set<Balancing>, ownership: &mut Ownership, turn: &mut Turn) {
+        for entry in ownership.entries() {
+            if let Owned::Balancer(entry) = entry
+                && !wanted.contains(entry)
+            {
+                plan.leftovers.push(entry.clone());
+            }
+        }
+        for entry in &wanted {
+            ownership.claim(Owned::Balancer(entry.clone()));
+        }
+        self.wanted = wanted;
+        if plan.leftovers.iter().any(|entry| matches!(entry, Balancing::SyncDaemon(_))) {
+            self.synchronisation = None;
+        }
+        let has_work = !self.wanted.is_empty() || !plan.leftovers.is_empty() || plan.flush || plan.timeouts.is_some();
+        if self.is_running || has_work {
+            self.is_running = true;
+            self.needs_flush = true;
+            turn.push(Effect::Writer(Command::Plan(plan)));
+        }
+    }
+
+    /// The writer has removed these. One may have been wanted again since.
+    pub fn swept(&self, entries: Vec<Balancing>, ownership: &mut Ownership) {
+        for entry in entries.into_iter().filter(|entry| !self.wanted.contains(entry)) {
+            ownership.forget(&Owned::Balancer(entry));
+        }
+    }
+
+    pub fn synchronise(&mut self, wanted: Option<Synchronisation>, turn: &mut Turn) {
+        if self.is_running && wanted != self.synchronisation {
+            self.synchronisation = wanted.clone();
+            self.needs_flush = true;
+            turn.push(Effect::Writer(Command::Synchronise(wanted)));
+        }
+    }
+
+    /// Call it once the checkers have sent their pools.
+    pub fn flush(&mut self, turn: &mut Turn) {
+        if std::mem::take(&mut self.needs_flush) && self.is_running {
+            self.unanswered_flushes += 1;
+            turn.push(Effect::Writer(Command::Flush));
+        }
+    }
+
+    pub fn flushed(&mut self, count: u32) {
+        self.unanswered_flushes = self.unanswered_flushes.saturating_sub(count);
+    }
+
+    pub fn is_settled(&self) -> bool {
+        !self.needs_flush && self.unanswered_flushes == 0
+    }
+}

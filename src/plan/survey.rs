@@ -1,0 +1,99 @@
+//! Gathers what only the threads know, for the status. One that does not answer is left out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::turn::Turn;
+use super::{Effect, World};
+use crate::control::{self, Dump, Reply};
+use crate::model::job::Job;
+use crate::model::protocol::RequestId;
+use crate::model::{Map, Set};
+use crate::sys::clock::Moment;
+use crate::{check, lvs, vrrp};
+
+/// For a thread that is making progress, but has much to do before it reads its mail.
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asker {
+    Client(RequestId),
+    Dump(Dump),
+    /// The counters' dump, after which they start again from 0.
+    ClearingDump,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pub interfaces: Vec<vrrp::Survey>,
+    pub services: Map<String, check::Survey>,
+    pub kernel: Option<lvs::Survey>,
+}
+
+struct Round {
+    askers: Vec<Asker>,
+    awaited: Set<Job>,
+    findings: Findings,
+    deadline: Moment,
+}
+
+/// One round is under way at a time. The next answers all who have asked meanwhile.
+#[derive(Default)]
+pub struct Surveys {
+    askers: Vec<Asker>,
+    round: Option<Round>,
+}
+
+impl Surveys {
+    pub fn ask(&mut self, asker: Asker) {
+        if !self.askers.contains(&asker) {
+            self.askers.push(asker);
+        }
+    }
+
+    /// Where to put an answer from `job`, if one is awaited.
+    pub fn findings_of(&mut self, job: &Job) -> Option<&mut Findings> {
+        let round = self.round.as_mut()?;
+        round.awaited.remove(job).then_some(&mut round.findings)
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.round.as_ref().map_or(Moment::NEVER, |round| round.deadline)
+    }
+}
+
+impl World {
+    pub(super) fn advance_surveys(&mut self, turn: &mut Turn) {
+        let may_answer = |job: &Job| match job {
+            _ if self.stalls.has(job) => false,
+            Job::Vrrp(interface) => self.routers.has_thread(interface),
+            Job::Checker(name) => self.services.has_checker(name),
+            _ => true,
+        };
+        let is_over = |round: &mut Round| round.deadline <= turn.now || !round.awaited.iter().any(may_answer);
+        if let Some(round) = self.surveys.round.take_if(is_over) {
+            self.answer_survey(round, turn);
+        }
+        if self.surveys.round.is_none() && !self.surveys.askers.is_empty() {
+            let askers = std::mem::take(&mut self.surveys.askers);
+            let clear = askers.contains(&Asker::ClearingDump);
+            let mut awaited: Set<Job> = self.routers.survey(clear, self.stalls.jobs(), turn).into_iter().collect();
+            awaited.extend(self.services.survey(self.stalls.jobs(), turn));
+            turn.progressed |= awaited.is_empty();
+            let deadline = turn.now + LONGEST_WAIT;
+            self.surveys.round = Some(Round { askers, awaited, findings: Findings::default(), deadline });
+        }
+    }
+
+    fn answer_survey(&self, round: Round, turn: &mut Turn) {
+        let status = Arc::new(self.status(&round.findings, turn));
+        for asker in round.askers {
+            let command = match asker {
+                Asker::Client(id) => control::Command::Reply(id, Reply::Status(status.clone())),
+                Asker::Dump(dump) => control::Command::Dump(dump, status.clone()),
+                Asker::ClearingDump => control::Command::Dump(Dump::Stats, status.clone()),
+            };
+            turn.push(Effect::Control(command));
+        }
+    }
+}

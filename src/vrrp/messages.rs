@@ -1,0 +1,120 @@
+//! What an interface's thread is told, and what it reports. Each message carries a whole state, so the
+//! newest is always enough.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::group::Readiness;
+use super::machine::{Cause, Condition, Heard};
+use super::screen::Reject;
+use super::wire::Attachment;
+use crate::model::Set;
+use crate::model::config::Instance;
+use crate::model::holding::{Holding, LinkAddress};
+use crate::model::vrrp::State;
+use crate::sys::clock::Moment;
+use crate::sys::process::Scheduling;
+
+/// Never reused, so a late message cannot reach the wrong instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouterId(pub u64);
+
+pub enum Command {
+    /// Is answered with `Done`.
+    Update(Update),
+    /// These instances should check their holdings; these addresses are known to have gone.
+    Disturbed {
+        routers: Vec<RouterId>,
+        lost: Arc<Set<LinkAddress>>,
+    },
+    Survey {
+        clear: bool,
+    },
+    /// Is answered with a last report on each instance, and then `Done`.
+    End(Ending),
+}
+
+pub enum Event {
+    Reports(Vec<Report>),
+    /// The kernel has caught up with this many more commands, and all that they caused has been reported.
+    Done {
+        interface: Option<String>,
+        commands: u32,
+    },
+    Surveyed(Survey),
+}
+
+#[derive(Default)]
+pub struct Update {
+    /// `None` while the interface is missing.
+    pub attachment: Option<Attachment>,
+    pub scheduling: Scheduling,
+    /// Only those that are new or have changed.
+    pub assignments: Vec<Assignment>,
+    pub removed: Set<RouterId>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    Release,
+    /// Resign, and leave the addresses.
+    Keep,
+    /// Leave everything as it is, for the next process.
+    HandOver,
+}
+
+/// All that the coordinator decides for an instance.
+#[derive(Clone)]
+pub struct Assignment {
+    pub id: RouterId,
+    pub spec: Arc<Instance>,
+    pub holdings: Arc<[Holding]>,
+    /// Holdings that may be in the kernel from before. They are removed unless it is master.
+    pub leftovers: Vec<Holding>,
+    pub condition: Condition,
+    /// Raised to make the instance assume the master's role.
+    pub epoch: u32,
+    /// An AH sequence number to count on from.
+    pub sequence: u32,
+}
+
+/// All that the coordinator needs to know of an instance.
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub id: RouterId,
+    pub epoch: u32,
+    pub state: State,
+    pub cause: Cause,
+    pub readiness: Readiness,
+    /// The kernel has caught up with `state`, so scripts may run.
+    pub settled: bool,
+    /// A master of lower priority has been heard since the last report.
+    pub rival: bool,
+    pub sequence: u32,
+}
+
+pub struct Survey {
+    pub interface: Option<String>,
+    /// Packets for no instance here: those too short to have a VRID, and those with another.
+    pub strays: u64,
+    pub routers: Vec<(RouterId, Traffic)>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+    pub rejected: [u64; Reject::NAMES.len()],
+    pub takeovers: u64,
+    pub repairs: u64,
+    pub mismatch: Option<Mismatch>,
+    pub master: Option<Heard>,
+}
+
+/// The last advert with a flaw.
+#[derive(Clone, Copy)]
+pub struct Mismatch {
+    pub at: Moment,
+    pub source: IpAddr,
+    pub flaw: Reject,
+}
