@@ -3,12 +3,15 @@
 //! A namespace has no name, and lasts only as long as something uses it, so nothing outlives a run.
 #![allow(dead_code, reason = "the tests, the demo, the soak run and the benchmarks each use a part")]
 
+pub mod blocking;
 pub mod capture;
 pub mod case_study;
 pub mod certificates;
 pub mod daemon;
+pub mod monitor;
 pub mod relay;
 pub mod servers;
+pub mod upsets;
 
 use std::fs::{self, File};
 use std::net::IpAddr;
