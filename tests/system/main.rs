@@ -17,6 +17,7 @@ mod ipvs;
 mod launching;
 mod reloading;
 mod scripts;
+mod stalls;
 mod tracking;
 
 /// What nearly every test uses.
