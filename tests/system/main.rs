@@ -15,6 +15,7 @@ mod installing;
 mod interop;
 mod ipvs;
 mod launching;
+mod ownership;
 mod reloading;
 mod scripts;
 mod stalls;
