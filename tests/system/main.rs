@@ -16,6 +16,7 @@ mod interop;
 mod ipvs;
 mod launching;
 mod ownership;
+mod recovery;
 mod reloading;
 mod scripts;
 mod stalls;
