@@ -38,6 +38,7 @@ test:
 system-test: all
 	$(CARGO) test --locked --no-run --test system
 	tests/tools/packages
+	tests/tools/released
 	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
 	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 ipvs::$(ONLY)
 

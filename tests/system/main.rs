@@ -21,6 +21,7 @@ mod reloading;
 mod scripts;
 mod stalls;
 mod tracking;
+mod upgrading;
 
 /// What nearly every test uses.
 mod prelude {
