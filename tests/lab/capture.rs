@@ -1,9 +1,10 @@
 //! Sees and sends Ethernet frames on a test host's eth0.
 
 use std::io::IoSliceMut;
-use std::net::IpAddr;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::net::{IpAddr, UdpSocket};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Mutex;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::sys::socket::{
     AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockProtocol, SockType, bind, recvmsg, send, setsockopt,
@@ -83,30 +84,41 @@ impl Host {
             bind(socket.as_raw_fd(), &link.unwrap()).unwrap();
             setsockopt(&socket, sockopt::RcvBufForce, &(512 << 20)).unwrap();
             setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
+            await_stamping();
             Capture { socket, frames: Mutex::default() }
         })
     }
 }
 
+/// The kernel starts to stamp packets some time after the first socket has asked for that. Until then,
+/// a packet gets the time at which it is read.
+fn await_stamping() {
+    let probe = UdpSocket::bind("127.0.0.1:0").unwrap();
+    setsockopt(&probe, sockopt::ReceiveTimestampns, &true).unwrap();
+    super::eventually("packets are stamped on arrival", || {
+        probe.send_to(&[0], probe.local_addr().unwrap()).unwrap();
+        let sent = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+        receive(probe.as_raw_fd()).is_some_and(|frame| frame.time <= sent.as_secs_f64())
+    });
+}
+
+fn receive(socket: RawFd) -> Option<Frame> {
+    let (mut buffer, mut control) = ([0; 2048], nix::cmsg_space!(TimeSpec));
+    let mut parts = [IoSliceMut::new(&mut buffer)];
+    let message = recvmsg::<()>(socket, &mut parts, Some(&mut control), MsgFlags::MSG_DONTWAIT).ok()?;
+    let Some(ControlMessageOwned::ScmTimestampns(stamp)) = message.cmsgs().unwrap().next() else {
+        panic!("a frame has no time")
+    };
+    let length = message.bytes;
+    Some(Frame { time: Duration::from(stamp).as_secs_f64(), bytes: buffer[..length].to_vec() })
+}
+
 impl Capture {
     /// Everything since the start, or since `clear`.
     pub fn frames(&self) -> Vec<Frame> {
-        let (mut frames, mut buffer, mut control) =
-            (self.frames.lock().unwrap(), [0; 2048], nix::cmsg_space!(TimeSpec));
-        loop {
-            let mut parts = [IoSliceMut::new(&mut buffer)];
-            let Ok(message) =
-                recvmsg::<()>(self.socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::MSG_DONTWAIT)
-            else {
-                return frames.clone();
-            };
-            let Some(ControlMessageOwned::ScmTimestampns(stamp)) = message.cmsgs().unwrap().next() else {
-                panic!("a frame has no time")
-            };
-            let length = message.bytes;
-            frames
-                .push(Frame { time: std::time::Duration::from(stamp).as_secs_f64(), bytes: buffer[..length].to_vec() });
-        }
+        let mut frames = self.frames.lock().unwrap();
+        frames.extend(std::iter::from_fn(|| receive(self.socket.as_raw_fd())));
+        frames.clone()
     }
 
     pub fn clear(&self) {
