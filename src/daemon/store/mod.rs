@@ -2,6 +2,8 @@
 
 mod file;
 mod format1;
+#[cfg(test)]
+mod tests;
 
 use std::fs::{self, DirBuilder};
 use std::io;
