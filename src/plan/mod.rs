@@ -21,6 +21,8 @@ mod requests;
 mod restart;
 mod routers;
 mod services;
+#[cfg(test)]
+mod simulation;
 mod stalls;
 mod status;
 mod storage;
