@@ -31,6 +31,7 @@ pub enum Job {
     Script(String),
     User(String),
     Fifo(PathBuf),
+    #[cfg(feature = "smtp")]
     Mail,
     Control,
     Dump,
@@ -56,6 +57,7 @@ impl fmt::Display for Job {
             Job::Script(program) => write!(f, "script {program}"),
             Job::User(name) => write!(f, "user {name}"),
             Job::Fifo(path) => write!(f, "fifo {}", path.display()),
+            #[cfg(feature = "smtp")]
             Job::Mail => f.write_str("mail"),
             Job::Control => f.write_str("control"),
             Job::Dump => f.write_str("dump"),
@@ -84,6 +86,7 @@ impl Job {
             Job::Script(_) => "its file system does not answer, so it cannot be started",
             Job::User(_) => "the name service does not answer, so scripts whose user is not yet known wait",
             Job::Fifo(_) => "its file system or the name service does not answer, so its lines wait",
+            #[cfg(feature = "smtp")]
             Job::Mail => "it waits for the name service or a file, so alerts wait",
             Job::Control => "keepalivedctl and the metrics get no answer",
             Job::Dump => "the file system does not answer, so the dump is not written",
