@@ -1,19 +1,19 @@
 //! The daemon's binary on disk, and the exec of `keepalivedctl restart`.
 
-use std::ffi::OsString;
+use std::convert::Infallible;
+use std::ffi::CString;
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{env, io};
 
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::options::Options;
 use crate::sys::process;
+use crate::sys::spawn::environment_without;
 
 /// Holds `PID:FD:DIRECTORY`. Every later release must read what this one writes.
 const HANDOVER: &str = "KEEPALIVED_RS_RESTART";
@@ -48,13 +48,17 @@ pub fn locate(directory: &Path) -> PathBuf {
     candidates.find(is_fit).or_else(|| env::current_exe().ok()).unwrap_or_else(|| "keepalived".into())
 }
 
-/// Returns only if the exec fails.
-pub fn execute(program: &Path, options: &Options, lock: &File) -> io::Error {
-    let mut handover = OsString::from(format!("{}:{}:", std::process::id(), lock.as_raw_fd()));
-    handover.push(options.directory.to_string_lossy().as_ref());
+/// Returns only if the exec fails. Blocked signals stay blocked, so none is lost.
+pub fn execute(program: &Path, options: &Options, lock: &File) -> io::Result<Infallible> {
     let name = env::args_os().next().unwrap_or_default();
-    _ = fcntl(lock, FcntlArg::F_SETFD(FdFlag::empty()));
-    let error = Command::new(program).arg0(name).args(&options.arguments).env(HANDOVER, handover).exec();
-    _ = fcntl(lock, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC));
-    error
+    let arguments = [&name].into_iter().chain(&options.arguments).map(|word| CString::new(word.as_bytes()));
+    let arguments = arguments.collect::<Result<Vec<_>, _>>()?;
+    let handover = format!("{}:{}:{}", std::process::id(), lock.as_raw_fd(), options.directory.display());
+    let mut environment = environment_without(HANDOVER);
+    environment.push(CString::new(format!("{HANDOVER}={handover}"))?);
+    let program = CString::new(program.as_os_str().as_bytes())?;
+    fcntl(lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
+    let Err(errno) = nix::unistd::execvpe(&program, &arguments, &environment);
+    fcntl(lock, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
+    Err(errno.into())
 }

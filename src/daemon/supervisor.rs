@@ -255,7 +255,8 @@ impl<'a> Supervisor<'a> {
         if self.stopping {
             return Start::Warm;
         }
-        let cause = describe(&binary::execute(&self.program, self.options, &self.lock));
+        let Err(error) = binary::execute(&self.program, self.options, &self.lock);
+        let cause = describe(&error);
         self.unlogged = Some(format!("cannot execute {}: {cause}; the old program carries on", self.program.display()));
         Start::FailedRestart
     }

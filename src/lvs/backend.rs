@@ -1,7 +1,6 @@
 //! The two back ends' common face, and the choice between them.
 
 use std::collections::HashMap;
-use std::process::{Command, Stdio};
 use std::{fs, io};
 
 use log::info;
@@ -13,6 +12,7 @@ use crate::model::config::Dataplane;
 use crate::model::pool::Pool;
 use crate::sys::ipvs::Ipvs;
 use crate::sys::nft::Table;
+use crate::sys::spawn::{Program, spawn};
 use crate::sys::{describe, is_errno};
 
 /// How much of the kernel's table a pass covers.
@@ -98,8 +98,11 @@ pub fn load_ipvs() -> io::Result<()> {
         return Ok(());
     }
     if let Ok(loader) = fs::read_to_string("/proc/sys/kernel/modprobe") {
-        let mut command = Command::new(loader.trim());
-        _ = command.args(["-q", "ip_vs"]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
+        let arguments = ["-q", "ip_vs"].map(str::to_owned);
+        let program = Program { paths: &[loader.trim()], arguments: &arguments, account: None, bound_to_caller: true };
+        if let Ok(child) = spawn(&program) {
+            child.wait();
+        }
     }
     Ipvs::open().map(drop)
 }

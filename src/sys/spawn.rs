@@ -43,6 +43,11 @@ pub struct Child {
 }
 
 impl Child {
+    /// Returns once it has ended, whichever thread collects it.
+    pub fn wait(self) {
+        while nix::sys::wait::waitpid(unistd::Pid::from_raw(self.pid), None) == Err(Errno::EINTR) {}
+    }
+
     /// A failure is reported once.
     pub fn progress(&mut self) -> Progress {
         let Some(report) = &mut self.report else { return Progress::Executed };
@@ -72,12 +77,7 @@ struct Launch<'a> {
 
 /// The child has no inherited descriptors, no blocked or ignored signals and no raised limits.
 pub fn spawn(program: &Program<'_>) -> io::Result<Child> {
-    static ENVIRONMENT: LazyLock<Vec<CString>> = LazyLock::new(|| {
-        let variables = env::vars_os().filter(|(name, _)| name != "NOTIFY_SOCKET");
-        variables
-            .filter_map(|(name, value)| CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()).ok())
-            .collect()
-    });
+    static ENVIRONMENT: LazyLock<Vec<CString>> = LazyLock::new(|| environment_without("NOTIFY_SOCKET"));
     let arguments = program.arguments.iter().map(|word| CString::new(&**word)).collect::<Result<Vec<_>, _>>()?;
     let own_ids = (Uid::effective(), Gid::effective());
     let mut launch = Launch {
@@ -99,6 +99,14 @@ pub fn spawn(program: &Program<'_>) -> io::Result<Child> {
             Ok(Child { pid: child.as_raw(), report: Some(reader.into()) })
         }
     }
+}
+
+/// This process's environment, as exec takes it.
+pub fn environment_without(unwanted: &str) -> Vec<CString> {
+    let variables = env::vars_os().filter(|(name, _)| name != unwanted);
+    variables
+        .filter_map(|(name, value)| CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()).ok())
+        .collect()
 }
 
 fn pointers(strings: &[CString]) -> impl Iterator<Item = *const c_char> {
