@@ -41,7 +41,7 @@ pub fn files(machine: &dyn Machine, folder: &Path, pattern: &str) -> Vec<PathBuf
         }
     }
     paths.retain(|path| machine.is_includable(path));
-    paths.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
+    paths.sort_unstable_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
     paths
 }
 

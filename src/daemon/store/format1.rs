@@ -1,6 +1,5 @@
 //! Reads format 1 of `ledger` and `config`.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -8,6 +7,7 @@ use serde::Deserialize;
 use super::file::Unusable;
 use crate::config;
 use crate::daemon::options::Options;
+use crate::model::Map;
 use crate::model::config::Config;
 use crate::model::holding::LinkAddress;
 use crate::model::record::{Balancing, Owned, OwnedAddress, Record, Setting};
@@ -23,7 +23,7 @@ const ADDRESS_HEADER: usize = 8;
 #[derive(Deserialize)]
 struct Ledger {
     /// By description.
-    entries: BTreeMap<String, Undo>,
+    entries: Map<String, Undo>,
 }
 
 /// How to undo one change. The members that it has show its kind.
