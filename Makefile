@@ -67,9 +67,12 @@ bench: lean
 	$(ISOLATED) bench --locked --quiet --bench side_by_side -- native $(ONLY)
 	IPVS=1 $(ISOLATED) bench --locked --quiet --bench side_by_side -- guest $(ONLY)
 
-# With neither TLS nor mail, in target/lean/release.
+# With neither TLS nor mail, in target/lean/release. The linker must be GNU ld or lld.
 lean:
-	$(CARGO) build --release --locked --no-default-features --target-dir target/lean
+	for program in keepalived keepalivedctl genhash; do \
+		$(CARGO) rustc --release --locked --no-default-features --target-dir target/lean --bin $$program \
+			-- -C link-arg=-T'$(CURDIR)/etc/lean.ld' || exit; \
+	done
 
 # The same, linked statically, in target/static/TRIPLE/release.
 static:
