@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use crate::check::response::Response;
 use crate::config::Loaded;
 use crate::config::machine::{Answer, Machine, Service, Unknown};
-use crate::model::config::{Config, Instance, RunAs, Shape};
+use crate::model::config::{Config, Instance, RunAs, Sources};
 use crate::sys::files::Exposed;
 use crate::sys::netlink::replies;
 use crate::sys::raw::Datagram;
@@ -124,9 +124,9 @@ pub fn config(bytes: &[u8]) {
         assert!(found.line as usize <= line_ends + 1, "{found:?}");
     }
     assert!(crate::config::json::loaded(&loaded).is_object());
-    let stored = (loaded.config, loaded.shape);
+    let stored = (loaded.config, loaded.sources);
     let json = serde_json::to_string(&stored).expect("any configuration can be stored");
-    assert_eq!(serde_json::from_str::<(Config, Shape)>(&json).expect("what is stored can be read"), stored);
+    assert_eq!(serde_json::from_str::<(Config, Sources)>(&json).expect("what is stored can be read"), stored);
 }
 
 pub fn vrrp(bytes: &[u8]) {
@@ -276,7 +276,7 @@ mod properties {
             super::config(&bytes);
             let loaded = super::MemoryMachine::cut_from(&bytes).load();
             assert!(!loaded.has_errors() && !loaded.config.is_empty(), "{:#?}", loaded.diagnostics);
-            most_files = most_files.max(loaded.shape.read.len());
+            most_files = most_files.max(loaded.sources.read.len());
         }
         assert_eq!(most_files, 4);
     }

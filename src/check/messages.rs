@@ -18,14 +18,14 @@ pub struct CheckerId(pub u32);
 
 /// What a checker works from. A reload replaces it.
 #[derive(Clone)]
-pub struct Assignment {
+pub struct Settings {
     pub spec: Arc<VirtualServer>,
     pub tls: Arc<tls::Context>,
     pub scheduling: Scheduling,
 }
 
-impl Assignment {
-    pub fn is_same_as(&self, other: &Assignment) -> bool {
+impl Settings {
+    pub fn is_same_as(&self, other: &Settings) -> bool {
         Arc::ptr_eq(&self.spec, &other.spec)
             && Arc::ptr_eq(&self.tls, &other.tls)
             && self.scheduling == other.scheduling
@@ -35,7 +35,7 @@ impl Assignment {
 /// A checker's first command. It is answered with `Done`.
 pub struct Start {
     pub id: CheckerId,
-    pub assignment: Assignment,
+    pub settings: Settings,
     /// From 0 to 1: where in the period this service's probes fall.
     pub phase: f64,
     pub memory: ServiceMemory,
@@ -46,7 +46,7 @@ pub struct Start {
 
 pub enum Command {
     /// These two are answered with `Done`.
-    Assign(Assignment),
+    Assign(Settings),
     Order(SocketAddr, Admin),
     Suspend(bool),
     /// Run the server's checks now.

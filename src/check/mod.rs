@@ -34,7 +34,7 @@ pub use file::judge_file;
 pub use messages::*;
 pub use misc::judge_exit;
 use outcome::{Failure, Outcome};
-pub use thread::{Outlets, spawn};
+pub use thread::{Senders, spawn};
 
 use crate::model::config::{self, Check, Method};
 use crate::sys::socket::{self, Transport};

@@ -14,9 +14,7 @@ use super::file_reader::{self, Reading};
 use super::outcome::{Failure, Outcome};
 use super::roster::{Roster, SlotId, Turnover};
 use super::verdict::Next;
-use super::{
-    Assignment, Attempt, CheckerId, Command, Event, News, Probe, Ready, Start, Started, judge_exit, judge_file,
-};
+use super::{Attempt, CheckerId, Command, Event, News, Probe, Ready, Settings, Start, Started, judge_exit, judge_file};
 use crate::model::Map;
 use crate::model::config::{Check, RealServer};
 use crate::model::job::Job;
@@ -39,7 +37,7 @@ const FIRST_WITHIN: Duration = Duration::from_secs(5);
 const REST: Duration = Duration::from_secs(2);
 
 /// Where a checker's messages go.
-pub struct Outlets<'a> {
+pub struct Senders<'a> {
     pub events: Sender<Event>,
     pub pools: Sender<Pool>,
     /// Is given where the results of scripts go, and returns where to ask for them.
@@ -89,7 +87,7 @@ struct Checker {
     scripts: Sender<Run>,
     file_reader: Option<Sender<file_reader::Request>>,
     watchdog: Watchdog<Job>,
-    assignment: Assignment,
+    settings: Settings,
     phase: f64,
     scheduling: Scheduling,
     suspended: bool,
@@ -108,15 +106,15 @@ struct Checker {
     local_failures: Throttle,
 }
 
-pub fn spawn(watchdog: &Watchdog<Job>, start: Start, outlets: Outlets<'_>) -> io::Result<Sender<Command>> {
-    let job = Job::Checker(start.assignment.spec.name.clone());
+pub fn spawn(watchdog: &Watchdog<Job>, start: Start, senders: Senders<'_>) -> io::Result<Sender<Command>> {
+    let job = Job::Checker(start.settings.spec.name.clone());
     let mailbox = watchdog.spawn(job, |own: &Sender<Input>, reactor| {
         let (own, watchdog) = (own.clone(), watchdog.clone());
-        let scripts = (outlets.scripts)(own.wrapping(Input::ScriptEnded));
-        let Outlets { events, pools, .. } = outlets;
+        let scripts = (senders.scripts)(own.wrapping(Input::ScriptEnded));
+        let Senders { events, pools, .. } = senders;
         Ok(move || {
-            let Start { id, assignment, phase, memory, in_table, suspended } = start;
-            let (roster, turnover) = Roster::new(assignment.spec.clone(), &memory, &in_table);
+            let Start { id, settings, phase, memory, in_table, suspended } = start;
+            let (roster, turnover) = Roster::new(settings.spec.clone(), &memory, &in_table);
             let mut checker = Checker {
                 id,
                 reactor,
@@ -126,7 +124,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, start: Start, outlets: Outlets<'_>) -> io
                 scripts,
                 file_reader: None,
                 watchdog,
-                assignment,
+                settings,
                 phase,
                 scheduling: Scheduling::default(),
                 suspended,
@@ -183,9 +181,9 @@ impl Checker {
 
     fn obey(&mut self, command: Command, now: Moment) {
         match command {
-            Command::Assign(assignment) => {
-                let turnover = self.roster.assign(assignment.spec.clone());
-                self.assignment = assignment;
+            Command::Assign(settings) => {
+                let turnover = self.roster.assign(settings.spec.clone());
+                self.settings = settings;
                 self.take_up(turnover, now);
             }
             Command::Order(address, admin) => {
@@ -226,12 +224,12 @@ impl Checker {
         self.unsent = true;
     }
 
-    /// Follows a new assignment. A check that has not changed keeps its timer and any probe under way.
+    /// Follows new settings. A check that has not changed keeps its timer and any probe under way.
     fn take_up(&mut self, Turnover { ended, begun }: Turnover, now: Moment) {
         self.owe_answer();
         // The writer takes only pools of the spec in its plan.
         self.sent = None;
-        if let Err(error) = self.scheduling.change_to(self.assignment.scheduling) {
+        if let Err(error) = self.scheduling.change_to(self.settings.scheduling) {
             warn!("{}: cannot set the checker's priority: {error}", self.roster.spec.name);
         }
         for id in ended {
@@ -306,7 +304,7 @@ impl Checker {
 
     fn start(&mut self, id: SlotId, now: Moment) {
         let Some((_, check)) = self.roster.subject(id) else { return };
-        let (tls, registry) = (&self.assignment.tls, self.reactor.registry());
+        let (tls, registry) = (&self.settings.tls, self.reactor.registry());
         let run = RunId(self.last_run.0 + 1);
         let (activity, deadline) =
             match super::start(&Attempt { check, tls, registry, token: Token(id), ready: Ready::default() }) {
@@ -356,7 +354,7 @@ impl Checker {
         let Some(UnderWay { activity: Activity::Probe(probe), .. }) = under_way else { return };
         let Some((_, check)) = self.roster.subject(id) else { return };
         let attempt =
-            Attempt { check, tls: &self.assignment.tls, registry: self.reactor.registry(), token: Token(id), ready };
+            Attempt { check, tls: &self.settings.tls, registry: self.reactor.registry(), token: Token(id), ready };
         if let Some(outcome) = probe.advance(&attempt).transpose() {
             self.finish(id, outcome, now);
         }

@@ -28,7 +28,7 @@ mod words;
 
 use std::path::Path;
 
-use crate::model::config::{Config, Shape};
+use crate::model::config::{Config, Sources};
 use diagnostic::{Diagnostic, Level};
 
 pub use args::parse_ip;
@@ -39,7 +39,7 @@ pub struct Loaded {
     /// As much as could be understood. It must not be run if there is an error.
     pub config: Config,
     pub diagnostics: Vec<Diagnostic>,
-    pub shape: Shape,
+    pub sources: Sources,
     /// The text after includes and expansion.
     #[cfg(test)]
     pub expanded: String,

@@ -46,8 +46,8 @@ pub struct Source {
     pub text: String,
     lines: Vec<Line>,
     pub files: Vec<File>,
-    /// See `Shape::hollow`.
-    pub hollow: Vec<PathBuf>,
+    /// See `Sources::empty`.
+    pub empty: Vec<PathBuf>,
     /// The last file read has no final newline.
     pub unterminated: bool,
     /// Expansion stopped at an error.

@@ -14,7 +14,7 @@ use super::tracking::{self, define};
 use super::tree::{self, Node};
 use super::vrrp::{self, Routers};
 use super::{Loaded, checks, global, resources};
-use crate::model::config::{Config, Resources, Shape, TlsFiles, TrackKind};
+use crate::model::config::{Config, Resources, Sources, TlsFiles, TrackKind};
 
 #[derive(Default)]
 struct Top {
@@ -116,12 +116,12 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);
-    let shape =
-        Shape { cut_short, read: source.files.into_iter().map(|file| file.path).collect(), hollow: source.hollow };
+    let sources =
+        Sources { cut_short, read: source.files.into_iter().map(|file| file.path).collect(), empty: source.empty };
     Loaded {
         config,
         diagnostics,
-        shape,
+        sources,
         #[cfg(test)]
         expanded: source.text,
     }

@@ -9,7 +9,7 @@ use log::warn;
 use mio::{Events, Token};
 
 use super::effects::Executor;
-use super::heartbeat::{Mouth, Word};
+use super::heartbeat::{Heartbeat, HeartbeatWriter};
 use super::options::Options;
 use super::store::Store;
 use crate::control::{self, Dump};
@@ -40,7 +40,7 @@ pub struct Coordinator<'a> {
     signals: Signals,
     monitor: Monitor,
     watchdog: Watchdog<Job>,
-    mouth: Mouth,
+    heartbeats: HeartbeatWriter,
     next_beat: Moment,
     /// Memory may have been freed since the last beat.
     untrimmed: bool,
@@ -48,7 +48,12 @@ pub struct Coordinator<'a> {
 }
 
 impl<'a> Coordinator<'a> {
-    pub fn start(options: &'a Options, launch: Launch, watchdog: Watchdog<Job>, mouth: Mouth) -> io::Result<Box<Self>> {
+    pub fn start(
+        options: &'a Options,
+        launch: Launch,
+        watchdog: Watchdog<Job>,
+        heartbeats: HeartbeatWriter,
+    ) -> io::Result<Box<Self>> {
         let (events, reactor) = mailbox::channel(Pulse::new())?;
         let signals = Signals::new(&signals::COMMANDS)?;
         let (monitor, kernel) = Monitor::open()?;
@@ -56,7 +61,7 @@ impl<'a> Coordinator<'a> {
         reactor.watch(monitor.fd(), KERNEL)?;
         let store = Store::of(options);
         let inheritance = store.recover(options, kernel, &watchdog)?;
-        mouth.tell(Word::Alive);
+        heartbeats.send(Heartbeat::Alive);
         let executor = Executor::start(options, store, &watchdog, events)?;
         let (world, first_effects) = World::new(launch, inheritance, time());
         Ok(Box::new(Coordinator {
@@ -67,7 +72,7 @@ impl<'a> Coordinator<'a> {
             signals,
             monitor,
             watchdog,
-            mouth,
+            heartbeats,
             next_beat: Moment::now() + BEAT,
             untrimmed: false,
             monitor_failures: Throttle::default(),
@@ -123,7 +128,7 @@ impl<'a> Coordinator<'a> {
 
     fn beat(&mut self, now: Moment) -> Event {
         self.next_beat = now + BEAT;
-        self.mouth.tell(Word::Alive);
+        self.heartbeats.send(Heartbeat::Alive);
         if std::mem::take(&mut self.untrimmed) {
             process::trim_heap();
         }
@@ -132,7 +137,7 @@ impl<'a> Coordinator<'a> {
 
     fn carry_out(&mut self, effects: Vec<Effect>) -> ControlFlow<Departure> {
         for effect in effects {
-            self.executor.carry_out(effect, &self.monitor, &self.mouth)?;
+            self.executor.carry_out(effect, &self.monitor, &self.heartbeats)?;
         }
         ControlFlow::Continue(())
     }

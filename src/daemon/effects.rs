@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use log::{info, log, warn};
 
 use super::errands::Errands;
-use super::heartbeat::{Mouth, Word};
+use super::heartbeat::{Heartbeat, HeartbeatWriter};
 use super::options::Options;
 use super::store::Store;
 use super::threads::Threads;
@@ -61,7 +61,12 @@ impl<'a> Executor<'a> {
         })
     }
 
-    pub fn carry_out(&mut self, effect: Effect, monitor: &Monitor, mouth: &Mouth) -> ControlFlow<Departure> {
+    pub fn carry_out(
+        &mut self,
+        effect: Effect,
+        monitor: &Monitor,
+        heartbeats: &HeartbeatWriter,
+    ) -> ControlFlow<Departure> {
         match effect {
             Effect::Log(level, line) => log!(level, "{line}"),
             Effect::Event { subject, text } => {
@@ -88,9 +93,9 @@ impl<'a> Executor<'a> {
                 if !self.options.foreground {
                     _ = process::detach_stdio(self.options.log.console);
                 }
-                mouth.tell(Word::Ready);
+                heartbeats.send(Heartbeat::Ready);
             }
-            Effect::Reloaded => mouth.tell(Word::Reloaded),
+            Effect::Reloaded => heartbeats.send(Heartbeat::Reloaded),
             Effect::FlushLog => log::logger().flush(),
             Effect::Depart(departure) => return ControlFlow::Break(departure),
         }

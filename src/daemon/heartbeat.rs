@@ -7,40 +7,41 @@ use nix::fcntl::OFlag;
 
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u8)]
-pub enum Word {
+pub enum Heartbeat {
     Alive,
     Ready,
     /// Every SIGHUP so far has been acted on.
     Reloaded,
 }
 
-pub struct Mouth(PipeWriter);
+pub struct HeartbeatWriter(PipeWriter);
 
 /// It is closed once the worker's end is.
-pub struct Ear(Option<PipeReader>);
+pub struct HeartbeatReader(Option<PipeReader>);
 
-pub fn line() -> io::Result<(Mouth, Ear)> {
+pub fn pipe() -> io::Result<(HeartbeatWriter, HeartbeatReader)> {
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
-    Ok((Mouth(writer.into()), Ear(Some(reader.into()))))
+    Ok((HeartbeatWriter(writer.into()), HeartbeatReader(Some(reader.into()))))
 }
 
-impl Mouth {
+impl HeartbeatWriter {
     /// It never waits. A full pipe has enough in it already.
-    pub fn tell(&self, word: Word) {
-        _ = (&self.0).write(&[word as u8]);
+    pub fn send(&self, heartbeat: Heartbeat) {
+        _ = (&self.0).write(&[heartbeat as u8]);
     }
 }
 
-impl Ear {
+impl HeartbeatReader {
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.0.as_ref().map(AsFd::as_fd)
     }
 
-    pub fn listen(&mut self) -> Vec<Word> {
+    pub fn read(&mut self) -> Vec<Heartbeat> {
         let mut bytes = Vec::new();
         // While the other end is open, this ends in an error that says that there is no more.
         self.0.take_if(|reader| reader.read_to_end(&mut bytes).is_ok());
-        let known = |byte: u8| [Word::Ready, Word::Reloaded].into_iter().find(|word| *word as u8 == byte);
-        bytes.into_iter().map(|byte| known(byte).unwrap_or(Word::Alive)).collect()
+        let known =
+            |byte: u8| [Heartbeat::Ready, Heartbeat::Reloaded].into_iter().find(|heartbeat| *heartbeat as u8 == byte);
+        bytes.into_iter().map(|byte| known(byte).unwrap_or(Heartbeat::Alive)).collect()
     }
 }

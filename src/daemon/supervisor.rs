@@ -15,10 +15,10 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 
-use super::heartbeat::{self, Ear, Mouth, Word};
+use super::heartbeat::{self, Heartbeat, HeartbeatReader, HeartbeatWriter};
 use super::options::Options;
 use super::systemd::{self, NotifyState};
-use super::worker::{self, Brief, EXIT_HUNG, EXIT_RESTART};
+use super::worker::{self, EXIT_HUNG, EXIT_RESTART, Parameters};
 use super::{binary, pidfile};
 use crate::model::script::Exit;
 use crate::plan::Start;
@@ -30,7 +30,7 @@ use crate::sys::describe;
 use crate::sys::process::{self, Pid};
 use crate::sys::signals::{self, Signals};
 
-/// Longer than the worker's beat, so that each look should find a word.
+/// Longer than the worker's beat, so that each look should find a heartbeat.
 const LOOK: Duration = Duration::from_secs(3);
 /// How many looks in a row may find none. Counting looks lets the whole machine pause.
 const PATIENCE: u32 = 5;
@@ -61,16 +61,16 @@ pub struct Supervisor<'a> {
     /// The pause before the next worker.
     pause: Duration,
     /// When the last worker ended.
-    bereaved_at: Option<Moment>,
+    worker_ended_at: Option<Moment>,
     /// An error for the next worker to log.
     unlogged: Option<String>,
     /// The child that is writing a log line.
-    scribe: Option<Pid>,
+    log_child: Option<Pid>,
 }
 
 enum Forked {
-    Supervisor(Pid, Ear),
-    Worker(Mouth),
+    Supervisor(Pid, HeartbeatReader),
+    Worker(HeartbeatWriter),
 }
 
 struct Ending {
@@ -103,9 +103,9 @@ impl<'a> Supervisor<'a> {
             stopping: false,
             reload: Reload::None,
             pause: Duration::ZERO,
-            bereaved_at: None,
+            worker_ended_at: None,
             unlogged: None,
-            scribe: None,
+            log_child: None,
         })
     }
 
@@ -114,8 +114,8 @@ impl<'a> Supervisor<'a> {
         self.ever_ready = start != Start::First;
         loop {
             let ending = match fork_worker() {
-                Ok(Forked::Worker(mouth)) => return self.become_worker(start, mouth),
-                Ok(Forked::Supervisor(pid, ear)) => self.watch(pid, ear),
+                Ok(Forked::Worker(heartbeats)) => return self.become_worker(start, heartbeats),
+                Ok(Forked::Supervisor(pid, heartbeats)) => self.watch(pid, heartbeats),
                 Err(error) => {
                     let exit = Exit::Starved(describe(&error));
                     Ending { exit, was_prompt: false, lasted: Duration::ZERO, was_last: self.stopping }
@@ -129,13 +129,13 @@ impl<'a> Supervisor<'a> {
     }
 
     /// The worker keeps the lock, so that no second daemon starts while it cleans up.
-    fn become_worker(self, start: Start, mouth: Mouth) -> u8 {
+    fn become_worker(self, start: Start, heartbeats: HeartbeatWriter) -> u8 {
         let Supervisor { options, program, lock: _lock, signals, launcher, unlogged, .. } = self;
         drop((signals, launcher));
-        worker::run(options, Brief { program, start, mouth, unlogged })
+        worker::run(options, Parameters { program, start, heartbeats, unlogged })
     }
 
-    fn watch(&mut self, pid: Pid, mut ear: Ear) -> Ending {
+    fn watch(&mut self, pid: Pid, mut heartbeats: HeartbeatReader) -> Ending {
         let (began, was_last) = (Moment::now(), self.stopping);
         self.unlogged = None;
         self.repeat_signals(pid);
@@ -143,13 +143,13 @@ impl<'a> Supervisor<'a> {
         let mut next_look = began + LOOK;
         let mut silences = 0;
         loop {
-            self.wait(ear.fd(), next_look);
+            self.wait(heartbeats.fd(), next_look);
             let now = Moment::now();
-            for word in ear.listen() {
+            for heartbeat in heartbeats.read() {
                 heard = now;
                 next_look = now + LOOK;
                 silences = 0;
-                self.hear(word);
+                self.hear(heartbeat);
             }
             if now >= next_look {
                 next_look = now + LOOK;
@@ -175,11 +175,11 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn hear(&mut self, word: Word) {
-        match word {
-            Word::Alive => {}
-            Word::Reloaded => self.reload = Reload::None,
-            Word::Ready => {
+    fn hear(&mut self, heartbeat: Heartbeat) {
+        match heartbeat {
+            Heartbeat::Alive => {}
+            Heartbeat::Reloaded => self.reload = Reload::None,
+            Heartbeat::Ready => {
                 self.ever_ready = true;
                 if !self.options.foreground {
                     _ = process::detach_stdio(self.options.log.console);
@@ -190,9 +190,9 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn wait(&self, ear: Option<BorrowedFd<'_>>, deadline: Moment) {
+    fn wait(&self, heartbeats: Option<BorrowedFd<'_>>, deadline: Moment) {
         let mut fds: Vec<PollFd<'_>> =
-            ear.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+            heartbeats.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let span = deadline - Moment::now() + Duration::from_millis(1);
         _ = poll(&mut fds, PollTimeout::try_from(span).unwrap_or(PollTimeout::MAX));
         systemd::tell(NotifyState::Watchdog);
@@ -220,16 +220,16 @@ impl<'a> Supervisor<'a> {
         let mut exit = None;
         let mut killed = Vec::new();
         while let Some((pid, status)) = process::reap() {
-            self.scribe.take_if(|scribe| *scribe == pid);
+            self.log_child.take_if(|log_child| *log_child == pid);
             if Some(pid) == worker {
-                self.bereaved_at = Some(Moment::now());
+                self.worker_ended_at = Some(Moment::now());
                 exit = Some(status.into());
             } else if status.signal() == Some(libc::SIGKILL) {
                 killed.push(pid);
             }
         }
         // The kernel kills a check script when its worker ends, but not what the script has started.
-        if self.bereaved_at.is_some_and(|end| Moment::now() - end < BEAT) {
+        if self.worker_ended_at.is_some_and(|end| Moment::now() - end < BEAT) {
             for script in killed {
                 signals::send(-script, libc::SIGKILL);
             }
@@ -287,7 +287,7 @@ impl<'a> Supervisor<'a> {
 
     fn finish(mut self, status: u8) -> u8 {
         let deadline = Moment::now() + Duration::from_secs(LOG_SECONDS.into());
-        while self.scribe.is_some() && Moment::now() < deadline {
+        while self.log_child.is_some() && Moment::now() < deadline {
             self.idle(deadline);
         }
         for path in self.options.worker_pid_files.iter().chain([&self.options.pid_file]) {
@@ -306,8 +306,8 @@ impl<'a> Supervisor<'a> {
     /// Logs an error through a child, since a log file may block. With no child to be had, it takes the risk.
     fn log(&mut self, line: &str) {
         let forked = process::fork();
-        if let Ok(Some(scribe)) = forked {
-            self.scribe = Some(scribe);
+        if let Ok(Some(log_child)) = forked {
+            self.log_child = Some(log_child);
             return;
         }
         if forked.is_ok() {
@@ -324,13 +324,13 @@ impl<'a> Supervisor<'a> {
 }
 
 fn fork_worker() -> io::Result<Forked> {
-    let (mouth, ear) = heartbeat::line()?;
+    let (writer, reader) = heartbeat::pipe()?;
     let supervisor = nix::unistd::getpid();
     if let Some(pid) = process::fork()? {
-        return Ok(Forked::Supervisor(pid, ear));
+        return Ok(Forked::Supervisor(pid, reader));
     }
     if prctl::set_pdeathsig(Signal::SIGTERM).is_err() || nix::unistd::getppid() != supervisor {
         std::process::exit(EXIT_FAILURE.into());
     }
-    Ok(Forked::Worker(mouth))
+    Ok(Forked::Worker(writer))
 }

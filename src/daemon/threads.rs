@@ -42,15 +42,15 @@ impl Threads {
     }
 
     pub fn start_checker(&mut self, start: check::Start) {
-        let (id, job) = (start.id, Job::Checker(start.assignment.spec.name.clone()));
+        let (id, job) = (start.id, Job::Checker(start.settings.spec.name.clone()));
         let started = match &self.writer {
             Some(writer) => {
-                let outlets = check::Outlets {
+                let senders = check::Senders {
                     events: self.events.wrapping(Event::Checker),
                     pools: writer.wrapping(lvs::Command::Pool),
                     scripts: &|results| self.scripts.client(results),
                 };
-                check::spawn(&self.watchdog, start, outlets)
+                check::spawn(&self.watchdog, start, senders)
             }
             None => Err(io::Error::other("the writer is not running")),
         };

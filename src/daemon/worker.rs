@@ -7,7 +7,7 @@ use std::time::Duration;
 use log::{Level, error, info, warn};
 
 use super::coordinator::Coordinator;
-use super::heartbeat::Mouth;
+use super::heartbeat::HeartbeatWriter;
 use super::options::Options;
 use crate::model::job::Job;
 use crate::plan::{Departure, Launch, Start};
@@ -25,16 +25,16 @@ const PID_FILE_WAIT: Duration = Duration::from_millis(250);
 const LAST_WORD_SECONDS: u32 = 1;
 
 /// What the supervisor gives a worker.
-pub struct Brief {
+pub struct Parameters {
     pub program: PathBuf,
     pub start: Start,
-    pub mouth: Mouth,
+    pub heartbeats: HeartbeatWriter,
     /// An error that the supervisor has left for the worker to log.
     pub unlogged: Option<String>,
 }
 
 /// Returns the exit status.
-pub fn run(options: &Options, Brief { program, start, mouth, unlogged }: Brief) -> u8 {
+pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged }: Parameters) -> u8 {
     process::tune_allocator();
     process::raise_file_limit();
     abort_on_panic(options);
@@ -60,7 +60,7 @@ pub fn run(options: &Options, Brief { program, start, mouth, unlogged }: Brief) 
         keep_vrrp: options.keep_vrrp,
         keep_lvs: options.keep_lvs,
     };
-    let status = match Coordinator::start(options, launch, watchdog, mouth) {
+    let status = match Coordinator::start(options, launch, watchdog, heartbeats) {
         Ok(coordinator) => leave(options, Box::leak(coordinator).run()),
         Err(error) => fail(options, &format!("cannot start: {}", describe(&error))),
     };

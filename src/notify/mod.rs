@@ -33,7 +33,7 @@ pub enum Command {
     /// Run scripts as this configuration says.
     Scripts(Arc<Config>),
     /// Use this configuration's FIFOs and mail relay.
-    Outlets(Arc<Config>),
+    FifosAndMail(Arc<Config>),
     Deliver(NoticeId, Notice),
     /// Is answered once nothing is waiting in the queue.
     Flush(Queue),
@@ -95,7 +95,7 @@ impl Notifier {
     pub fn obey(&mut self, command: Command) {
         match command {
             Command::Scripts(config) => self.scripts.configure(&config),
-            Command::Outlets(config) => self.open_fifos(config),
+            Command::FifosAndMail(config) => self.open_fifos(config),
             Command::Deliver(id, Notice::Script { queue, command, arguments }) => {
                 self.scripts.notify(queue, scripts::Notification { id, command, arguments });
             }

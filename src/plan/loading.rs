@@ -213,10 +213,10 @@ impl World {
         if let Err(unfit) = self.judge(&loaded, candidate.purpose) {
             return self.refuse(candidate, unfit, turn);
         }
-        let Loaded { mut config, shape, .. } = loaded;
+        let Loaded { mut config, sources, .. } = loaded;
         changes::keep_vmac_names(&mut config, &self.accepted.config);
         changes::share_unchanged(&mut config, &self.accepted.config);
-        candidate.accepted = Accepted { config: Arc::new(config), shape };
+        candidate.accepted = Accepted { config: Arc::new(config), sources };
         if candidate.purpose == Purpose::Start && self.launch.start == Start::First {
             self.run_startup_script(candidate, turn);
         } else {
@@ -232,7 +232,7 @@ impl World {
         if purpose == Purpose::Start {
             return Ok(());
         }
-        if let Some(flaw) = loaded.shape.flaw(&self.accepted.shape) {
+        if let Some(flaw) = loaded.sources.flaw(&self.accepted.sources) {
             return Err(Unfit::HalfWritten { path, flaw });
         }
         if loaded.config.is_empty() && !self.accepted.config.is_empty() {
@@ -406,7 +406,7 @@ impl World {
         turn.push(Effect::Configure(config.clone()));
         turn.push(Effect::WatchRouting(has_routing(&config)));
         turn.push(Effect::Notify(notify::Command::Scripts(config.clone())));
-        turn.push(Effect::Notify(notify::Command::Outlets(config.clone())));
+        turn.push(Effect::Notify(notify::Command::FifosAndMail(config.clone())));
         self.trackers.configure(&config, occasion, turn);
         self.routers.configure(&config, turn);
         self.routers.place(placements, &mut self.ownership);

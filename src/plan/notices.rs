@@ -47,12 +47,12 @@ impl Direction {
 }
 
 /// Adds notices to a turn, for those of the outlets that are configured.
-pub struct Teller<'a> {
+pub struct NoticeWriter<'a> {
     pub global: &'a Global,
     pub turn: &'a mut Turn,
 }
 
-impl Teller<'_> {
+impl NoticeWriter<'_> {
     fn script(&mut self, queue: &str, command: Option<&Command>, arguments: &[&str]) {
         if let Some(command) = command {
             let arguments = arguments.iter().map(|&argument| argument.to_owned()).collect();

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Effect;
 use super::ownership::Ownership;
 use super::turn::Turn;
-use crate::model::config::{Config, Shape};
+use crate::model::config::{Config, Sources};
 use crate::model::memory::Memory;
 use crate::sys::clock::Moment;
 
@@ -27,7 +27,7 @@ pub struct Revision(u64);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Accepted {
     pub config: Arc<Config>,
-    pub shape: Shape,
+    pub sources: Sources,
 }
 
 #[derive(Clone, Debug)]

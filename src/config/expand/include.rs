@@ -21,7 +21,7 @@ impl Expander<'_> {
         if paths.is_empty() {
             let has_wildcard = pattern.contains(['*', '?', '[']);
             if !has_wildcard {
-                self.source.hollow.push(folder.join(&*pattern));
+                self.source.empty.push(folder.join(&*pattern));
             }
             let level = match keyword {
                 "includew" | "includea" => Level::Error,
@@ -43,7 +43,7 @@ impl Expander<'_> {
                     let level = if strict || too_large { Level::Error } else { Level::Warning };
                     let cause = format!("cannot read {}: {}", path.display(), describe(&cause));
                     self.report(line, place, Problem::new(level, cause, "make it a readable file"));
-                    self.source.hollow.push(path);
+                    self.source.empty.push(path);
                 }
             }
         }
@@ -53,7 +53,7 @@ impl Expander<'_> {
     /// `line` and `place` are those of the `include`.
     fn included_file(&mut self, path: PathBuf, bytes: &[u8], line: &str, place: Place) -> Result<(), Stop> {
         if bytes.trim_ascii().is_empty() {
-            self.source.hollow.push(path.clone());
+            self.source.empty.push(path.clone());
         }
         let canonical = self.machine.canonical(&path);
         if self.open_files.contains(&canonical) {

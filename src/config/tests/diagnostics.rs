@@ -126,21 +126,21 @@ fn a_file_cut_anywhere_inside_a_block_or_word_is_known_to_be_incomplete() {
     let whole = instance("") + &service("");
     for length in instance("").len() + 1..whole.len() - 1 {
         let loaded = load(&whole[..length]);
-        assert!(loaded.has_errors() || loaded.shape.flaw(&load(&whole).shape).is_some(), "{}", &whole[..length]);
+        assert!(loaded.has_errors() || loaded.sources.flaw(&load(&whole).sources).is_some(), "{}", &whole[..length]);
     }
-    assert_eq!(load(whole.trim_end()).shape.flaw(&load(&whole).shape), None);
-    let untidy = load(&(whole + "EOF")).shape;
+    assert_eq!(load(whole.trim_end()).sources.flaw(&load(&whole).sources), None);
+    let untidy = load(&(whole + "EOF")).sources;
     assert_eq!(untidy.flaw(&untidy), None);
 }
 
 #[test]
 fn an_included_file_that_has_been_emptied_is_taken_to_be_half_written() {
     let folder = Folder::with(
-        "hollow",
+        "empty",
         &[("main", "include part\ninclude always-empty\n"), ("part", &instance("")), ("always-empty", "")],
     );
-    let running = folder.load("main").shape;
-    let flaw = || folder.load("main").shape.flaw(&running);
+    let running = folder.load("main").sources;
+    let flaw = || folder.load("main").sources.flaw(&running);
     std::fs::write(folder.path.join("part"), "# nothing for now\n").unwrap();
     assert_eq!(flaw(), None);
     std::fs::write(folder.path.join("part"), "").unwrap();

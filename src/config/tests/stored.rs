@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use super::*;
-use crate::model::config::Shape;
+use crate::model::config::Sources;
 
 /// It uses every type of the model.
 const WIDE: &[u8] = b"
@@ -66,8 +66,8 @@ fn every_part_comes_back_even_from_a_folder_whose_name_is_not_utf_8() {
     for path in [&b"/etc/test.conf"[..], b"/etc/\xff/test.conf"] {
         let loaded = load_bytes(OsStr::from_bytes(path).as_ref(), WIDE, "");
         assert!(loaded.worst() <= Some(Level::Note), "{:#?}", loaded.diagnostics);
-        let json = serde_json::to_vec(&(&loaded.config, &loaded.shape)).unwrap();
-        assert_eq!(serde_json::from_slice::<(Config, Shape)>(&json).unwrap(), (loaded.config, loaded.shape));
+        let json = serde_json::to_vec(&(&loaded.config, &loaded.sources)).unwrap();
+        assert_eq!(serde_json::from_slice::<(Config, Sources)>(&json).unwrap(), (loaded.config, loaded.sources));
     }
 }
 

@@ -46,7 +46,7 @@ struct Undo {
 pub fn config(bytes: &[u8], options: &Options) -> Result<Accepted, Unusable> {
     let text = str::from_utf8(bytes).map_err(|_| Unusable::Damaged)?;
     let loaded = options.halves.select(config::load_expanded(&options.config, text));
-    Ok(Accepted { config: Arc::new(loaded.config), shape: loaded.shape })
+    Ok(Accepted { config: Arc::new(loaded.config), sources: loaded.sources })
 }
 
 /// `old` is the configuration that the ledger was written for.

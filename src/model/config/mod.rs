@@ -8,7 +8,7 @@ mod command;
 mod global;
 mod http;
 mod services;
-mod shape;
+mod sources;
 pub(super) mod stored;
 mod tracking;
 mod vrrp;
@@ -24,7 +24,7 @@ pub use command::*;
 pub use global::*;
 pub use http::*;
 pub use services::*;
-pub use shape::*;
+pub use sources::*;
 pub use tracking::*;
 pub use vrrp::*;
 

@@ -142,7 +142,7 @@ impl Children {
         let now = Moment::now();
         while let Some((pid, status)) = reap() {
             if let Some(child) = self.by_pid.remove(&pid) {
-                self.bury(child, status, queues);
+                self.finish(child, status, queues);
             }
         }
         for child in self.by_pid.values_mut().filter(|child| child.deadline.min(child.next_look) <= now) {
@@ -157,7 +157,7 @@ impl Children {
         }
     }
 
-    fn bury(&mut self, mut child: Child, status: ExitStatus, queues: &mut Queues) {
+    fn finish(&mut self, mut child: Child, status: ExitStatus, queues: &mut Queues) {
         if let Some(id) = child.recorded {
             self.events.send(Event::ReaderEnded(id));
         }

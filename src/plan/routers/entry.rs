@@ -7,7 +7,7 @@ use crate::model::holding::Holding;
 use crate::model::memory::{Identity, InstanceMemory};
 use crate::model::vrrp::State;
 use crate::plan::links::LinkCache;
-use crate::plan::notices::{Kind, News, Teller};
+use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::plan::placement::Placement;
 use crate::plan::trackers::{Influence, Trackers};
 use crate::plan::turn::Turn;
@@ -83,8 +83,14 @@ impl Entry {
         }
     }
 
-    pub fn tell(&self, news: News, cause: &str, teller: &mut Teller<'_>) {
-        teller.vrrp(Kind::Instance { priority: self.priority().get() }, &self.spec.name, &self.spec.hooks, news, cause);
+    pub fn tell(&self, news: News, cause: &str, notices: &mut NoticeWriter<'_>) {
+        notices.vrrp(
+            Kind::Instance { priority: self.priority().get() },
+            &self.spec.name,
+            &self.spec.hooks,
+            news,
+            cause,
+        );
     }
 
     /// Its condition if it were in no group. `delayed` is set during `vrrp_startup_delay`.
@@ -107,7 +113,7 @@ impl Entry {
     }
 
     /// `None` if its thread has this already.
-    pub fn assign(&mut self, condition: Condition, teller: &mut Teller<'_>) -> Option<Assignment> {
+    pub fn assign(&mut self, condition: Condition, notices: &mut NoticeWriter<'_>) -> Option<Assignment> {
         if let Some(sent) = &self.sent
             && Arc::ptr_eq(&sent.spec, &self.spec)
             && Arc::ptr_eq(&sent.holdings, &self.placement.holdings)
@@ -125,13 +131,13 @@ impl Entry {
             leftovers: self.leftovers.clone(),
             condition,
             epoch: self.epoch,
-            sequence: self.unused_sequence(teller.turn.now.seconds()),
+            sequence: self.unused_sequence(notices.turn.now.seconds()),
         };
         self.sent = Some(assignment.clone());
         if old_priority != new_priority {
-            teller.turn.event(&self.spec.name, &format!("priority {} -> {}", old_priority.get(), new_priority.get()));
+            notices.turn.event(&self.spec.name, &format!("priority {} -> {}", old_priority.get(), new_priority.get()));
             if self.spec.options.priority_changes && matches!(self.memory.state, State::Master | State::Backup) {
-                self.tell(News::Priority(self.memory.state), "", teller);
+                self.tell(News::Priority(self.memory.state), "", notices);
             }
         }
         Some(assignment)
@@ -147,21 +153,21 @@ impl Entry {
     }
 
     /// Returns whether scripts have been told of a new state.
-    pub fn take_report(&mut self, report: Report, teller: &mut Teller<'_>) -> bool {
+    pub fn take_report(&mut self, report: Report, notices: &mut NoticeWriter<'_>) -> bool {
         if report.epoch == self.epoch {
             self.readiness = report.readiness;
         }
         self.holding = report.state == State::Master || !report.settled;
         self.memory.sequence = report.sequence;
-        self.memory.sequence_at = teller.turn.now.seconds();
-        self.enter(report.state, report.cause.to_string(), teller.turn);
+        self.memory.sequence_at = notices.turn.now.seconds();
+        self.enter(report.state, report.cause.to_string(), notices.turn);
         let is_news = report.settled && report.state != State::Init && report.state != self.memory.notified;
         if is_news {
             self.memory.notified = report.state;
-            self.tell(News::Entered(report.state), &self.memory.cause, teller);
+            self.tell(News::Entered(report.state), &self.memory.cause, notices);
         }
         if report.rival && report.state == State::Master {
-            self.tell(News::Rival, "", teller);
+            self.tell(News::Rival, "", notices);
         }
         is_news
     }

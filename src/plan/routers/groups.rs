@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use crate::model::config::Group;
 use crate::model::vrrp::State;
-use crate::plan::notices::{Kind, News, Teller};
+use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::vrrp::group::{self, Readiness};
 use crate::vrrp::machine::Condition;
 
@@ -50,17 +50,17 @@ impl SyncGroup {
         }
     }
 
-    pub fn tell(&self, news: News, cause: &str, teller: &mut Teller<'_>) {
-        teller.vrrp(Kind::Group, &self.spec.name, &self.spec.hooks, news, cause);
+    pub fn tell(&self, news: News, cause: &str, notices: &mut NoticeWriter<'_>) {
+        notices.vrrp(Kind::Group, &self.spec.name, &self.spec.hooks, news, cause);
     }
 
     /// Tells the group's scripts, once all its members' have been told of one new state.
-    pub fn follow_members(&mut self, entries: &[Entry], cause: &str, teller: &mut Teller<'_>) {
+    pub fn follow_members(&mut self, entries: &[Entry], cause: &str, notices: &mut NoticeWriter<'_>) {
         let Some(state) = common(self.members.iter().map(|&member| entries[member].memory.notified)) else { return };
         if state != self.notified {
             self.notified = state;
-            teller.turn.event(&format!("group {}", self.spec.name), &format!("all members are {}", state.name()));
-            self.tell(News::Entered(state), cause, teller);
+            notices.turn.event(&format!("group {}", self.spec.name), &format!("all members are {}", state.name()));
+            self.tell(News::Entered(state), cause, notices);
         }
     }
 }

@@ -11,7 +11,7 @@ use groups::SyncGroup;
 
 use super::Effect;
 use super::links::{Differences, LinkCache};
-use super::notices::{News, Teller};
+use super::notices::{News, NoticeWriter};
 use super::ownership::{Ownership, Tenure};
 use super::placement::Placement;
 use super::refusal::Refusal;
@@ -118,7 +118,7 @@ impl Routers {
         }
         for entry in old.into_iter().flatten() {
             turn.event(&entry.spec.name, &format!("{} -> removed by a reload", entry.memory.state.name()));
-            entry.tell(News::Deleted, "removed by a reload", &mut Teller { global: &config.global, turn });
+            entry.tell(News::Deleted, "removed by a reload", &mut NoticeWriter { global: &config.global, turn });
             if entry.sent.is_some() {
                 self.removed.push((entry.spec.interface.clone(), entry.id));
             }
@@ -168,7 +168,7 @@ impl Routers {
             if self.incomplete && !self.threads.contains_key(&entry.spec.interface) {
                 continue;
             }
-            if let Some(assignment) = entry.assign(condition, &mut Teller { global: &self.config.global, turn }) {
+            if let Some(assignment) = entry.assign(condition, &mut NoticeWriter { global: &self.config.global, turn }) {
                 updates.entry(entry.spec.interface.clone()).or_default().assignments.push(assignment);
             }
         }
@@ -242,12 +242,12 @@ impl Routers {
 
     pub fn take_reports(&mut self, reports: Vec<Report>, turn: &mut Turn) {
         self.outdated = true;
-        let teller = &mut Teller { global: &self.config.global, turn };
+        let notices = &mut NoticeWriter { global: &self.config.global, turn };
         let mut group_causes: Map<String, String> = Map::default();
         for report in reports {
             let Some(&place) = self.places.get(&report.id) else { continue };
             let entry = &mut self.entries[place];
-            if entry.take_report(report, teller)
+            if entry.take_report(report, notices)
                 && let Some(group) = &entry.spec.group
             {
                 group_causes.insert(group.clone(), format!("{}: {}", entry.spec.name, entry.memory.cause));
@@ -255,7 +255,7 @@ impl Routers {
         }
         for group in &mut self.groups {
             if let Some(cause) = group_causes.get(&group.spec.name) {
-                group.follow_members(&self.entries, cause, teller);
+                group.follow_members(&self.entries, cause, notices);
             }
         }
     }
@@ -368,12 +368,12 @@ impl Routers {
 
     /// Gives every instance and then every group the news that `news` makes of its state.
     pub fn tell_all(&self, news: fn(State) -> News, cause: &str, turn: &mut Turn) {
-        let teller = &mut Teller { global: &self.config.global, turn };
+        let notices = &mut NoticeWriter { global: &self.config.global, turn };
         for entry in &self.entries {
-            entry.tell(news(entry.memory.notified), cause, teller);
+            entry.tell(news(entry.memory.notified), cause, notices);
         }
         for group in &self.groups {
-            group.tell(news(group.notified), cause, teller);
+            group.tell(news(group.notified), cause, notices);
         }
     }
 }

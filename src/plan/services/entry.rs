@@ -3,12 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use crate::check::{Assignment, CheckerId, Command, QuorumChange, ServerChange};
+use crate::check::{CheckerId, Command, QuorumChange, ServerChange, Settings};
 use crate::model::Set;
 use crate::model::config::{RealServer, VirtualServer};
 use crate::model::memory::{ServerMemory, ServiceMemory};
 use crate::plan::Effect;
-use crate::plan::notices::{Direction, Teller};
+use crate::plan::notices::{Direction, NoticeWriter};
 use crate::plan::turn::Turn;
 use crate::sys::ipvs::ServiceKey;
 
@@ -16,7 +16,7 @@ use crate::sys::ipvs::ServiceKey;
 pub struct Checker {
     pub id: CheckerId,
     /// What it last got.
-    pub assignment: Assignment,
+    pub settings: Settings,
     pub suspended: bool,
 }
 
@@ -47,7 +47,7 @@ impl Entry {
         self.memory.servers.get(&server.destination.address).map_or(server.is_presumed_up(), |known| known.up)
     }
 
-    pub fn take_server_change(&mut self, change: ServerChange, teller: &mut Teller<'_>) {
+    pub fn take_server_change(&mut self, change: ServerChange, notices: &mut NoticeWriter<'_>) {
         let ServerChange { spec, index, health, flipped, reason } = change;
         let server = &spec.servers[index];
         let address = server.destination.address;
@@ -58,35 +58,39 @@ impl Entry {
         let direction = Direction::of(health.up);
         let adjusted = self.memory.servers.get(&address).map_or(0, |known| known.adjustment) != health.adjustment;
         if flipped || !health.up {
-            teller.turn.event(&spec.name, &format!("server {address} is {}: {reason}", direction.word()));
+            notices.turn.event(&spec.name, &format!("server {address} is {}: {reason}", direction.word()));
         } else if adjusted {
             let text = format!("server {address}: its checks change its weight by {}", health.adjustment);
-            teller.turn.event(&spec.name, &text);
+            notices.turn.event(&spec.name, &text);
         }
-        if flipped || (teller.global.notify_initial_up && health.up && !adjusted) {
-            teller.server(&spec, server, direction, flipped.then_some(&reason));
+        if flipped || (notices.global.notify_initial_up && health.up && !adjusted) {
+            notices.server(&spec, server, direction, flipped.then_some(&reason));
         }
         if health.up && health.adjustment == 0 && server.is_presumed_up() {
-            teller.turn.memory_changed |= self.memory.servers.remove(&address).is_some();
+            notices.turn.memory_changed |= self.memory.servers.remove(&address).is_some();
         } else {
             self.memory.servers.insert(address, ServerMemory { up: health.up, adjustment: health.adjustment, reason });
-            teller.turn.memory_changed = true;
+            notices.turn.memory_changed = true;
         }
     }
 
-    pub fn take_quorum_change(&mut self, QuorumChange { reached, first }: QuorumChange, teller: &mut Teller<'_>) {
+    pub fn take_quorum_change(
+        &mut self,
+        QuorumChange { reached, first }: QuorumChange,
+        notices: &mut NoticeWriter<'_>,
+    ) {
         self.memory.quorum = Some(reached);
-        teller.turn.memory_changed = true;
+        notices.turn.memory_changed = true;
         let news = match (reached, self.spec.sorry.is_some()) {
             (true, _) => "it has its quorum of servers",
             (false, true) => "it lacks its quorum of servers, so the sorry server is in",
             (false, false) => "it lacks its quorum of servers",
         };
         if !(first && reached) {
-            teller.turn.event(&self.spec.name, news);
+            notices.turn.event(&self.spec.name, news);
         }
         if reached || !first {
-            teller.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
+            notices.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
         }
     }
 
@@ -98,15 +102,15 @@ impl Entry {
     }
 
     /// With `omega`, whatever is up is reported as down when the service ends.
-    pub fn tell_omega(&self, teller: &mut Teller<'_>) {
+    pub fn tell_omega(&self, notices: &mut NoticeWriter<'_>) {
         if !self.spec.omega {
             return;
         }
         for server in self.spec.servers.iter().filter(|server| self.is_up(server)) {
-            teller.server(&self.spec, server, Direction::Down, None);
+            notices.server(&self.spec, server, Direction::Down, None);
         }
         if self.memory.quorum == Some(true) {
-            teller.quorum(&self.spec, Direction::Down, None);
+            notices.quorum(&self.spec, Direction::Down, None);
         }
     }
 }

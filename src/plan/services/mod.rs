@@ -15,12 +15,12 @@ use writer::Writer;
 
 use super::Effect;
 use super::links::LinkCache;
-use super::notices::Teller;
+use super::notices::NoticeWriter;
 use super::ownership::Ownership;
 use super::refusal::Refusal;
 use super::routers::Routers;
 use super::turn::Turn;
-use crate::check::{self, Assignment, CheckerId, QuorumChange, ServerChange, tls};
+use crate::check::{self, CheckerId, QuorumChange, ServerChange, Settings, tls};
 use crate::config::parse_ip;
 use crate::lvs::{self, Chosen, Plan, Synchronisation};
 use crate::model::config::{Config, Dataplane, VirtualServer};
@@ -126,7 +126,7 @@ impl Services {
             self.names.remove(&id);
             self.unanswered.remove(&id);
         }
-        entry.tell_omega(&mut Teller { global: &self.config.global, turn });
+        entry.tell_omega(&mut NoticeWriter { global: &self.config.global, turn });
     }
 
     /// Returns the sysctl settings that the services need.
@@ -185,12 +185,12 @@ impl Services {
         for spec in self.config.usable_servers() {
             let Some(entry) = self.entries.get_mut(&spec.name) else { continue };
             let (tls, scheduling) = (prepared.tls.clone(), self.config.global.checker_scheduling);
-            let assignment = Assignment { spec: spec.clone(), tls, scheduling };
+            let settings = Settings { spec: spec.clone(), tls, scheduling };
             let id = match &mut entry.checker {
-                Some(checker) if checker.assignment.is_same_as(&assignment) => continue,
+                Some(checker) if checker.settings.is_same_as(&settings) => continue,
                 Some(checker) => {
-                    checker.assignment = assignment.clone();
-                    turn.push(Effect::Checker(checker.id, check::Command::Assign(assignment)));
+                    checker.settings = settings.clone();
+                    turn.push(Effect::Checker(checker.id, check::Command::Assign(settings)));
                     checker.id
                 }
                 None => {
@@ -201,10 +201,10 @@ impl Services {
                         let line = format!("{}: server {address} is still {} by the operator", spec.name, admin.name());
                         turn.log(Level::Warn, line);
                     }
-                    entry.checker = Some(Checker { id, assignment: assignment.clone(), suspended });
+                    entry.checker = Some(Checker { id, settings: settings.clone(), suspended });
                     self.names.insert(id, spec.name.clone());
                     let (memory, in_table) = (entry.memory.clone(), last_up.remove(&spec.name).unwrap_or_default());
-                    let start = check::Start { id, assignment, phase, memory, in_table, suspended };
+                    let start = check::Start { id, settings, phase, memory, in_table, suspended };
                     turn.push(Effect::StartChecker(Box::new(start)));
                     id
                 }
@@ -238,13 +238,13 @@ impl Services {
 
     pub fn take_server_change(&mut self, id: CheckerId, change: ServerChange, turn: &mut Turn) {
         if let Some(entry) = self.names.get(&id).and_then(|name| self.entries.get_mut(name)) {
-            entry.take_server_change(change, &mut Teller { global: &self.config.global, turn });
+            entry.take_server_change(change, &mut NoticeWriter { global: &self.config.global, turn });
         }
     }
 
     pub fn take_quorum_change(&mut self, id: CheckerId, change: QuorumChange, turn: &mut Turn) {
         if let Some(entry) = self.names.get(&id).and_then(|name| self.entries.get_mut(name)) {
-            entry.take_quorum_change(change, &mut Teller { global: &self.config.global, turn });
+            entry.take_quorum_change(change, &mut NoticeWriter { global: &self.config.global, turn });
         }
     }
 

@@ -41,7 +41,7 @@ impl Sent {
 
 impl Checkers {
     pub fn start(&mut self, start: check::Start) -> Sent {
-        self.0.insert(start.id, Roster::new(start.assignment.spec, &start.memory, &start.in_table).0);
+        self.0.insert(start.id, Roster::new(start.settings.spec, &start.memory, &start.in_table).0);
         self.answer(start.id)
     }
 
@@ -49,8 +49,8 @@ impl Checkers {
         let mut sent = Sent::default();
         let roster = self.0.get_mut(&id).expect("a command for a checker that has stopped");
         match command {
-            check::Command::Assign(assignment) => {
-                roster.assign(assignment.spec);
+            check::Command::Assign(settings) => {
+                roster.assign(settings.spec);
                 return self.answer(id);
             }
             check::Command::Order(address, admin) => {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::stored;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Shape {
+pub struct Sources {
     /// The text ends in the middle of a line outside any block.
     pub cut_short: bool,
     /// The main file, and those that it includes.
@@ -15,7 +15,7 @@ pub struct Shape {
     pub read: Vec<PathBuf>,
     /// Included files that are empty, unreadable, or missing though named in full.
     #[serde(rename = "empty_includes", with = "stored::paths")]
-    pub hollow: Vec<PathBuf>,
+    pub empty: Vec<PathBuf>,
 }
 
 /// Why a configuration looks half written. The text follows the main file's name.
@@ -27,13 +27,13 @@ pub enum Flaw {
     EmptiedInclude(PathBuf),
 }
 
-impl Shape {
-    /// Why this looks half written, given the shape of what is running.
-    pub fn flaw(&self, running: &Shape) -> Option<Flaw> {
+impl Sources {
+    /// Why this looks half written, given the sources of what is running.
+    pub fn flaw(&self, running: &Sources) -> Option<Flaw> {
         if self.cut_short && !running.cut_short {
             return Some(Flaw::CutShort);
         }
-        let emptied = self.hollow.iter().find(|path| running.read.contains(path) && !running.hollow.contains(path))?;
+        let emptied = self.empty.iter().find(|path| running.read.contains(path) && !running.empty.contains(path))?;
         Some(Flaw::EmptiedInclude(emptied.clone()))
     }
 }
