@@ -144,7 +144,11 @@ mod tests {
         let status = serde_json::from_str(RELEASED).unwrap();
         assert_eq!(Dump::Data.render(&status), include_str!("released/data.txt"));
         assert_eq!(Dump::Stats.render(&status), include_str!("released/stats.txt"));
-        let untyped: serde_json::Value = serde_json::from_str(RELEASED).unwrap();
+        let mut untyped: serde_json::Value = serde_json::from_str(RELEASED).unwrap();
+        // Fields may be added.
+        untyped["restart_error"] = serde_json::Value::Null;
+        untyped["stalled"] = serde_json::json!([]);
+        untyped["starting"] = false.into();
         assert_eq!(Dump::Json.render(&status), format!("{untyped:#}\n"));
     }
 }

@@ -160,8 +160,12 @@ mod tests {
     }
 
     #[test]
-    fn the_page_is_as_released() {
-        assert_eq!(render(&serde_json::from_str(RELEASED).unwrap()), include_str!("released/metrics.txt"));
+    fn the_page_is_as_released_apart_from_newer_metrics() {
+        let page = render(&serde_json::from_str(RELEASED).unwrap());
+        let (newer, released): (String, String) =
+            page.split_inclusive('\n').partition(|line| line.contains("keepalived_stalled_jobs"));
+        assert_eq!(released, include_str!("released/metrics.txt"));
+        assert!(newer.ends_with("\nkeepalived_stalled_jobs 0\n"), "{newer}");
     }
 
     #[test]
