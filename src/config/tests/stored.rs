@@ -87,3 +87,19 @@ fn a_real_server_stores_only_what_is_set() {
     });
     assert_eq!(stored, serde_json::json!({ "checks": [check] }));
 }
+
+#[test]
+fn unknown_fields_are_passed_over_and_damage_is_an_error() {
+    let config = clean(&instance(""));
+    let json = serde_json::to_string(&config).unwrap();
+    let edited = |from: &str, to: &str| {
+        assert!(json.contains(from), "{from} in {json}");
+        serde_json::from_str::<Config>(&json.replace(from, to)).ok()
+    };
+    assert_eq!(edited(r#""vrid":7"#, r#""vrid":7,"newer":{"a":[1,null]}"#), Some(config));
+    assert_eq!(edited(r#""vrid":7"#, r#""vrid":0"#), None);
+    assert_eq!(edited(r#""vrid":7"#, r#""vrid":263"#), None);
+    assert_eq!(edited(r#""vrid":7,"#, ""), None);
+    assert_eq!(edited(r#""auth":"none""#, r#""auth":"pass""#), None);
+    assert_eq!(edited(r#""peers":[]"#, r#""peers":{}"#), None);
+}

@@ -1,0 +1,154 @@
+//! An untyped JSON value, through which a stored [`Config`](super::Config) is read.
+//!
+//! Reading straight from text compiles a copy of the JSON parser into each of some sixty types,
+//! which the small build has no room for. `serde_json::Value` would cost as much code, and several
+//! times the memory.
+
+use std::fmt;
+
+use serde::de::value::{Error, MapAccessDeserializer, MapDeserializer, SeqDeserializer};
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
+use serde::forward_to_deserialize_any;
+
+/// The model has no fractions, so neither has this. A field that is one needs a variant here.
+pub enum Tree {
+    Null,
+    Bool(bool),
+    Integer(i64),
+    Text(Box<str>),
+    List(Box<[Tree]>),
+    Object(Box<[Field]>),
+}
+
+pub struct Field {
+    name: Box<str>,
+    value: Tree,
+}
+
+impl<'de> Deserialize<'de> for Tree {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Tree, D::Error> {
+        deserializer.deserialize_any(Builder)
+    }
+}
+
+struct Builder;
+
+impl<'de> Visitor<'de> for Builder {
+    type Value = Tree;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a part of a configuration")
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Tree, E> {
+        Ok(Tree::Null)
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<Tree, E> {
+        Ok(Tree::Bool(value))
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Tree, E> {
+        Ok(Tree::Integer(value))
+    }
+
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<Tree, E> {
+        i64::try_from(value).map(Tree::Integer).map_err(E::custom)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Tree, E> {
+        Ok(Tree::Text(text.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Tree, A::Error> {
+        let mut items = Vec::new();
+        while let Some(item) = access.next_element()? {
+            items.push(item);
+        }
+        Ok(Tree::List(items.into()))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Tree, A::Error> {
+        let mut fields = Vec::new();
+        while let Some((name, value)) = access.next_entry()? {
+            fields.push(Field { name, value });
+        }
+        Ok(Tree::Object(fields.into()))
+    }
+}
+
+fn entries<'de>(fields: &'de [Field]) -> impl MapAccess<'de, Error = Error> {
+    MapDeserializer::new(fields.iter().map(|field| (&*field.name, &field.value)))
+}
+
+impl<'de> IntoDeserializer<'de> for &'de Tree {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
+
+impl<'de> Deserializer<'de> for &'de Tree {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self {
+            Tree::Null => visitor.visit_unit(),
+            Tree::Bool(value) => visitor.visit_bool(*value),
+            Tree::Integer(value) => visitor.visit_i64(*value),
+            Tree::Text(text) => visitor.visit_str(text),
+            Tree::List(_) => self.deserialize_seq(visitor),
+            Tree::Object(fields) => visitor.visit_map(entries(fields)),
+        }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self {
+            Tree::Null => visitor.visit_none(),
+            _ => visitor.visit_some(self),
+        }
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self {
+            Tree::List(items) => visitor.visit_seq(SeqDeserializer::new(items.iter())),
+            _ => Err(de::Error::custom("expected a list")),
+        }
+    }
+
+    /// A struct is never read from a list, which leaves out half of the code derived for it.
+    fn deserialize_struct<V: Visitor<'de>>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value, Error> {
+        match self {
+            Tree::Object(fields) => visitor.visit_map(entries(fields)),
+            _ => Err(not_a(name)),
+        }
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value, Error> {
+        // A variant with no data is stored as its name alone.
+        let (variant, data) = match self {
+            Tree::Text(variant) => (&**variant, &Tree::Null),
+            Tree::Object(fields) if fields.len() == 1 => (&*fields[0].name, &fields[0].value),
+            _ => return Err(not_a(name)),
+        };
+        visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new([(variant, data)].into_iter())))
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_unit()
+    }
+
+    forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf unit unit_struct tuple
+        tuple_struct map identifier
+    }
+}
+
+fn not_a(type_name: &str) -> Error {
+    de::Error::custom(format_args!("expected a {type_name}"))
+}
