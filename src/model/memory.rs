@@ -8,6 +8,7 @@ use super::Map;
 use super::config::Instance;
 use super::notice::Notice;
 use super::pool::Admin;
+use super::script::KnownUser;
 use super::vrrp::State;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -19,6 +20,8 @@ pub struct Memory {
     /// Oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub untold: Vec<Notice>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub users: Vec<KnownUser>,
 }
 
 /// An instance's interface, VRID and family. If one of them changes, it is another router.

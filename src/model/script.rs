@@ -4,7 +4,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use super::config::Command;
+use serde::{Deserialize, Serialize};
+
+use super::config::{Command, RunAs};
+use crate::sys::account::Account;
 
 /// Names one run among those of one caller.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -27,6 +30,14 @@ pub enum Run {
 pub enum User {
     ScriptUser,
     Daemon,
+}
+
+/// What the name service last said of a user.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KnownUser {
+    pub who: RunAs,
+    /// `None` if there is no such user.
+    pub account: Option<Account>,
 }
 
 #[derive(Clone, Debug)]

@@ -158,7 +158,7 @@ impl Writer {
         }
         if let Some(owner) = self.settings.owner.as_ref().filter(|_| is_new) {
             let account = Account::look_up(&owner.user, owner.group.as_deref())?;
-            fchown(&pipe, Some(account.uid.as_raw()), Some(account.gid.as_raw()))?;
+            fchown(&pipe, Some(account.uid), Some(account.gid))?;
         }
         self.reactor.registry().register(&mut SourceFd(&pipe.as_raw_fd()), Token(0), Interest::WRITABLE)?;
         Ok(pipe)

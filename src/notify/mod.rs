@@ -20,6 +20,7 @@ pub use scripts::Scripts;
 use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::notice::{Notice, NoticeId, Topic};
+use crate::model::script::KnownUser;
 use crate::runtime::mailbox::Sender;
 use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
@@ -30,8 +31,8 @@ use crate::sys::procfs::ProcessId;
 const GENERAL_FIFO: usize = 0;
 
 pub enum Command {
-    /// Run scripts as this configuration says.
-    Scripts(Arc<Config>),
+    /// Run scripts as this configuration says. The users serve until they have been looked up afresh.
+    Scripts(Arc<Config>, Vec<KnownUser>),
     /// Use this configuration's FIFOs and mail relay.
     FifosAndMail(Arc<Config>),
     Deliver(NoticeId, Notice),
@@ -57,6 +58,8 @@ pub enum Closing {
 pub enum Event {
     /// The notice's script has started, or never will.
     Delivered(NoticeId),
+    /// All that are known now.
+    Users(Vec<KnownUser>),
     FifoMade(PathBuf),
     ReaderStarted(ProcessId),
     ReaderEnded(ProcessId),
@@ -94,7 +97,7 @@ impl Notifier {
 
     pub fn obey(&mut self, command: Command) {
         match command {
-            Command::Scripts(config) => self.scripts.configure(&config),
+            Command::Scripts(config, known) => self.scripts.configure(&config, known),
             Command::FifosAndMail(config) => self.open_fifos(config),
             Command::Deliver(id, Notice::Script { queue, command, arguments }) => {
                 self.scripts.notify(queue, scripts::Notification { id, command, arguments });

@@ -243,7 +243,7 @@ impl World {
 
     fn run_startup_script(&mut self, mut candidate: Candidate, turn: &mut Turn) {
         let config = &candidate.accepted.config;
-        turn.push(Effect::Notify(notify::Command::Scripts(config.clone())));
+        turn.push(Effect::Notify(notify::Command::Scripts(config.clone(), self.users.clone())));
         match self.hooks.run_startup(&config.global, turn) {
             Some(deadline) => {
                 candidate.stage = Stage::StartupScript;
@@ -405,7 +405,7 @@ impl World {
         }
         turn.push(Effect::Configure(config.clone()));
         turn.push(Effect::WatchRouting(has_routing(&config)));
-        turn.push(Effect::Notify(notify::Command::Scripts(config.clone())));
+        turn.push(Effect::Notify(notify::Command::Scripts(config.clone(), self.users.clone())));
         turn.push(Effect::Notify(notify::Command::FifosAndMail(config.clone())));
         self.trackers.configure(&config, occasion, turn);
         self.routers.configure(&config, turn);

@@ -52,6 +52,7 @@ use self::turn::Turn;
 use crate::model::job::Job;
 use crate::model::memory::Memory;
 use crate::model::record::Owned;
+use crate::model::script::KnownUser;
 use crate::model::vrrp::State;
 use crate::notify::Queue;
 use crate::sys::clock::Moment;
@@ -86,6 +87,8 @@ pub struct World {
     trackers: trackers::Trackers,
     services: services::Services,
     hooks: hooks::Hooks,
+    /// Kept for the next worker, which may find the name service silent.
+    users: Vec<KnownUser>,
     outbox: outbox::Outbox,
     storage: storage::Storage,
     requests: requests::Requests,
@@ -108,7 +111,7 @@ impl World {
     /// Makes the old world again, with no thread running, and sets out for the wanted one.
     pub fn new(launch: Launch, inheritance: Inheritance, time: Time) -> (World, Vec<Effect>) {
         let Inheritance { config, memory, record, kernel } = inheritance;
-        let Memory { mut instances, services, mut trackers, mut untold } = memory;
+        let Memory { mut instances, services, mut trackers, mut untold, mut users } = memory;
         let start = launch.start;
         if !start.keeps_roles() {
             for instance in instances.values_mut() {
@@ -118,6 +121,7 @@ impl World {
         let services = if start == Start::First {
             trackers.clear();
             untold.clear();
+            users.clear();
             services::Services::recall_for_first_start(services)
         } else {
             services::Services::recall(services)
@@ -137,6 +141,7 @@ impl World {
             trackers: trackers::Trackers::recall(trackers),
             services,
             hooks: hooks::Hooks::default(),
+            users,
             outbox: outbox::Outbox::default(),
             storage: storage::Storage::default(),
             requests: requests::Requests::new(time.now),
@@ -317,6 +322,10 @@ impl World {
     fn take_from_notifier(&mut self, event: notify::Event, turn: &mut Turn) {
         match event {
             notify::Event::Delivered(id) => self.outbox.confirm(id, turn),
+            notify::Event::Users(users) => {
+                self.users = users;
+                turn.memory_changed = true;
+            }
             notify::Event::FifoMade(path) => self.ownership.claim(Owned::Fifo(path)),
             notify::Event::ReaderStarted(process) => self.ownership.claim(Owned::Reader(process)),
             notify::Event::ReaderEnded(process) => self.ownership.forget(&Owned::Reader(process)),
@@ -445,6 +454,7 @@ impl World {
             services: self.services.memory(),
             trackers: self.trackers.memory(),
             untold: self.outbox.untold(),
+            users: self.users.clone(),
         }
     }
 }

@@ -4,11 +4,12 @@ use std::ffi::CString;
 
 use nix::errno::Errno;
 use nix::unistd::{self, Gid, Group, Uid, User};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Account {
-    pub uid: Uid,
-    pub gid: Gid,
+    pub uid: libc::uid_t,
+    pub gid: libc::gid_t,
     groups: Vec<libc::gid_t>,
 }
 
@@ -39,14 +40,14 @@ impl Account {
         };
         let listed = CString::new(user).ok().and_then(|name| unistd::getgrouplist(&name, gid).ok());
         let groups = listed.unwrap_or(vec![gid]).into_iter().map(Gid::as_raw).collect();
-        Ok(Account { uid: entry.uid, gid, groups })
+        Ok(Account { uid: entry.uid.as_raw(), gid: gid.as_raw(), groups })
     }
 
     /// Makes this process the user's for good. It does not allocate, so a forked child may call it.
     pub(super) fn assume(&self) -> nix::Result<()> {
         // SAFETY: the pointer and length are those of a live vector.
         Errno::result(unsafe { libc::setgroups(self.groups.len(), self.groups.as_ptr()) })?;
-        unistd::setgid(self.gid)?;
-        unistd::setuid(self.uid)
+        unistd::setgid(Gid::from_raw(self.gid))?;
+        unistd::setuid(Uid::from_raw(self.uid))
     }
 }

@@ -79,7 +79,7 @@ struct Launch<'a> {
 pub fn spawn(program: &Program<'_>) -> io::Result<Child> {
     static ENVIRONMENT: LazyLock<Vec<CString>> = LazyLock::new(|| environment_without("NOTIFY_SOCKET"));
     let arguments = program.arguments.iter().map(|word| CString::new(&**word)).collect::<Result<Vec<_>, _>>()?;
-    let own_ids = (Uid::effective(), Gid::effective());
+    let own_ids = (Uid::effective().as_raw(), Gid::effective().as_raw());
     let mut launch = Launch {
         paths: program.paths.iter().map(|path| CString::new(*path)).collect::<Result<_, _>>()?,
         arguments: [ptr::null()].into_iter().chain(pointers(&arguments)).collect(),

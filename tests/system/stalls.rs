@@ -432,3 +432,19 @@ fn a_new_worker_that_freezes_before_it_is_ready_is_replaced() {
     a.reaches("A", "MASTER");
     a.gains(VIP);
 }
+
+#[test]
+fn a_worker_that_starts_under_a_silent_name_service_still_runs_its_scripts() {
+    let (_lab, a) = lone();
+    notebook(&a);
+    let script =
+        "vrrp_script s {\nscript \"/usr/bin/test ! -e /run/broken\"\nuser nobody\ninterval 0.5\ntimeout 10\n}\n";
+    let daemon = a.start(&(router(150, "track_script { s }\nnotify /run/note") + script));
+    eventually("it is master", || a.read("/run/notes").contains("MASTER"));
+    let _silence = a.silence_name_service();
+    daemon.restart();
+    daemon.crash();
+    a.write("/run/broken", "");
+    a.reaches("A", "FAULT");
+    eventually("the fault is notified", || a.read("/run/notes").contains("FAULT"));
+}

@@ -8,7 +8,7 @@ use nix::unistd::geteuid;
 use super::Settings;
 use crate::model::config::{Command, RunAs};
 use crate::model::job::Job;
-use crate::model::script::{Exit, User};
+use crate::model::script::{Exit, KnownUser, User};
 use crate::model::{Map, Set};
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
@@ -68,11 +68,29 @@ impl Launcher {
         self.default_user = settings.default_user.clone();
         let mut users = settings.users.clone();
         users.extend(self.default_user.clone().or_else(conventional_user));
+        for KnownUser { who, account } in &settings.known {
+            let answer = account.clone().ok_or_else(|| Unknown::User(who.user.clone()));
+            self.accounts.entry(who.clone()).or_insert(answer);
+        }
         self.accounts.retain(|who, _| users.contains(who));
         for who in users {
             // The first script that needs the user tries again.
             _ = self.begin(&Errand::LookUp(who));
         }
+    }
+
+    pub fn known_users(&self) -> Vec<KnownUser> {
+        let mut known = Vec::new();
+        for (who, account) in &self.accounts {
+            if account.is_ok() || (self.is_optional(who) && matches!(account, Err(Unknown::User(_)))) {
+                known.push(KnownUser { who: who.clone(), account: account.clone().ok() });
+            }
+        }
+        known
+    }
+
+    fn is_optional(&self, who: &RunAs) -> bool {
+        self.default_user.is_none() && who.user == CONVENTIONAL_USER
     }
 
     pub fn take(&mut self, finding: Finding) {
@@ -93,14 +111,15 @@ impl Launcher {
     /// Call it once every waiting command has been tried. A user that is missing may be made at any time.
     pub fn end_round(&mut self) {
         self.verdicts.clear();
-        let has_default = self.default_user.is_some();
-        self.accounts.retain(|who, account| account.is_ok() || (!has_default && who.user == CONVENTIONAL_USER));
+        let mut accounts = std::mem::take(&mut self.accounts);
+        accounts.retain(|who, account| account.is_ok() || self.is_optional(who));
+        self.accounts = accounts;
     }
 
     pub fn start(&mut self, request: &Request<'_>) -> Result<Child, NotStarted> {
         let Request { command, arguments, user, bound } = *request;
         let account = self.account_for(command, user)?;
-        if command.secure && account.as_ref().map_or(geteuid(), |account| account.uid).is_root() {
+        if command.secure && account.as_ref().map_or(geteuid().is_root(), |account| account.uid == 0) {
             self.vet(command)?;
         }
         let (paths, words) = match &command.shell {

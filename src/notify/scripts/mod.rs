@@ -19,7 +19,7 @@ use super::{Closing, Event};
 use crate::model::Set;
 use crate::model::config::{Command, Config, RunAs};
 use crate::model::job::Job;
-use crate::model::script::{Ended, Exit, Run};
+use crate::model::script::{Ended, Exit, KnownUser, Run};
 use crate::runtime::mailbox::Sender;
 use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
@@ -34,6 +34,7 @@ struct Settings {
     default_user: Option<RunAs>,
     /// Those that commands name.
     users: Set<RunAs>,
+    known: Vec<KnownUser>,
     notify_timeout: Duration,
 }
 
@@ -93,11 +94,12 @@ impl Scripts {
     }
 
     /// The thread is started here if it may be needed, since a checker would pass on its own priority.
-    pub(super) fn configure(&self, config: &Config) {
+    pub(super) fn configure(&self, config: &Config, known: Vec<KnownUser>) {
         let commands = config.commands();
         let settings = Settings {
             default_user: config.global.script_user.clone(),
             users: commands.iter().filter_map(|command| command.run_as.clone()).collect(),
+            known,
             notify_timeout: config.global.notify_timeout,
         };
         let mut thread = self.thread();

@@ -144,7 +144,14 @@ impl Runner {
                 self.children.close(closing);
                 self.closing.push(receipt);
             }
-            Input::Found(finding) => self.launcher.take(finding),
+            Input::Found(finding) => {
+                let before = self.launcher.known_users();
+                self.launcher.take(finding);
+                let known = self.launcher.known_users();
+                if known != before {
+                    self.events.send(Event::Users(known));
+                }
+            }
         }
     }
 
