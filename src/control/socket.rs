@@ -12,7 +12,8 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Uid, geteuid};
 
 use crate::model::protocol::SOCKET;
-use crate::sys::describe;
+use crate::sys::process::Pid;
+use crate::sys::{describe, procfs};
 
 const OWNER_ONLY: u32 = 0o600;
 
@@ -58,6 +59,10 @@ impl ControlSocket {
 
     fn listen(path: &Path) -> io::Result<ControlSocket> {
         let lock_path = path.with_extension("lock");
+        if listener_of(path).is_some_and(procfs::is_zombie) {
+            // It has ended, but cannot let go of the lock.
+            _ = fs::remove_file(&lock_path);
+        }
         let lock = File::options().append(true).create(true).custom_flags(libc::O_NOFOLLOW).open(lock_path)?;
         lock.try_lock().map_err(|_| io::Error::from_raw_os_error(libc::EADDRINUSE))?;
         // The lock was free, so a socket at the path was left by a daemon that has gone.
@@ -83,6 +88,10 @@ impl ControlSocket {
     pub fn close(self) {
         _ = fs::remove_file(&self.path);
     }
+}
+
+fn listener_of(path: &Path) -> Option<Pid> {
+    Some(getsockopt(&UnixStream::connect(path).ok()?, sockopt::PeerCredentials).ok()?.pid())
 }
 
 /// The socket's mode says the same, but only from the moment that it was set.

@@ -84,6 +84,7 @@ impl<'a> Coordinator<'a> {
         if matches!(departure, Departure::InvalidConfig { .. } | Departure::CannotStart { .. }) {
             self.close_control();
         }
+        self.heartbeats.send(Heartbeat::WatchClosely);
         departure
     }
 
@@ -128,11 +129,12 @@ impl<'a> Coordinator<'a> {
 
     fn beat(&mut self, now: Moment) -> Event {
         self.next_beat = now + BEAT;
-        self.heartbeats.send(Heartbeat::Alive);
+        let overdue = self.watchdog.look(now);
+        self.heartbeats.send(if overdue.is_empty() { Heartbeat::Alive } else { Heartbeat::WatchClosely });
         if std::mem::take(&mut self.untrimmed) {
             process::trim_heap();
         }
-        Event::Beat(self.watchdog.look(now))
+        Event::Beat(overdue)
     }
 
     fn carry_out(&mut self, effects: Vec<Effect>) -> ControlFlow<Departure> {

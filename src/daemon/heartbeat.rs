@@ -9,6 +9,8 @@ use nix::fcntl::OFlag;
 #[repr(u8)]
 pub enum Heartbeat {
     Alive,
+    /// A job is overdue, or the worker is about to exit. If it ends, there may be no SIGCHLD.
+    WatchClosely,
     Ready,
     /// Every SIGHUP so far has been acted on.
     Reloaded,
@@ -40,8 +42,11 @@ impl HeartbeatReader {
         let mut bytes = Vec::new();
         // While the other end is open, this ends in an error that says that there is no more.
         self.0.take_if(|reader| reader.read_to_end(&mut bytes).is_ok());
-        let known =
-            |byte: u8| [Heartbeat::Ready, Heartbeat::Reloaded].into_iter().find(|heartbeat| *heartbeat as u8 == byte);
+        let known = |byte: u8| {
+            [Heartbeat::WatchClosely, Heartbeat::Ready, Heartbeat::Reloaded]
+                .into_iter()
+                .find(|heartbeat| *heartbeat as u8 == byte)
+        };
         bytes.into_iter().map(|byte| known(byte).unwrap_or(Heartbeat::Alive)).collect()
     }
 }

@@ -26,12 +26,14 @@ use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
 use crate::runtime::watchdog::BEAT;
 use crate::sys::clock::Moment;
-use crate::sys::describe;
 use crate::sys::process::{self, Pid};
 use crate::sys::signals::{self, Signals};
+use crate::sys::{describe, procfs};
 
 /// Longer than the worker's beat, so that each look should find a heartbeat.
 const LOOK: Duration = Duration::from_secs(3);
+/// How often a worker is looked for in /proc when it has asked for that.
+const CLOSE_LOOK: Duration = Duration::from_millis(100);
 /// How many looks in a row may find none. Counting looks lets the whole machine pause.
 const PATIENCE: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -142,13 +144,16 @@ impl<'a> Supervisor<'a> {
         let mut heard = began;
         let mut next_look = began + LOOK;
         let mut silences = 0;
+        let mut closely = false;
         loop {
-            self.wait(heartbeats.fd(), next_look);
+            let deadline = if closely { next_look.min(Moment::now() + CLOSE_LOOK) } else { next_look };
+            self.wait(heartbeats.fd(), deadline);
             let now = Moment::now();
             for heartbeat in heartbeats.read() {
                 heard = now;
                 next_look = now + LOOK;
                 silences = 0;
+                closely = heartbeat == Heartbeat::WatchClosely || (closely && heartbeat != Heartbeat::Alive);
                 self.hear(heartbeat);
             }
             if now >= next_look {
@@ -160,7 +165,9 @@ impl<'a> Supervisor<'a> {
                 }
             }
             self.take_signals(Some(pid));
-            if let Some(exit) = self.reap(Some(pid)) {
+            let stuck_exit = || (now >= deadline).then(|| procfs::exit_of_zombie_child(pid)).flatten().map(Exit::from);
+            if let Some(exit) = self.reap(Some(pid)).or_else(stuck_exit) {
+                self.worker_ended_at = Some(now);
                 return Ending { exit, was_prompt: now - heard < LOOK, lasted: now - began, was_last };
             }
         }
@@ -177,7 +184,7 @@ impl<'a> Supervisor<'a> {
 
     fn hear(&mut self, heartbeat: Heartbeat) {
         match heartbeat {
-            Heartbeat::Alive => {}
+            Heartbeat::Alive | Heartbeat::WatchClosely => {}
             Heartbeat::Reloaded => self.reload = Reload::None,
             Heartbeat::Ready => {
                 self.ever_ready = true;

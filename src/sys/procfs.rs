@@ -1,13 +1,18 @@
 //! What /proc says about processes. See proc_pid_stat(5).
 
 use std::fs;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
 use super::process::Pid;
 
 /// Counted from the field after the name, which is the state.
+const PARENT_FIELD: usize = 1;
 const START_TIME_FIELD: usize = 19;
+const EXIT_CODE_FIELD: usize = 49;
 
 /// The name in a /proc/PID/stat line, unless the process is a zombie.
 pub fn live_name(stat: &[u8]) -> Option<&[u8]> {
@@ -15,6 +20,28 @@ pub fn live_name(stat: &[u8]) -> Option<&[u8]> {
     let end = stat.iter().rposition(|&byte| byte == b')')?;
     let is_dead = matches!(stat.get(end + 2), Some(b'Z' | b'X'));
     if is_dead { None } else { stat.get(start + 1..end) }
+}
+
+fn stat(pid: Pid) -> Option<Vec<u8>> {
+    fs::read(format!("/proc/{pid}/stat")).ok()
+}
+
+fn field<T: FromStr>(stat: &[u8], index: usize) -> Option<T> {
+    let fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+    fields.split_whitespace().nth(index)?.parse().ok()
+}
+
+/// A process that has ended stays a zombie, with its descriptors open, for as long as one of its threads is
+/// in a wait that no signal can end. A dead file system causes such waits.
+pub fn is_zombie(pid: Pid) -> bool {
+    stat(pid).is_some_and(|stat| live_name(&stat).is_none())
+}
+
+/// How a child has ended, even if it cannot be collected yet.
+pub fn exit_of_zombie_child(pid: Pid) -> Option<ExitStatus> {
+    let stat = stat(pid).filter(|stat| live_name(stat).is_none())?;
+    let is_child = field(&stat, PARENT_FIELD) == Some(std::process::id());
+    field(&stat, EXIT_CODE_FIELD).filter(|_| is_child).map(ExitStatus::from_raw)
 }
 
 /// One process, and never a later one with the same pid.
@@ -27,9 +54,7 @@ pub struct ProcessId {
 
 impl ProcessId {
     pub fn of(pid: Pid) -> Option<ProcessId> {
-        let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-        let fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
-        Some(ProcessId { pid, started: fields.split_whitespace().nth(START_TIME_FIELD)?.parse().ok()? })
+        Some(ProcessId { pid, started: field(&stat(pid)?, START_TIME_FIELD)? })
     }
 
     pub fn exists(self) -> bool {

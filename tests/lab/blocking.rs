@@ -12,6 +12,7 @@ use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
+use super::daemon::Daemon;
 use super::{Host, eventually, send_signal};
 
 /// Files that block whoever opens or executes them. The calls succeed once this is dropped.
@@ -29,6 +30,17 @@ pub struct DeadFolder {
     host: Host,
     path: String,
     _device: File,
+}
+
+impl DeadFolder {
+    /// Has another program look `file` up first. Whoever follows is then in a wait that not even SIGKILL ends.
+    pub fn queue_for(&self, file: &str) -> Daemon {
+        let first = self.host.launch(&format!("cat {file}"));
+        let is_waiting =
+            |pid: &i32| fs::read_to_string(format!("/proc/{pid}/wchan")).is_ok_and(|place| place.contains("fuse"));
+        eventually("the look-up blocks", || is_waiting(&first.pid()));
+        first
+    }
 }
 
 impl Drop for DeadFolder {

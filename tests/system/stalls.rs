@@ -448,3 +448,27 @@ fn a_worker_that_starts_under_a_silent_name_service_still_runs_its_scripts() {
     a.reaches("A", "FAULT");
     eventually("the fault is notified", || a.read("/run/notes").contains("FAULT"));
 }
+
+#[test]
+fn a_thread_that_cannot_be_killed_holds_up_no_restart_crash_or_stop() {
+    let (_lab, a) = lone();
+    a.sh("mkdir /run/remote");
+    let dead = a.deaden("/run/remote");
+    let _first = dead.queue_for("/run/remote/f");
+    let config = router(150, "track_file { f }") + "track_file f { file /run/remote/f }";
+    let master = Master::start(&a, &config);
+    let monitor = a.monitor();
+    is_listed(&a, "files in /run/remote");
+    master.daemon.restart();
+    assert!(Path::new(&format!("/proc/{}", master.worker)).exists(), "the old worker was not stuck");
+    is_listed(&a, "files in /run/remote");
+    let worker = a.status()["pid"].as_i64().unwrap() as i32;
+    send_signal(worker, SIGKILL);
+    master.daemon.replaces(worker);
+    master.never_fell_silent();
+    monitor.assert_no_address_was_deleted();
+    let mut daemon = master.daemon;
+    daemon.signal(SIGTERM);
+    assert_eq!(daemon.exit_status(), Some(0));
+    assert!(!a.has(VIP));
+}
