@@ -1,8 +1,9 @@
 //! From the command line to the supervisor: the checks, the pid file, and going into the background.
 
-use std::io::{self, PipeReader, Read};
+use std::io::{self, PipeReader, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use nix::sys::stat::{Mode, umask};
 
@@ -13,10 +14,13 @@ use super::supervisor::Supervisor;
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
+use crate::sys::clock::Moment;
 use crate::sys::{describe, process};
 
 /// Each with its bit, from capabilities(7).
 const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
+
+const END_WAIT: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 enum LaunchError {
@@ -68,6 +72,31 @@ fn try_launch(options: &Options, handover: Option<Handover>) -> Result<u8, Launc
     nix::unistd::setsid().map_err(io::Error::from)?;
     std::env::set_current_dir("/")?;
     Ok(Supervisor::new(options, program, lock, Some(launcher))?.run(Start::First))
+}
+
+/// Runs `work` in a child, and returns its status without waiting long for its end. A thread that it has left
+/// on a dead file system can keep a process from ever ending.
+pub fn in_child(work: impl Fn() -> u8) -> u8 {
+    let Ok((verdict, mut writer)) = io::pipe() else { return work() };
+    match process::fork() {
+        Err(_) => work(),
+        Ok(None) => {
+            _ = nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL);
+            let status = work();
+            _ = process::detach_stdio(false);
+            _ = writer.write(&[status]);
+            process::exit_at_once()
+        }
+        Ok(Some(child)) => {
+            drop(writer);
+            let status = await_verdict(verdict).unwrap_or(EXIT_FAILURE);
+            let deadline = Moment::now() + END_WAIT;
+            while process::is_running_child(child) && Moment::now() < deadline {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            status
+        }
+    }
 }
 
 fn check_privileges() -> Result<(), LaunchError> {

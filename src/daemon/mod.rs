@@ -44,13 +44,13 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
             if cfg!(feature = "smtp") { " +smtp" } else { "" }
         )),
         Mode::Signal(number) => say(&number.to_string()),
-        Mode::Test(report) => test(&options, report.as_deref()),
+        Mode::Test(report) => launcher::in_child(|| test(&options, report.as_deref())).into(),
         Mode::Run => launcher::launch(&options, handover),
     }
 }
 
 /// `keepalived -t`.
-fn test(options: &Options, report: Option<&Path>) -> ExitCode {
+fn test(options: &Options, report: Option<&Path>) -> u8 {
     let loaded = options.halves.select(crate::config::load(&options.config_as_given, &options.id));
     let text: String = loaded.diagnostics.iter().map(|diagnostic| format!("{diagnostic}\n")).collect();
     let written = match report {
@@ -60,12 +60,11 @@ fn test(options: &Options, report: Option<&Path>) -> ExitCode {
     };
     if let Some(error) = written.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
         eprintln!("keepalived: cannot write the report: {}", describe(&error));
-        return EXIT_FAILURE.into();
+        return EXIT_FAILURE;
     }
-    let status = match loaded.worst() {
+    match loaded.worst() {
         Some(Level::Error) => EXIT_INVALID,
         Some(Level::Warning) => EXIT_WARNINGS,
         Some(Level::Note) | None => 0,
-    };
-    status.into()
+    }
 }

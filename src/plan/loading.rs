@@ -305,7 +305,12 @@ impl World {
         turn.progressed = true;
         let refusal = match candidate.purpose {
             Purpose::Start | Purpose::Recovery => return self.refuse_to_start(candidate, unfit, turn),
-            Purpose::BeforeRestart => Refusal::NotRestarted(unfit),
+            Purpose::BeforeRestart => {
+                // Whoever has asked may have stopped waiting.
+                let refusal = Refusal::NotRestarted(unfit);
+                turn.event("daemon", &refusal.to_string());
+                refusal
+            }
             Purpose::DryRun => Refusal::NotReloaded(unfit),
             Purpose::Reload => {
                 self.loading.refused_reloads += 1;

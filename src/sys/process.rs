@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 use std::{io, ptr};
 
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +37,11 @@ pub fn reap() -> Option<(Pid, ExitStatus)> {
     // SAFETY: `status` is a live integer.
     let pid = unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG) };
     (pid > 0).then(|| (pid, ExitStatus::from_raw(status)))
+}
+
+/// Collects the child if it has ended.
+pub fn is_running_child(child: Pid) -> bool {
+    waitpid(unistd::Pid::from_raw(child), Some(WaitPidFlag::WNOHANG)) == Ok(WaitStatus::StillAlive)
 }
 
 /// Points standard input and output, and standard error unless it is kept, at /dev/null.

@@ -472,3 +472,16 @@ fn a_thread_that_cannot_be_killed_holds_up_no_restart_crash_or_stop() {
     assert_eq!(daemon.exit_status(), Some(0));
     assert!(!a.has(VIP));
 }
+
+#[test]
+fn a_test_and_a_restart_end_though_a_look_up_cannot_be_killed() {
+    let (_lab, a) = lone();
+    a.sh("mkdir /run/remote");
+    let daemon = a.start(&router(150, ""));
+    let dead = a.deaden("/run/remote");
+    let _first = dead.queue_for("/run/remote/script");
+    a.write(CONFIG, router(77, "notify_fault /run/remote/script"));
+    a.sh(&format!("report=$(keepalived -t -f {CONFIG} 2>&1) || [ $? = 5 ]"));
+    daemon.restart();
+    assert_eq!(a.instance("A")["priority"], 77);
+}
