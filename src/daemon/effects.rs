@@ -87,7 +87,10 @@ impl<'a> Executor<'a> {
             Effect::SetUp { attempt, config, running } => self.errands.set_up(attempt, config, running),
             Effect::Record(record) => self.errands.record(record),
             Effect::Store(snapshot) => self.errands.store(*snapshot),
-            Effect::Configure(config) => self.configure(&config),
+            Effect::Configure(config) => {
+                heartbeats.send(Heartbeat::Running);
+                self.configure(&config);
+            }
             Effect::WatchRouting(watch) => monitor.watch_routing(watch),
             Effect::Ready => {
                 if !self.options.foreground {

@@ -11,6 +11,8 @@ pub enum Heartbeat {
     Alive,
     /// A job is overdue, or the worker is about to exit. If it ends, there may be no SIGCHLD.
     WatchClosely,
+    /// A configuration has been taken up, so there may be addresses to keep.
+    Running,
     Ready,
     /// Every SIGHUP so far has been acted on.
     Reloaded,
@@ -43,7 +45,7 @@ impl HeartbeatReader {
         // While the other end is open, this ends in an error that says that there is no more.
         self.0.take_if(|reader| reader.read_to_end(&mut bytes).is_ok());
         let known = |byte: u8| {
-            [Heartbeat::WatchClosely, Heartbeat::Ready, Heartbeat::Reloaded]
+            [Heartbeat::WatchClosely, Heartbeat::Running, Heartbeat::Ready, Heartbeat::Reloaded]
                 .into_iter()
                 .find(|heartbeat| *heartbeat as u8 == byte)
         };

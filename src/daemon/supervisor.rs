@@ -57,7 +57,8 @@ pub struct Supervisor<'a> {
     lock: File,
     signals: Signals,
     launcher: Option<PipeWriter>,
-    ever_ready: bool,
+    /// Until then, a worker that ends is a start that has failed.
+    has_run: bool,
     stopping: bool,
     reload: Reload,
     /// The pause before the next worker.
@@ -101,7 +102,7 @@ impl<'a> Supervisor<'a> {
             lock,
             signals: Signals::new(&watched)?,
             launcher,
-            ever_ready: false,
+            has_run: false,
             stopping: false,
             reload: Reload::None,
             pause: Duration::ZERO,
@@ -113,7 +114,7 @@ impl<'a> Supervisor<'a> {
 
     /// Returns the exit status, in the worker as well as in the supervisor.
     pub fn run(mut self, mut start: Start) -> u8 {
-        self.ever_ready = start != Start::First;
+        self.has_run = start != Start::First;
         loop {
             let ending = match fork_worker() {
                 Ok(Forked::Worker(heartbeats)) => return self.become_worker(start, heartbeats),
@@ -186,8 +187,8 @@ impl<'a> Supervisor<'a> {
         match heartbeat {
             Heartbeat::Alive | Heartbeat::WatchClosely => {}
             Heartbeat::Reloaded => self.reload = Reload::None,
+            Heartbeat::Running => self.has_run = true,
             Heartbeat::Ready => {
-                self.ever_ready = true;
                 if !self.options.foreground {
                     _ = process::detach_stdio(self.options.log.console);
                 }
@@ -248,8 +249,8 @@ impl<'a> Supervisor<'a> {
         match ending.exit {
             Exit::Status(0) => Next::Exit(0),
             Exit::Status(status) if status == i32::from(EXIT_RESTART) => Next::Worker(self.restart()),
-            Exit::Status(status) if !self.ever_ready => Next::Exit(u8::try_from(status).unwrap_or(EXIT_FAILURE)),
-            _ if self.options.no_respawn || !self.ever_ready || ending.was_last => {
+            Exit::Status(status) if !self.has_run => Next::Exit(u8::try_from(status).unwrap_or(EXIT_FAILURE)),
+            _ if self.options.no_respawn || !self.has_run || ending.was_last => {
                 self.log(&format!("the worker {}; exiting", ending.exit));
                 Next::Exit(EXIT_FAILURE)
             }
@@ -320,7 +321,7 @@ impl<'a> Supervisor<'a> {
         if forked.is_ok() {
             process::die_after(LOG_SECONDS);
         }
-        if !self.ever_ready && !self.options.log.console {
+        if !self.has_run && !self.options.log.console {
             _ = writeln!(io::stderr(), "keepalived: {line}");
         }
         Sinks::new(&self.options.log).write_once(Level::Error, line);

@@ -485,3 +485,14 @@ fn a_test_and_a_restart_end_though_a_look_up_cannot_be_killed() {
     daemon.restart();
     assert_eq!(a.instance("A")["priority"], 77);
 }
+
+#[test]
+fn a_master_that_crashes_before_it_is_ready_is_replaced() {
+    let (_lab, a) = lone();
+    a.write("/run/ca", Identity::new("www.example.org").certificate_pem());
+    let _held = a.hold(&["/run/ca"]);
+    let master = Master::watch(launch(&a, &(router(255, "") + TLS_SERVICE)));
+    assert_eq!(a.status()["starting"], true);
+    master.daemon.crash();
+    master.never_fell_silent();
+}

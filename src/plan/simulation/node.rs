@@ -30,7 +30,7 @@ pub struct Node {
     keeps_at_stop: bool,
     is_ready: bool,
     /// Until then, the supervisor gives up after a crash.
-    has_been_ready: bool,
+    has_run: bool,
     is_stopping: bool,
     is_shut_down: bool,
     owes_sighup: bool,
@@ -65,7 +65,7 @@ impl Node {
             next_start: Some((Start::First, context.within_ms(1000))),
             keeps_at_stop: false,
             is_ready: false,
-            has_been_ready: false,
+            has_run: false,
             is_stopping: false,
             is_shut_down: false,
             owes_sighup: false,
@@ -143,10 +143,8 @@ impl Node {
     fn hear(&mut self, news: Outward, context: &mut Context) -> Result<(), Symptom> {
         match news {
             _ if self.worker.is_none() => {}
-            Outward::Ready => {
-                self.is_ready = true;
-                self.has_been_ready = true;
-            }
+            Outward::Running => self.has_run = true,
+            Outward::Ready => self.is_ready = true,
             Outward::Reloaded => self.owes_sighup = false,
             Outward::Reply(Reply::Status(status)) => self.status = Some(status),
             Outward::Reply(Reply::Answer(answer)) => {
@@ -186,7 +184,7 @@ impl Node {
             return;
         }
         context.trace(format_args!("the worker crashes"));
-        if !self.has_been_ready {
+        if !self.has_run {
             self.kill(context);
         } else if context.random.chance(70) {
             self.replace_worker(Start::Warm, context.within_ms(5));
@@ -199,7 +197,7 @@ impl Node {
     pub fn kill(&mut self, context: &mut Context) {
         self.replace_worker(Start::First, context.within_ms(5000));
         self.is_stopping = false;
-        self.has_been_ready = false;
+        self.has_run = false;
         self.owes_sighup = false;
         self.next_start.take_if(|_| self.is_shut_down);
     }

@@ -22,6 +22,7 @@ use crate::{control, lvs, notify, track, vrrp};
 
 /// What the world outside the worker gets to know.
 pub enum Outward {
+    Running,
     Ready,
     Reloaded,
     Reply(control::Reply),
@@ -182,7 +183,8 @@ impl Worker {
                 Effect::Reloaded => self.outward.push(Outward::Reloaded),
                 Effect::Depart(departure) => self.outward.push(Outward::Departed(departure)),
                 Effect::Control(control::Command::Reply(_, reply)) => self.outward.push(Outward::Reply(reply)),
-                Effect::Configure(_) | Effect::WatchRouting(_) | Effect::FlushLog => {}
+                Effect::Configure(_) => self.outward.push(Outward::Running),
+                Effect::WatchRouting(_) | Effect::FlushLog => {}
                 effect => self.enqueue(effect, context),
             }
         }
