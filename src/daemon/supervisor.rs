@@ -39,8 +39,8 @@ const PATIENCE: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// The longest pause, and how long a worker must last for the pauses to start again from none.
 const STABLE: Duration = Duration::from_secs(30);
-/// How long the child that writes a log line may take.
-const LOG_SECONDS: u32 = 2;
+/// How long the child of `delegate` may take.
+const ERRAND_SECONDS: u32 = 2;
 
 /// A SIGHUP that no worker has acted on yet.
 #[derive(Clone, Copy, PartialEq)]
@@ -67,8 +67,8 @@ pub struct Supervisor<'a> {
     worker_ended_at: Option<Moment>,
     /// An error for the next worker to log.
     unlogged: Option<String>,
-    /// The child that is writing a log line.
-    log_child: Option<Pid>,
+    /// The children of `delegate` that are running.
+    errands: Vec<Pid>,
 }
 
 enum Forked {
@@ -108,7 +108,7 @@ impl<'a> Supervisor<'a> {
             pause: Duration::ZERO,
             worker_ended_at: None,
             unlogged: None,
-            log_child: None,
+            errands: Vec::new(),
         })
     }
 
@@ -228,7 +228,7 @@ impl<'a> Supervisor<'a> {
         let mut exit = None;
         let mut killed = Vec::new();
         while let Some((pid, status)) = process::reap() {
-            self.log_child.take_if(|log_child| *log_child == pid);
+            self.errands.retain(|errand| *errand != pid);
             if Some(pid) == worker {
                 self.worker_ended_at = Some(Moment::now());
                 exit = Some(status.into());
@@ -294,13 +294,19 @@ impl<'a> Supervisor<'a> {
     }
 
     fn finish(mut self, status: u8) -> u8 {
-        let deadline = Moment::now() + Duration::from_secs(LOG_SECONDS.into());
-        while self.log_child.is_some() && Moment::now() < deadline {
+        let options = self.options;
+        if !options.worker_pid_files.is_empty() {
+            self.delegate(&|| {
+                for path in &options.worker_pid_files {
+                    _ = fs::remove_file(path);
+                }
+            });
+        }
+        let deadline = Moment::now() + Duration::from_secs(ERRAND_SECONDS.into());
+        while !self.errands.is_empty() && Moment::now() < deadline {
             self.idle(deadline);
         }
-        for path in self.options.worker_pid_files.iter().chain([&self.options.pid_file]) {
-            _ = fs::remove_file(path);
-        }
+        _ = fs::remove_file(&options.pid_file);
         self.answer_launcher(status.max(EXIT_FAILURE));
         status
     }
@@ -311,22 +317,26 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    /// Logs an error through a child, since a log file may block. With no child to be had, it takes the risk.
     fn log(&mut self, line: &str) {
-        let forked = process::fork();
-        if let Ok(Some(log_child)) = forked {
-            self.log_child = Some(log_child);
-            return;
-        }
-        if forked.is_ok() {
-            process::die_after(LOG_SECONDS);
-        }
-        if !self.has_run && !self.options.log.console {
-            _ = writeln!(io::stderr(), "keepalived: {line}");
-        }
-        Sinks::new(&self.options.log).write_once(Level::Error, line);
-        if forked.is_ok() {
-            process::exit_at_once();
+        let (to, is_start) = (&self.options.log, !self.has_run);
+        self.delegate(&|| {
+            if is_start && !to.console {
+                _ = writeln!(io::stderr(), "keepalived: {line}");
+            }
+            Sinks::new(to).write_once(Level::Error, line);
+        });
+    }
+
+    /// Has a child do something that may block. With no child to be had, it takes the risk.
+    fn delegate(&mut self, errand: &dyn Fn()) {
+        match process::fork() {
+            Ok(Some(child)) => self.errands.push(child),
+            Ok(None) => {
+                process::die_after(ERRAND_SECONDS);
+                errand();
+                process::exit_at_once();
+            }
+            Err(_) => errand(),
         }
     }
 }

@@ -75,7 +75,7 @@ fn write_pid_files(paths: Vec<PathBuf>, watchdog: &Watchdog<Job>) {
     if paths.is_empty() {
         return;
     }
-    let written = watchdog.within(PID_FILE_WAIT, Job::Store, move || {
+    let written = watchdog.within(PID_FILE_WAIT, Job::PidFiles, move || {
         for path in paths {
             if let Err(error) = files::replace(&path, format!("{}\n", std::process::id()).as_bytes()) {
                 warn!("cannot write {}: {}", path.display(), describe(&error));

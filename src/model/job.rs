@@ -18,6 +18,7 @@ pub enum Job {
     Balancer,
     Configuration,
     Store,
+    PidFiles,
     /// Static entries, sysctl settings and sweeping.
     Host,
     Vmacs,
@@ -48,6 +49,7 @@ impl fmt::Display for Job {
             Job::Balancer => f.write_str("balancer set-up"),
             Job::Configuration => f.write_str("configuration"),
             Job::Store => f.write_str("store"),
+            Job::PidFiles => f.write_str("pid files"),
             Job::Host => f.write_str("host"),
             Job::Vmacs => f.write_str("VMACs"),
             Job::Filter => f.write_str("no_accept"),
@@ -77,6 +79,7 @@ impl Job {
             Job::Balancer => "it waits for the ip_vs module or the TLS files, so load balancing stays as it is",
             Job::Configuration => "a file is still being read, so the running configuration stays",
             Job::Store => "/run does not answer, so a crash would forget recent changes",
+            Job::PidFiles => "a file system does not answer, so the files of -r and -c are not written",
             Job::Host => "it waits for the kernel, so static entries and sysctl settings stay as they are",
             Job::Vmacs => "it waits for the kernel or the macvlan module, so instances that lack their VMAC wait",
             Job::Filter => "it waits for nftables or a module, so the no_accept rules stay as they are",

@@ -496,3 +496,15 @@ fn a_master_that_crashes_before_it_is_ready_is_replaced() {
     master.daemon.crash();
     master.never_fell_silent();
 }
+
+#[test]
+fn a_worker_s_pid_file_on_a_dead_file_system_holds_up_neither_orders_nor_the_stop() {
+    let (_lab, a) = lone();
+    a.sh("mkdir /run/remote");
+    let _dead = a.deaden("/run/remote");
+    let mut daemon = a.start_with(&quick(100, ""), "-r /run/remote/pid");
+    is_listed(&a, "pid files");
+    a.ctl("resume A");
+    daemon.signal(SIGTERM);
+    assert_eq!(daemon.exit_status(), Some(0));
+}
