@@ -19,6 +19,8 @@ use crate::sys::clock::LocalTime;
 const POLL: Duration = Duration::from_millis(25);
 /// A new worker says that it is running within 30 s, even if one of its jobs is stalled.
 const RESTART_TIME: Duration = Duration::from_secs(35);
+/// How long a wait does without the daemon.
+const GAP_TIME: Duration = Duration::from_secs(5);
 const DRAIN_POLL: Duration = Duration::from_millis(500);
 /// An election is given this many advert intervals, and `ELECTION_MARGIN_SECONDS` more.
 const ELECTION_INTERVALS: f64 = 4.0;
@@ -81,6 +83,18 @@ fn status(socket: &Path) -> Result<Status, Error> {
     Ok(ask(socket, &Request::Status)?.content)
 }
 
+/// For a wait, which a restart or a crash should not end.
+fn settled_status(socket: &Path) -> Result<Status, Error> {
+    let began = Instant::now();
+    loop {
+        match status(socket) {
+            Ok(status) if !status.starting => return Ok(status),
+            outcome if began.elapsed() > GAP_TIME => return outcome,
+            _ => thread::sleep(POLL),
+        }
+    }
+}
+
 fn show_status(socket: &Path, format: Format) -> Result<(), Error> {
     let reply = ask::<Status>(socket, &Request::Status)?;
     match format {
@@ -117,7 +131,7 @@ enum Handover {
 fn await_election(socket: &Path, names: &[String], handover: Handover) -> Result<(), Error> {
     let began = Instant::now();
     loop {
-        let mut instances = status(socket)?.instances;
+        let mut instances = settled_status(socket)?.instances;
         instances.retain(|instance| names.contains(&instance.name));
         let longest_interval = instances.iter().map(|instance| instance.advert_int).fold(0.0, f64::max);
         let overdue = began.elapsed().as_secs_f64() > longest_interval * ELECTION_INTERVALS + ELECTION_MARGIN_SECONDS;
@@ -165,7 +179,7 @@ fn election_result(instance: &InstanceStatus, handover: Handover) -> String {
 fn await_drain(socket: &Path, servers: &[ServerName]) -> Result<(), Error> {
     let mut shown = None;
     loop {
-        let left = connections_left(&status(socket)?, servers)?;
+        let left = connections_left(&settled_status(socket)?, servers)?;
         if shown != Some(left) {
             print(&format!("{left} connection{} left", if left == 1 { "" } else { "s" }))?;
             shown = Some(left);

@@ -365,6 +365,19 @@ fn a_dry_run_of_a_misspelt_repetition_over_several_lines_does_not_end_the_worker
     assert_has(&String::from_utf8_lossy(&answer.stdout), CONFIG);
 }
 
+#[test]
+fn the_wait_for_an_election_outlasts_a_crash_and_a_restart() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&router(150, "advert_int 2"));
+    // With no peer, a yield waits for as long as an election can take.
+    let mut order = a.launch("keepalivedctl yield A");
+    eventually("the yield is stored", || a.read("/run/keepalived/state").contains("\"yielded\":true"));
+    daemon.restart();
+    daemon.crash();
+    daemon.crash();
+    assert_eq!(order.exit_status(), Some(0));
+}
+
 mod ipvs {
     use crate::prelude::*;
 
