@@ -229,6 +229,17 @@ fn a_reload_that_drops_the_fifos_removes_only_the_one_that_it_made() {
     assert!(a.exists("/run/found"));
 }
 
+#[test]
+fn removing_a_static_address_leaves_the_others_of_its_subnet() {
+    let (_lab, a) = lone();
+    a.sh("sysctl -w net.ipv4.conf.all.promote_secondaries=0 net.ipv4.conf.eth0.promote_secondaries=0");
+    let daemon = a.start("static_ipaddress { 198.51.100.1/24 dev eth0 }\n");
+    a.sh("ip address add 198.51.100.2/24 dev eth0");
+    daemon.stop();
+    assert!(a.has("198.51.100.2") && !a.has("198.51.100.1"));
+    assert_eq!(a.sh("sysctl -n net.ipv4.conf.eth0.promote_secondaries"), "0\n");
+}
+
 mod ipvs {
     use crate::balancing::Farm;
     use crate::prelude::*;

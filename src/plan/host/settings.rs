@@ -1,35 +1,39 @@
-//! The sysctl settings that instances need.
+//! The sysctl settings that instances and static addresses need.
 
 use super::tasks::Tasks;
 use crate::host::{Outcome, Task};
 use crate::model::Set;
-use crate::model::config::{Config, Instance, Priority};
+use crate::model::config::{Config, Instance, Priority, Vip};
 use crate::model::record::{Owned, Setting};
 use crate::plan::links::LinkCache;
 use crate::plan::ownership::Ownership;
 use crate::sys::ip::Family;
 
+/// An interface, a setting of it and its value.
+type Need<'a> = (&'a str, &'static str, u8);
+
 pub fn needed(config: &Config, links: &LinkCache) -> Set<Setting> {
     let mut settings = Set::default();
-    for spec in &config.instances {
-        for (interface, name, value) in needed_by(spec) {
-            if let Some(link) = links.link(interface) {
-                settings.insert(Setting { link: Some(link.index), name: name.to_owned(), value });
-            }
+    let statics = config.statics.addresses.iter().filter_map(|address| promotion(&address.item));
+    for (interface, name, value) in config.instances.iter().flat_map(|spec| needed_by(spec)).chain(statics) {
+        if let Some(link) = links.link(interface) {
+            settings.insert(Setting { link: Some(link.index), name: name.to_owned(), value });
         }
     }
     settings
 }
 
-/// Each is an interface, a setting of it and its value.
-fn needed_by(spec: &Instance) -> Set<(&str, &'static str, u8)> {
+/// Otherwise, when a subnet's first address goes, the kernel removes the others too.
+fn promotion(vip: &Vip) -> Option<Need<'_>> {
+    let prefix = vip.address.prefix;
+    (prefix.family() == Family::V4 && !prefix.is_host()).then_some((&vip.dev, "promote_secondaries", 1))
+}
+
+fn needed_by(spec: &Instance) -> Set<Need<'_>> {
     let mut needs = Set::default();
     for vip in &spec.resources.addresses {
-        let prefix = vip.item.address.prefix;
-        let is_on_vmac = spec.vmac.as_ref().is_some_and(|vmac| vmac.name == vip.item.dev);
-        // Otherwise, when a subnet's first address goes, the kernel removes the others too.
-        if prefix.family() == Family::V4 && !prefix.is_host() && !is_on_vmac {
-            needs.insert((&*vip.item.dev, "promote_secondaries", 1));
+        if spec.vmac.as_ref().is_none_or(|vmac| vmac.name != vip.item.dev) {
+            needs.extend(promotion(&vip.item));
         }
     }
     let Some(base) = spec.interface.as_deref() else { return needs };
