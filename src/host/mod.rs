@@ -20,7 +20,6 @@ use crate::runtime::watchdog::Pulse;
 use crate::sys::ip::{Family, Mac};
 use crate::sys::link::{ABSENT, LinkIndex, read_sysctl, write_sysctl};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
-use crate::sys::nft::Table;
 use crate::sys::{describe, signals, unless};
 
 /// Any port will do, since nothing is sent to it.
@@ -147,10 +146,7 @@ impl Worker {
         match owned {
             Owned::Address(address) => unless(ABSENT, netlink.get()?.execute(&address.removal())),
             Owned::Routing { removal, .. } => unless(ABSENT, netlink.get()?.execute(removal)),
-            Owned::Filter(name) => {
-                self.filter.lock().unwrap_or_else(PoisonError::into_inner).forget(name);
-                unless(ABSENT, Table::open(name)?.delete())
-            }
+            Owned::Filter(name) => self.filter.lock().unwrap_or_else(PoisonError::into_inner).remove(name),
             Owned::Fifo(path) if fs::symlink_metadata(path).is_ok_and(|about| about.file_type().is_fifo()) => {
                 unless(ABSENT, fs::remove_file(path))
             }

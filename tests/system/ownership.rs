@@ -240,6 +240,18 @@ fn removing_a_static_address_leaves_the_others_of_its_subnet() {
     assert_eq!(a.sh("sysctl -n net.ipv4.conf.eth0.promote_secondaries"), "0\n");
 }
 
+#[test]
+fn a_firewall_s_table_is_left_alone_though_the_file_names_it() {
+    let (_lab, a) = lone();
+    a.sh("nft 'add table inet filter; add chain inet filter forward { type filter hook forward priority 0; policy drop; }'");
+    let before = a.sh("nft list ruleset");
+    let daemon = a.start(&(quick(100, "no_accept") + "global_defs { nftables filter }"));
+    daemon.logs("the nftables table 'filter' holds someone else's rules");
+    assert_eq!(a.sh("nft list ruleset"), before);
+    daemon.stop();
+    assert_eq!(a.sh("nft list ruleset"), before);
+}
+
 mod ipvs {
     use crate::balancing::Farm;
     use crate::prelude::*;

@@ -14,7 +14,7 @@ use super::links::{Differences, LinkCache};
 use super::ownership::Ownership;
 use super::placement::{Groundwork, Placement, Planner};
 use super::turn::Turn;
-use crate::host::{Filter, Outcome, Task};
+use crate::host::{Failure, Filter, Outcome, Task};
 use crate::model::Set;
 use crate::model::config::{Config, Instance};
 use crate::model::holding::{Holding, Item};
@@ -334,6 +334,9 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
             format!("cannot set the sysctls of the VMAC {name}: {cause}; make /proc/sys/net writable")
         }
         Task::DeleteVmac { name, .. } => format!("cannot remove the VMAC {name}: {cause}"),
+        Task::Filter(_) if matches!(outcome, Outcome::Failed(Failure { errno: None, .. })) => {
+            format!("cannot enforce no_accept, so the VIPs accept packets meanwhile: {cause}")
+        }
         Task::Filter(_) => format!(
             "cannot enforce no_accept: {cause}; it needs a kernel with nftables, and the VIPs accept packets meanwhile"
         ),

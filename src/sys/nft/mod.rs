@@ -17,8 +17,8 @@ use message::{Requests, Tag};
 pub use rule::{HashKey, Pick, Rule};
 
 use super::ip::Family;
-use super::is_errno;
 use super::netlink::{Message, Netlink};
+use super::{is_errno, unless};
 
 /// After writing more chains than this, one dump of the table is quicker than a dump of each.
 const MOST_CHAINS_READ_SINGLY: usize = 16;
@@ -110,6 +110,17 @@ impl Table {
     /// Fails as `open` would, without reading any table.
     pub fn probe() -> io::Result<()> {
         Netlink::netfilter()?.get(&message::get_generation()).map(drop)
+    }
+
+    /// The names of the chains and sets in a table that may be someone else's. Unlike `open`, it changes nothing.
+    pub fn list(name: &str) -> io::Result<Vec<String>> {
+        let (mut netlink, requests) = (Netlink::netfilter()?, Requests { table: name.to_owned() });
+        if !unless(&[libc::ENOENT], netlink.get(&requests.get_table()).map(drop))? {
+            return Ok(Vec::new());
+        }
+        let mut names = netlink.dump(&requests.get_chains(), |body| Some(message::parse_chain(body, name)?.name))?;
+        names.extend(netlink.dump(&requests.get_sets(), |body| message::parse_set_name(body, name))?);
+        Ok(names)
     }
 
     pub fn name(&self) -> &str {
