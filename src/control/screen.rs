@@ -24,6 +24,9 @@ pub fn render(status: &Status) -> String {
         printable(&status.router_id),
         age(status.time, status.started)
     );
+    if status.starting {
+        screen += ", still starting";
+    }
     if let Some(dataplane) = &status.dataplane {
         screen += &format!(", balancing with {}", printable(dataplane));
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use log::Level;
 
 use super::host::Goal;
-use super::loading::Purpose;
+use super::loading::{Purpose, Stage};
 use super::notices::News;
 use super::refusal::Refusal;
 use super::storage::{ConfigChange, Revision};
@@ -172,8 +172,9 @@ impl World {
         if self.life.leaving() == Some(Way::Stop) || self.life.has_reached(Step::CloseNotifier) {
             return;
         }
-        // Only a worker that has taken up its roles can resign them and run their scripts.
-        self.life.stop_is_put_off = self.loading.has(Purpose::Recovery);
+        // Only a worker that has taken up its roles can resign them and run their scripts. And a start-up
+        // script that is cut short may leave what its shutdown script cannot undo.
+        self.life.stop_is_put_off = self.loading.has(Purpose::Recovery) || self.loading.is_at(Stage::StartupScript);
         if self.life.stop_is_put_off {
             return;
         }

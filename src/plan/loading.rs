@@ -117,8 +117,8 @@ impl Loading {
             || self.queue.iter().any(|queued| queued.purpose == purpose)
     }
 
-    pub fn is_placing(&self) -> bool {
-        self.candidate.as_ref().is_some_and(|candidate| candidate.stage == Stage::Placing)
+    pub fn is_at(&self, stage: Stage) -> bool {
+        self.candidate.as_ref().is_some_and(|candidate| candidate.stage == stage)
     }
 
     pub fn abandon(&mut self) {

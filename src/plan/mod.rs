@@ -46,7 +46,7 @@ pub use turn::Time;
 
 use self::life::{Life, Signal, Way};
 use self::links::Differences;
-use self::loading::{Loading, Purpose};
+use self::loading::{Loading, Purpose, Stage};
 use self::placement::Placement;
 use self::turn::Turn;
 use crate::model::job::Job;
@@ -387,7 +387,7 @@ impl World {
     }
 
     fn reconcile_host(&mut self, turn: &mut Turn) {
-        let is_switching = self.loading.is_placing() || self.placements.is_some();
+        let is_switching = self.loading.is_at(Stage::Placing) || self.placements.is_some();
         let vacated = match self.life.leaving() {
             Some(Way::Stop) => true,
             _ => !is_switching && self.routers.is_settled(),

@@ -45,8 +45,16 @@ struct Pending {
     deadline: Moment,
 }
 
+/// An order that waits for a configuration to run, as behind a start-up script.
+struct Premature {
+    id: RequestId,
+    request: Request,
+    deadline: Moment,
+}
+
 #[derive(Default)]
 pub struct Requests {
+    premature: Vec<Premature>,
     /// Those that came during the start.
     early: Vec<(RequestId, Request)>,
     /// The end of `START_WAIT`, while it lasts.
@@ -86,6 +94,9 @@ impl Requests {
         for (id, _) in self.early.drain(..) {
             refuse(id, Answer::default(), refusal, turn);
         }
+        for Premature { id, .. } in self.premature.drain(..) {
+            refuse(id, Answer::default(), refusal, turn);
+        }
         for pending in self.pending.drain(..) {
             refuse(pending.id, pending.answer, refusal, turn);
         }
@@ -113,7 +124,8 @@ impl Requests {
 
     pub fn deadline(&self) -> Moment {
         let early = self.held_until.filter(|_| !self.early.is_empty());
-        self.pending.iter().map(|pending| pending.deadline).chain(early).min().unwrap_or(Moment::NEVER)
+        let premature = self.premature.iter().map(|order| order.deadline);
+        self.pending.iter().map(|pending| pending.deadline).chain(premature).chain(early).min().unwrap_or(Moment::NEVER)
     }
 }
 
@@ -130,7 +142,9 @@ impl World {
             }
             (_, Some(Way::Stop)) => Err(Refusal::Stopping),
             (_, Some(Way::Restart)) => Err(Refusal::Restarting),
-            (_, None) if !self.is_running() => Err(Refusal::Starting),
+            (request, None) if !self.is_running() => {
+                return self.requests.premature.push(Premature { id, request, deadline: pending.deadline });
+            }
             (request, None) => self.obey(request, &mut pending, turn),
         };
         match outcome {
@@ -181,6 +195,16 @@ impl World {
                 self.take_request(id, request, turn);
             }
             return;
+        }
+        for order in std::mem::take(&mut self.requests.premature) {
+            if self.life.is_ready() {
+                turn.progressed = true;
+                self.take_request(order.id, order.request, turn);
+            } else if order.deadline <= turn.now {
+                refuse(order.id, Answer::default(), &Refusal::Starting, turn);
+            } else {
+                self.requests.premature.push(order);
+            }
         }
         for mut pending in std::mem::take(&mut self.requests.pending) {
             match self.progress(&mut pending, turn) {

@@ -32,9 +32,10 @@ impl World {
             |entry: &routers::Entry| instance(entry, traffic.get(&entry.id).unwrap_or(&&no_traffic), turn.now);
         let strays =
             findings.interfaces.iter().map(|survey| (survey.interface.clone().unwrap_or("any".into()), survey.strays));
+        let first = self.loading.candidate.as_ref().filter(|_| !self.is_running());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            router_id: self.accepted.config.global.router_id.clone(),
+            router_id: first.map_or(&self.accepted, |first| &first.accepted).config.global.router_id.clone(),
             pid: self.launch.pid,
             time: turn.unix,
             started: self.started,

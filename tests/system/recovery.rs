@@ -378,6 +378,40 @@ fn the_wait_for_an_election_outlasts_a_crash_and_a_restart() {
     assert_eq!(order.exit_status(), Some(0));
 }
 
+/// Launches a daemon whose start-up script lasts until /run/go exists.
+fn launch_with_slow_start_up(host: &Host) -> Daemon {
+    notebook(host);
+    host.script("/run/begin", "/run/note begin; until [ -e /run/go ]; do sleep 0.1; done; /run/note end");
+    let global = "global_defs {\nrouter_id r1\nstartup_script /run/begin\nstartup_script_timeout 60\nshutdown_script \"/run/note shutdown\"\n}\n";
+    host.write(CONFIG, quick(100, "") + global);
+    let daemon = host.launch(&format!("keepalived -nlG -f {CONFIG}"));
+    host.file_becomes("/run/notes", "begin\n");
+    daemon
+}
+
+#[test]
+fn a_stop_lets_the_start_up_script_finish() {
+    let (_lab, a) = lone();
+    let mut daemon = launch_with_slow_start_up(&a);
+    daemon.signal(SIGTERM);
+    stays("the stop waits", 1.0, || a.read("/run/notes") == "begin\n");
+    a.write("/run/go", "");
+    assert_eq!(daemon.exit_status(), Some(0));
+    assert_eq!(a.read("/run/notes"), "begin\nend\nshutdown\n");
+}
+
+#[test]
+fn an_order_waits_for_the_start_up_script_and_the_status_says_so() {
+    let (_lab, a) = lone();
+    let _daemon = launch_with_slow_start_up(&a);
+    let mut order = a.launch("keepalivedctl yield A");
+    let screen = a.ctl("status");
+    assert!(screen.contains(" on r1, ") && screen.contains("still starting"), "{screen}");
+    a.write("/run/go", "");
+    assert_eq!(order.exit_status(), Some(0));
+    assert_eq!(a.instance("A")["yielded"], true);
+}
+
 mod ipvs {
     use crate::prelude::*;
 
