@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::config::Command;
+use crate::sys::clock::Moment;
+use crate::sys::procfs::ProcessId;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -12,6 +14,12 @@ pub enum Notice {
         queue: String,
         command: Command,
         arguments: Vec<String>,
+    },
+    /// A script that has started. Its queue waits for it until `until`, even under a later worker.
+    Running {
+        queue: String,
+        process: ProcessId,
+        until: Moment,
     },
     Line {
         topic: Topic,

@@ -16,6 +16,7 @@ use log::error;
 use fifo::Fifo;
 
 pub use scripts::Scripts;
+use scripts::{Notification, Step};
 
 use crate::model::config::Config;
 use crate::model::job::Job;
@@ -24,6 +25,7 @@ use crate::model::script::KnownUser;
 use crate::runtime::mailbox::Sender;
 use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
+use crate::sys::clock::Moment;
 use crate::sys::describe;
 use crate::sys::procfs::ProcessId;
 
@@ -56,7 +58,13 @@ pub enum Closing {
 }
 
 pub enum Event {
-    /// The notice's script has started, or never will.
+    /// The notice's script is running, and holds up its queue for at most so long.
+    Started {
+        id: NoticeId,
+        process: ProcessId,
+        until: Moment,
+    },
+    /// The notice's script holds up its queue no longer, or will never start.
     Delivered(NoticeId),
     /// All that are known now.
     Users(Vec<KnownUser>),
@@ -100,7 +108,10 @@ impl Notifier {
             Command::Scripts(config, known) => self.scripts.configure(&config, known),
             Command::FifosAndMail(config) => self.open_fifos(config),
             Command::Deliver(id, Notice::Script { queue, command, arguments }) => {
-                self.scripts.notify(queue, scripts::Notification { id, command, arguments });
+                self.scripts.notify(queue, Notification { id, step: Step::Run { command, arguments } });
+            }
+            Command::Deliver(id, Notice::Running { queue, process, until }) => {
+                self.scripts.notify(queue, Notification { id, step: Step::Await { process, until } });
             }
             Command::Deliver(_, Notice::Line { topic, text }) => self.write(topic, &text),
             Command::Deliver(_, Notice::Mail { subject, cause }) => self.mail(&subject, &cause),

@@ -321,6 +321,7 @@ impl World {
 
     fn take_from_notifier(&mut self, event: notify::Event, turn: &mut Turn) {
         match event {
+            notify::Event::Started { id, process, until } => self.outbox.take_start(id, process, until, turn),
             notify::Event::Delivered(id) => self.outbox.confirm(id, turn),
             notify::Event::Users(users) => {
                 self.users = users;

@@ -1,7 +1,7 @@
 //! Notices on their way out.
 //!
 //! A notice is stored with the state that it tells of, and only then delivered. It stays stored until its
-//! script has started. So whenever a worker ends, the next one can finish telling the truth.
+//! script has finished. So whenever a worker ends, the next one can finish telling the truth.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::model::Map;
 use crate::model::notice::{Notice, NoticeId};
 use crate::notify;
 use crate::sys::clock::Moment;
+use crate::sys::procfs::ProcessId;
 
 /// A store that is slow must not keep scripts waiting.
 const LONGEST_HOLD: Duration = Duration::from_millis(250);
@@ -28,8 +29,8 @@ struct Held {
 pub struct Outbox {
     last_id: NoticeId,
     held: VecDeque<Held>,
-    /// Scripts that have been delivered, and have not started yet.
-    unstarted: Map<NoticeId, Notice>,
+    /// Scripts that have been delivered, and have not finished yet.
+    unfinished: Map<NoticeId, Notice>,
 }
 
 impl Outbox {
@@ -45,7 +46,7 @@ impl Outbox {
         while self.held.front().is_some_and(|held| held.revision <= stored || held.deadline <= turn.now) {
             let Some(Held { id, notice, .. }) = self.held.pop_front() else { break };
             match notice {
-                Notice::Script { .. } => _ = self.unstarted.insert(id, notice.clone()),
+                Notice::Script { .. } | Notice::Running { .. } => _ = self.unfinished.insert(id, notice.clone()),
                 Notice::Line { .. } | Notice::Mail { .. } => turn.memory_changed = true,
             }
             turn.push(Effect::Notify(notify::Command::Deliver(id, notice)));
@@ -53,8 +54,15 @@ impl Outbox {
         }
     }
 
+    pub fn take_start(&mut self, id: NoticeId, process: ProcessId, until: Moment, turn: &mut Turn) {
+        if let Some(Notice::Script { queue, .. }) = self.unfinished.remove(&id) {
+            self.unfinished.insert(id, Notice::Running { queue, process, until });
+            turn.memory_changed = true;
+        }
+    }
+
     pub fn confirm(&mut self, id: NoticeId, turn: &mut Turn) {
-        turn.memory_changed |= self.unstarted.remove(&id).is_some();
+        turn.memory_changed |= self.unfinished.remove(&id).is_some();
     }
 
     pub fn holds_nothing(&self) -> bool {
@@ -67,9 +75,9 @@ impl Outbox {
 
     /// Oldest first.
     pub fn untold(&self) -> Vec<Notice> {
-        let mut unstarted: Vec<NoticeId> = self.unstarted.keys().copied().collect();
-        unstarted.sort_unstable();
-        let unstarted = unstarted.iter().map(|id| &self.unstarted[id]);
-        unstarted.chain(self.held.iter().map(|held| &held.notice)).cloned().collect()
+        let mut unfinished: Vec<NoticeId> = self.unfinished.keys().copied().collect();
+        unfinished.sort_unstable();
+        let unfinished = unfinished.iter().map(|id| &self.unfinished[id]);
+        unfinished.chain(self.held.iter().map(|held| &held.notice)).cloned().collect()
     }
 }

@@ -35,7 +35,7 @@ impl World {
         if exit != Exit::Status(0) && exit != Exit::Status(EXIT_WARNINGS.into()) {
             return self.refuse(candidate, Unfit::Rejected { program: self.launch.program.clone(), exit }, turn);
         }
-        // The next worker would not know to wait for a script that is still running.
+        // The next worker would not learn how a script that is still running has ended.
         turn.push(Effect::Notify(notify::Command::Flush(Queue::Scripts)));
         candidate.stage = Stage::FinishingScripts;
         candidate.deadline = turn.now + SCRIPTS_TIME;

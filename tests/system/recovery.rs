@@ -412,6 +412,23 @@ fn an_order_waits_for_the_start_up_script_and_the_status_says_so() {
     assert_eq!(a.instance("A")["yielded"], true);
 }
 
+#[test]
+fn a_notify_script_that_is_running_at_a_crash_still_holds_up_the_next() {
+    let (_lab, a) = lone();
+    notebook(&a);
+    a.script("/run/slow", "/run/note begin; until [ -e /run/go ]; do sleep 0.1; done; /run/note end");
+    let hooks = "notify_master /run/slow\nnotify_fault \"/run/note fault\"\ntrack_file { f }";
+    let rest = "global_defs { notify_timeout 60 }\ntrack_file f { file /run/f weight 0 }";
+    let daemon = a.start(&(quick(100, hooks) + rest));
+    eventually("the script's start is stored", || a.read("/run/keepalived/state").contains("\"running\""));
+    daemon.crash();
+    a.write("/run/f", "1");
+    a.reaches("A", "FAULT");
+    stays("the next script waits", 1.0, || !a.read("/run/notes").contains("fault"));
+    a.write("/run/go", "");
+    a.file_becomes("/run/notes", "begin\nend\nfault\n");
+}
+
 mod ipvs {
     use crate::prelude::*;
 

@@ -11,6 +11,7 @@ use super::launcher::exit_for;
 use super::queues::Queues;
 use crate::model::Map;
 use crate::model::job::Job;
+use crate::model::notice::NoticeId;
 use crate::model::script::{Ended, Exit, RunId};
 use crate::notify::{Closing, Event};
 use crate::runtime::mailbox::Sender;
@@ -42,7 +43,10 @@ impl Caller {
 pub enum Role {
     Check(Caller),
     /// It holds up this queue until the deadline.
-    Notify(String),
+    Notify {
+        queue: String,
+        id: NoticeId,
+    },
     Overdue,
     Reader(ClientId),
     /// It has been told to end. At the deadline its group is killed, and anyone who waits is told this.
@@ -120,7 +124,7 @@ impl Children {
     pub fn close(&mut self, closing: Closing) {
         if closing == Closing::AtOnce {
             for (pid, child) in
-                self.by_pid.extract_if(|_, child| !matches!(child.role, Role::Notify(_) | Role::Overdue))
+                self.by_pid.extract_if(|_, child| !matches!(child.role, Role::Notify { .. } | Role::Overdue))
             {
                 signals::send(-pid, libc::SIGKILL);
                 if let Some(id) = child.recorded {
@@ -152,7 +156,7 @@ impl Children {
                 self.blocked.insert(child.program.clone(), self.watchdog.pulse(Job::Script(child.program.clone())));
             }
             if child.deadline <= now {
-                child.run_out_of_time(queues, now);
+                child.run_out_of_time(queues, &self.events, now);
             }
         }
     }
@@ -172,8 +176,9 @@ impl Children {
         child.has_started(Moment::now());
         self.blocked.remove(&child.program);
         let Child { program, role, failure, .. } = child;
-        if let Role::Notify(queue) = &role {
+        if let Role::Notify { queue, id } = &role {
             queues.release(queue);
+            self.events.send(Event::Delivered(*id));
         }
         match (role, failure) {
             (Role::Check(caller), failure) => caller.answer(failure.unwrap_or(status.into())),
@@ -196,7 +201,7 @@ impl Child {
         self.next_look == Moment::NEVER
     }
 
-    fn run_out_of_time(&mut self, queues: &mut Queues, now: Moment) {
+    fn run_out_of_time(&mut self, queues: &mut Queues, events: &Sender<Event>, now: Moment) {
         self.deadline = Moment::NEVER;
         match std::mem::replace(&mut self.role, Role::Overdue) {
             Role::Check(caller) => {
@@ -213,7 +218,8 @@ impl Child {
                     caller.answer(exit);
                 }
             }
-            Role::Notify(queue) => {
+            Role::Notify { queue, id } => {
+                events.send(Event::Delivered(id));
                 let program = &self.program;
                 warn!(
                     "{queue}: script {program} is still running after notify_timeout; later scripts no longer wait for it"

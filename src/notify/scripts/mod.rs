@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use log::error;
 
-pub use queues::Notification;
+pub use queues::{Notification, Step};
 
 use super::{Closing, Event};
 use crate::model::Set;

@@ -5,6 +5,8 @@ use std::collections::VecDeque;
 use crate::model::Map;
 use crate::model::config::Command;
 use crate::model::notice::NoticeId;
+use crate::sys::clock::Moment;
+use crate::sys::procfs::ProcessId;
 
 /// Past this many scripts waiting in one queue, the oldest is dropped: the newest state matters most.
 const LONGEST_QUEUE: usize = 64;
@@ -13,8 +15,19 @@ const MOST_RUNNING: usize = 256;
 
 pub struct Notification {
     pub id: NoticeId,
-    pub command: Command,
-    pub arguments: Vec<String>,
+    pub step: Step,
+}
+
+pub enum Step {
+    Run {
+        command: Command,
+        arguments: Vec<String>,
+    },
+    /// Wait for a script that an earlier worker has started.
+    Await {
+        process: ProcessId,
+        until: Moment,
+    },
 }
 
 #[derive(Default)]

@@ -8,10 +8,11 @@ use mio::{Events, Token};
 
 use super::children::{Caller, Children, GRACE, Role};
 use super::launcher::{Launcher, NotStarted, Request};
-use super::queues::{Notification, Queues, Turn};
+use super::queues::{Notification, Queues, Step, Turn};
 use super::{ClientId, Input, Settings};
 use crate::model::config::Command;
 use crate::model::job::Job;
+use crate::model::notice::NoticeId;
 use crate::model::script::{Exit, Run, User};
 use crate::notify::Event;
 use crate::runtime::logger::Throttle;
@@ -19,12 +20,14 @@ use crate::runtime::mailbox::{Reactor, Sender};
 use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
+use crate::sys::procfs::ProcessId;
 use crate::sys::signals::Signals;
 
 /// So that a burst of requests does not keep ended scripts waiting.
 const INPUTS_PER_TURN: usize = 16;
 /// Even a check with a shorter timeout waits this long for its user to be looked up.
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+const ORPHAN_POLL: Duration = Duration::from_millis(100);
 
 /// A check script that has not started yet.
 struct WaitingCheck {
@@ -51,6 +54,8 @@ struct Runner {
     notify_timeout: Duration,
     /// When to try again to start notify scripts, after running out of something.
     retry_at: Option<Moment>,
+    /// When to look again for an earlier worker's script.
+    poll_at: Option<Moment>,
     flushing: Vec<Receipt>,
     closing: Vec<Receipt>,
     is_closed: bool,
@@ -73,6 +78,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, settings: Settings, events: Sender<Event>
             queues: Queues::default(),
             notify_timeout: Duration::ZERO,
             retry_at: None,
+            poll_at: None,
             flushing: Vec::new(),
             closing: Vec::new(),
             is_closed: false,
@@ -86,7 +92,7 @@ impl Runner {
     fn run(mut self, mut reactor: Reactor<Input>, signals: &Signals) {
         let mut events = Events::with_capacity(2);
         loop {
-            let waits = self.checks.iter().map(|check| check.give_up_at).chain(self.retry_at);
+            let waits = self.checks.iter().map(|check| check.give_up_at).chain(self.retry_at).chain(self.poll_at);
             reactor.wait(&mut events, waits.fold(self.children.deadline(), Moment::min));
             for input in std::iter::from_fn(|| reactor.take()).take(INPUTS_PER_TURN) {
                 self.take(input);
@@ -158,8 +164,10 @@ impl Runner {
     fn enqueue(&mut self, queue: &str, notification: Notification) {
         let Some(dropped) = self.queues.push(queue, notification) else { return };
         self.events.send(Event::Delivered(dropped.id));
-        if let Some(more) = self.overflows.admit(Moment::now()) {
-            warn!("{queue}: too many scripts are waiting, so a run of {} was dropped{more}", dropped.command.program());
+        if let Step::Run { command, .. } = dropped.step
+            && let Some(more) = self.overflows.admit(Moment::now())
+        {
+            warn!("{queue}: too many scripts are waiting, so a run of {} was dropped{more}", command.program());
         }
     }
 
@@ -197,34 +205,55 @@ impl Runner {
     }
 
     fn start_notifications(&mut self) {
-        let now = Moment::now();
-        self.retry_at.take_if(|at| *at <= now);
-        self.queues.advance(|queue, Notification { id, command, arguments }| {
-            if self.retry_at.is_some() {
-                return Turn::Waits;
-            }
-            let program = command.program();
-            let turn = match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, bound: false })
-            {
-                Ok(process) => {
-                    self.children.adopt(process, program, Role::Notify(queue.to_owned()), Some(self.notify_timeout));
-                    Turn::Started
+        self.retry_at.take_if(|at| *at <= Moment::now());
+        self.poll_at = None;
+        let mut queues = std::mem::take(&mut self.queues);
+        queues.advance(|queue, Notification { id, step }| {
+            let turn = match step {
+                Step::Run { .. } if self.retry_at.is_some() => Turn::Waits,
+                Step::Run { command, arguments } => self.start_notification(queue, *id, command, arguments),
+                Step::Await { process, until } if Moment::now() < *until && process.exists() => {
+                    self.poll_at = Some(Moment::now() + ORPHAN_POLL);
+                    Turn::Waits
                 }
-                Err(NotStarted::Awaiting(_)) => return Turn::Waits,
-                Err(NotStarted::Failed(exit @ Exit::Starved(_))) => {
-                    if let Some(more) = self.overflows.admit(now) {
-                        warn!("script {program} {exit}, and will be tried again{more}");
-                    }
-                    self.retry_at = Some(now + GRACE);
-                    return Turn::Waits;
-                }
-                Err(NotStarted::Failed(exit)) => {
-                    error!("script {program} {exit}");
-                    Turn::Dropped
-                }
+                Step::Await { .. } => Turn::Dropped,
             };
-            self.events.send(Event::Delivered(*id));
+            if matches!(turn, Turn::Dropped) {
+                self.events.send(Event::Delivered(*id));
+            }
             turn
         });
+        self.queues = queues;
+    }
+
+    fn start_notification(&mut self, queue: &str, id: NoticeId, command: &Command, arguments: &[String]) -> Turn {
+        let (program, now) = (command.program(), Moment::now());
+        match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, bound: false }) {
+            Ok(child) => {
+                self.events.send(match ProcessId::of(child.pid) {
+                    Some(process) => Event::Started { id, process, until: now + self.notify_timeout },
+                    None => Event::Delivered(id),
+                });
+                self.children.adopt(
+                    child,
+                    program,
+                    Role::Notify { queue: queue.to_owned(), id },
+                    Some(self.notify_timeout),
+                );
+                Turn::Started
+            }
+            Err(NotStarted::Awaiting(_)) => Turn::Waits,
+            Err(NotStarted::Failed(exit @ Exit::Starved(_))) => {
+                if let Some(more) = self.overflows.admit(now) {
+                    warn!("script {program} {exit}, and will be tried again{more}");
+                }
+                self.retry_at = Some(now + GRACE);
+                Turn::Waits
+            }
+            Err(NotStarted::Failed(exit)) => {
+                error!("script {program} {exit}");
+                Turn::Dropped
+            }
+        }
     }
 }
