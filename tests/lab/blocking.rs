@@ -36,9 +36,8 @@ impl DeadFolder {
     /// Has another program look `file` up first. Whoever follows is then in a wait that not even SIGKILL ends.
     pub fn queue_for(&self, file: &str) -> Daemon {
         let first = self.host.launch(&format!("cat {file}"));
-        let is_waiting =
-            |pid: &i32| fs::read_to_string(format!("/proc/{pid}/wchan")).is_ok_and(|place| place.contains("fuse"));
-        eventually("the look-up blocks", || is_waiting(&first.pid()));
+        let stat = format!("/proc/{}/stat", first.pid());
+        eventually("the look-up blocks", || fs::read_to_string(&stat).unwrap().contains("(cat) D "));
         first
     }
 }

@@ -481,7 +481,8 @@ fn a_test_and_a_restart_end_though_a_look_up_cannot_be_killed() {
     let dead = a.deaden("/run/remote");
     let _first = dead.queue_for("/run/remote/script");
     a.write(CONFIG, router(77, "notify_fault /run/remote/script"));
-    a.sh(&format!("report=$(keepalived -t -f {CONFIG} 2>&1) || [ $? = 5 ]"));
+    let mut test = a.launch(&format!("sh -c 'report=$(keepalived -t -f {CONFIG} 2>&1)'"));
+    assert!(matches!(test.exit_status(), Some(0 | 5)));
     daemon.restart();
     assert_eq!(a.instance("A")["priority"], 77);
 }
