@@ -137,7 +137,8 @@ impl Storage {
         let config = self.config.take();
         self.writing = Some(Writing { revision: self.latest, config: config.clone() });
         self.not_before = Moment::NEVER;
-        turn.push(Effect::Store(Box::new(Snapshot { memory, config })));
+        // It goes first, so that a large configuration is written while its threads are being started.
+        turn.effects.insert(0, Effect::Store(Box::new(Snapshot { memory, config })));
     }
 
     pub fn written(&mut self, stored: Stored, turn: &mut Turn) {
