@@ -147,6 +147,10 @@ pub fn steadiness() {
         wait("all are master", 120.0, || a.addresses().len() > 2016);
         daemon
     });
+    let takeovers = || daemons[1].log().matches("-> MASTER").count();
+    let failures = || daemons[0].log().matches("is DOWN").count();
+    let (early_takeovers, early_failures) = (takeovers(), failures());
+    println!("  while both were starting: {early_takeovers} false failovers, {early_failures} false server failures");
     let done = AtomicBool::new(false);
     let [adverts, checks] = std::thread::scope(|scope| {
         let cores = std::thread::available_parallelism().unwrap().get();
@@ -164,13 +168,13 @@ pub fn steadiness() {
         done.store(true, Ordering::Relaxed);
         measured
     });
-    let (takeovers, repairs) =
-        (daemons[1].log().matches("-> MASTER").count(), daemons[0].log().matches("has been restored").count());
+    let repairs = daemons[0].log().matches("has been restored").count();
     println!(
         "  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):"
     );
     println!(
-        "    {takeovers} false failovers, {repairs} lapsed leases, {} false server failures",
-        daemons[0].log().matches("is DOWN").count()
+        "    {} false failovers, {repairs} lapsed leases, {} false server failures",
+        takeovers() - early_takeovers,
+        failures() - early_failures
     );
 }
