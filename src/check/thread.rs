@@ -20,7 +20,7 @@ use crate::model::config::{Check, RealServer};
 use crate::model::job::Job;
 use crate::model::pool::{Member, Pool};
 use crate::model::protocol::{CheckReport, RequestId};
-use crate::model::script::{Ended, Run, RunId, User};
+use crate::model::script::{Ended, Lifetime, Run, RunId, User};
 use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::{RETRY, Reactor, Sender};
 use crate::runtime::watchdog::Watchdog;
@@ -314,6 +314,7 @@ impl Checker {
                         id: run,
                         command: command.clone(),
                         user: User::ScriptUser,
+                        lifetime: Lifetime::Worker,
                         timeout: check.timeout,
                     });
                     (Activity::Elsewhere(run), Moment::NEVER)

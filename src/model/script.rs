@@ -19,10 +19,20 @@ pub enum Run {
         id: RunId,
         command: Command,
         user: User,
+        lifetime: Lifetime,
         timeout: Duration,
     },
     /// Ends the script. No result follows, unless one is already on its way.
     Cancel(RunId),
+}
+
+/// What becomes of a script if the worker crashes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lifetime {
+    /// It is killed, since only its result matters.
+    Worker,
+    /// It runs on, since it may be half-way through a change.
+    Own,
 }
 
 /// Who runs a command that names no user.

@@ -8,7 +8,7 @@ use log::Level;
 use super::turn::Turn;
 use super::{Caller, Effect};
 use crate::model::config::{Command, Global, Hook};
-use crate::model::script::{Ended, Exit, Run, RunId, User};
+use crate::model::script::{Ended, Exit, Lifetime, Run, RunId, User};
 use crate::sys::clock::Moment;
 
 /// How long after a script's timeout its result is still waited for.
@@ -46,7 +46,10 @@ impl Hooks {
         self.last_run.0 += 1;
         self.running = Some(kind);
         let user = if kind == Kind::Vetting { User::Daemon } else { User::ScriptUser };
-        turn.push(Effect::Run(Caller::Hook, Run::Start { id: self.last_run, command, user, timeout }));
+        turn.push(Effect::Run(
+            Caller::Hook,
+            Run::Start { id: self.last_run, command, user, lifetime: Lifetime::Own, timeout },
+        ));
         turn.now + timeout + SLACK
     }
 

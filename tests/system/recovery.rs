@@ -429,6 +429,16 @@ fn a_notify_script_that_is_running_at_a_crash_still_holds_up_the_next() {
     a.file_becomes("/run/notes", "begin\nend\nfault\n");
 }
 
+#[test]
+fn a_crash_lets_the_start_up_script_finish() {
+    let (_lab, a) = lone();
+    let mut daemon = launch_with_slow_start_up(&a);
+    send_signal(a.status()["pid"].as_i64().unwrap() as i32, SIGKILL);
+    assert_eq!(daemon.exit_status(), Some(1));
+    a.write("/run/go", "");
+    a.file_becomes("/run/notes", "begin\nend\n");
+}
+
 mod ipvs {
     use crate::prelude::*;
 

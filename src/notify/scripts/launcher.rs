@@ -8,7 +8,7 @@ use nix::unistd::geteuid;
 use super::Settings;
 use crate::model::config::{Command, RunAs};
 use crate::model::job::Job;
-use crate::model::script::{Exit, KnownUser, User};
+use crate::model::script::{Exit, KnownUser, Lifetime, User};
 use crate::model::{Map, Set};
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
@@ -26,8 +26,7 @@ pub struct Request<'a> {
     pub command: &'a Command,
     pub arguments: &'a [String],
     pub user: User,
-    /// It must not outlive the worker.
-    pub bound: bool,
+    pub lifetime: Lifetime,
 }
 
 pub enum NotStarted {
@@ -117,7 +116,7 @@ impl Launcher {
     }
 
     pub fn start(&mut self, request: &Request<'_>) -> Result<Child, NotStarted> {
-        let Request { command, arguments, user, bound } = *request;
+        let Request { command, arguments, user, lifetime } = *request;
         let account = self.account_for(command, user)?;
         if command.secure && account.as_ref().map_or(geteuid().is_root(), |account| account.uid == 0) {
             self.vet(command)?;
@@ -126,7 +125,12 @@ impl Launcher {
             Some(line) => (SHELLS, shell_words(line, arguments)),
             None => (&[command.program()][..], command.words.iter().skip(1).chain(arguments).cloned().collect()),
         };
-        let program = Program { paths, arguments: &words, account: account.as_ref(), bound_to_caller: bound };
+        let program = Program {
+            paths,
+            arguments: &words,
+            account: account.as_ref(),
+            bound_to_caller: lifetime == Lifetime::Worker,
+        };
         spawn::spawn(&program).map_err(|error| NotStarted::Failed(exit_for(&error)))
     }
 

@@ -13,7 +13,7 @@ use super::{ClientId, Input, Settings};
 use crate::model::config::Command;
 use crate::model::job::Job;
 use crate::model::notice::NoticeId;
-use crate::model::script::{Exit, Run, User};
+use crate::model::script::{Exit, Lifetime, Run, User};
 use crate::notify::Event;
 use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::{Reactor, Sender};
@@ -34,6 +34,7 @@ struct WaitingCheck {
     caller: Caller,
     command: Command,
     user: User,
+    lifetime: Lifetime,
     timeout: Duration,
     give_up_at: Moment,
 }
@@ -120,12 +121,13 @@ impl Runner {
                 self.launcher.configure(&settings);
                 self.children.forget_blockages();
             }
-            Input::Run { client, run: Run::Start { id, command, user, timeout }, results } => {
+            Input::Run { client, run: Run::Start { id, command, user, lifetime, timeout }, results } => {
                 let give_up_at = Moment::now() + timeout.max(LEAST_PATIENCE);
                 self.checks.push(WaitingCheck {
                     caller: Caller { client, run: id, results },
                     command,
                     user,
+                    lifetime,
                     timeout,
                     give_up_at,
                 });
@@ -182,7 +184,7 @@ impl Runner {
                 command: &check.command,
                 arguments: &[],
                 user: check.user,
-                bound: true,
+                lifetime: check.lifetime,
             }) {
                 Ok(process) => self.children.adopt(process, program, Role::Check(check.caller), Some(check.timeout)),
                 Err(NotStarted::Awaiting(_)) if Moment::now() < check.give_up_at => self.checks.push(check),
@@ -196,7 +198,8 @@ impl Runner {
         for reader in std::mem::take(&mut self.readers) {
             let WaitingReader { client, command, path } = &reader;
             let arguments = std::slice::from_ref(path);
-            match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, bound: false }) {
+            match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, lifetime: Lifetime::Own })
+            {
                 Ok(process) => self.children.adopt(process, command.program(), Role::Reader(*client), None),
                 Err(NotStarted::Awaiting(_)) => self.readers.push(reader),
                 Err(NotStarted::Failed(exit)) => error!("script {} {exit}", command.program()),
@@ -228,7 +231,7 @@ impl Runner {
 
     fn start_notification(&mut self, queue: &str, id: NoticeId, command: &Command, arguments: &[String]) -> Turn {
         let (program, now) = (command.program(), Moment::now());
-        match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, bound: false }) {
+        match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, lifetime: Lifetime::Own }) {
             Ok(child) => {
                 self.events.send(match ProcessId::of(child.pid) {
                     Some(process) => Event::Started { id, process, until: now + self.notify_timeout },

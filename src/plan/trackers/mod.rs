@@ -14,7 +14,7 @@ use super::{Caller, Effect};
 use crate::host::Task;
 use crate::model::config::{Config, Subject, Track, TrackKind, Tracker};
 use crate::model::job::Job;
-use crate::model::script::{Ended, Exit, Run, RunId, User};
+use crate::model::script::{Ended, Exit, Lifetime, Run, RunId, User};
 use crate::model::{Map, Set};
 use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
@@ -163,7 +163,7 @@ impl Trackers {
             let (id, command) = (self.last_run, script.command.clone());
             turn.push(Effect::Run(
                 Caller::Tracker,
-                Run::Start { id, command, user: User::ScriptUser, timeout: script.timeout },
+                Run::Start { id, command, user: User::ScriptUser, lifetime: Lifetime::Worker, timeout: script.timeout },
             ));
             watch.running = Some(Running { id, started: now });
             watch.due = Moment::NEVER;
