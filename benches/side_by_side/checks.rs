@@ -56,10 +56,10 @@ fn keepalived_config(kind: &str, port: u16, period: u8) -> String {
     (1..=20).map(|n| format!("virtual_server 192.0.2.100 {n} {{\ndelay_loop {period}\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n")).collect()
 }
 
-fn haproxy_config(option: &str, port: u16) -> String {
+fn haproxy_config(option: &str, port: u16, period: u8) -> String {
     let tls = if port == 443 { "check-ssl verify none" } else { "" };
     let servers: String =
-        (1..=25).map(|n| format!(" server s{n} 198.51.100.{n}:{port} check inter 1s {tls}\n")).collect();
+        (1..=25).map(|n| format!(" server s{n} 198.51.100.{n}:{port} check inter {period}s {tls}\n")).collect();
     let services: String = (1..=20).map(|n| format!("listen l{n}\n bind :{n}\n {option}\n{servers}")).collect();
     format!("global\n maxconn 100\ndefaults\n timeout connect 5s\n timeout client 5s\n timeout server 5s\n{services}")
 }
@@ -71,7 +71,7 @@ fn run(peer: &str, tls_period: u8) {
     for (kind, option, port) in KINDS {
         let period = if port == 443 { tls_period } else { 1 };
         compare(kind, &[OURS, peer], ["us of CPU a check", "checks/s", "resets a check"], |who| {
-            director.write("/run/haproxy.cfg", haproxy_config(option, port));
+            director.write("/run/haproxy.cfg", haproxy_config(option, port, period));
             let haproxy = || director.launch(&format!("{} -f /run/haproxy.cfg", peer_program("usr/sbin/haproxy")));
             let daemon = if who == "HAProxy" {
                 haproxy()
@@ -89,8 +89,9 @@ fn run(peer: &str, tls_period: u8) {
     }
 }
 
+/// At 500 handshakes a second, two cores have too little to spare, and checks time out.
 pub fn beside_haproxy() {
-    run("HAProxy", 1);
+    run("HAProxy", 2);
 }
 
 /// A guest cannot do 500 handshakes a second, so there each TLS server is checked every 5 s.
