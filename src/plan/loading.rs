@@ -380,6 +380,10 @@ impl World {
             self.host.initialise_files(trackers::initial_files(&self.accepted.config, config));
         }
         turn.push(Effect::WatchRouting(has_routing(config) || has_routing(&self.accepted.config)));
+        if self.launch.start == Start::First && !self.is_running() {
+            // After a crash from here on, the roles that an earlier daemon stored must not pass for this one's.
+            self.storage.hurry();
+        }
         self.host.aim_at(Goal::Provide(config.clone()));
         candidate.stage = Stage::Placing;
         candidate.deadline = Moment::NEVER;

@@ -141,6 +141,11 @@ fn every_storm_ends_with_the_kernel_the_orders_and_the_scripts_right() {
 }
 
 #[test]
+fn a_crash_during_a_first_start_does_not_bring_back_an_earlier_daemon_s_roles() {
+    assert_eq!(scenario(1398, Sabotage::None), Ok(()));
+}
+
+#[test]
 fn each_kind_of_fault_is_caught() {
     let catches = |sabotage, is_expected: fn(&Symptom) -> bool| {
         let is_caught = (0..500).any(|seed| scenario(seed, sabotage).is_err_and(|symptom| is_expected(&symptom)));
