@@ -1,13 +1,14 @@
 //! The pid file. Its lock, not its content, says whether a daemon is running.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{io, thread};
 
 use crate::sys::describe;
-use crate::sys::procfs::live_name;
+use crate::sys::process::Pid;
+use crate::sys::procfs::name_of;
 
 /// Together, how long a holder that is starting or stopping is waited for.
 const TRIES: u32 = 300;
@@ -36,7 +37,9 @@ pub fn lock(path: &Path) -> Result<File, LockError> {
             Err(TryLockError::Error(error)) => return Err(unusable(error)),
         };
         // keepalived 2.2 takes no lock, so a live process of its name counts too.
-        let is_holder = |pid: &u32| name_of(*pid).is_some_and(|name| !is_locked || name == b"keepalived");
+        let is_holder = |pid: &u32| {
+            Pid::try_from(*pid).ok().and_then(name_of).is_some_and(|name| !is_locked || name == b"keepalived")
+        };
         if let Some(pid) = recorded(&file).filter(is_holder) {
             return Err(LockError::Running { path: path.to_owned(), pid });
         }
@@ -54,11 +57,6 @@ fn recorded(file: &File) -> Option<u32> {
     let mut bytes = [0; 16];
     let count = file.read_at(&mut bytes, 0).ok()?;
     str::from_utf8(&bytes[..count]).ok()?.trim().parse().ok().filter(|&pid| pid != std::process::id())
-}
-
-/// The name of a process that is alive.
-fn name_of(pid: u32) -> Option<Vec<u8>> {
-    live_name(&fs::read(format!("/proc/{pid}/stat")).ok()?).map(<[u8]>::to_vec)
 }
 
 pub fn record(file: &File) -> io::Result<()> {

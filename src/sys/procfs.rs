@@ -26,6 +26,11 @@ fn stat(pid: Pid) -> Option<Vec<u8>> {
     fs::read(format!("/proc/{pid}/stat")).ok()
 }
 
+/// The name of a process that is alive.
+pub fn name_of(pid: Pid) -> Option<Vec<u8>> {
+    live_name(&stat(pid)?).map(<[u8]>::to_vec)
+}
+
 fn field<T: FromStr>(stat: &[u8], index: usize) -> Option<T> {
     let fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
     fields.split_whitespace().nth(index)?.parse().ok()
