@@ -90,9 +90,11 @@ fn every_option_reaches_the_kernel_and_needs_no_repair() {
         .collect();
     a.write(CONFIG, services + "global_defs { lvs_timeouts tcp 77 tcpfin 66 udp 55 }");
     let daemon = a.launch(&format!("keepalived -nlG -f {CONFIG}"));
-    // The kernel loads a module for each scheduler, and in a slow guest each load takes seconds.
-    let is_at_rest = || daemon.log().contains("daemon: running") && a.status()["stalled"] == serde_json::json!([]);
-    wait("the modules are loaded", 240.0, is_at_rest);
+    // The kernel loads a module for each scheduler. Asking often would take a guest's processor from it.
+    wait("the modules are loaded", 240.0, || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        daemon.log().contains("daemon: running") && a.status()["stalled"] == serde_json::json!([])
+    });
     let table = a.sh("ipvsadm -Sn");
     cases.iter().for_each(|case| assert_has(&table, &case.2));
     assert_has(&a.sh("ipvsadm -L --timeout"), "77 66 55");
