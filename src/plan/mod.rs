@@ -231,7 +231,9 @@ impl World {
                 Some(hooks::Kind::Shutdown) | None => {}
             },
             Event::Worked(job, outcomes) => {
-                if self.host.take_outcomes(&job, outcomes, &mut self.ownership, turn) {
+                let was_late = self.host.take_outcomes(&job, outcomes, &mut self.ownership, turn);
+                // At a stop the instances' threads have ended, so the sweep must remove it.
+                if was_late && self.life.leaving() != Some(Way::Stop) {
                     self.routers.take_leftovers(&mut self.ownership);
                 }
             }

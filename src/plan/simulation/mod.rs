@@ -157,3 +157,8 @@ fn each_kind_of_fault_is_caught() {
     catches(Sabotage::NoStoredOrders, |symptom| matches!(symptom, Symptom::OrderLost(_)));
     catches(Sabotage::NoStoredNotices, |symptom| matches!(symptom, Symptom::Misinformed { .. }));
 }
+
+#[test]
+fn a_static_address_that_is_added_as_a_stop_begins_is_removed() {
+    assert_eq!(scenario(1204, Sabotage::None), Ok(()));
+}
