@@ -59,6 +59,8 @@ pub struct Supervisor<'a> {
     launcher: Option<PipeWriter>,
     /// Until then, a worker that ends is a start that has failed.
     has_run: bool,
+    /// A worker has been ready since this program was executed.
+    is_ready: bool,
     stopping: bool,
     reload: Reload,
     /// The pause before the next worker.
@@ -103,6 +105,7 @@ impl<'a> Supervisor<'a> {
             signals: Signals::new(&watched)?,
             launcher,
             has_run: false,
+            is_ready: false,
             stopping: false,
             reload: Reload::None,
             pause: Duration::ZERO,
@@ -124,6 +127,10 @@ impl<'a> Supervisor<'a> {
                     Ending { exit, was_prompt: false, lasted: Duration::ZERO, was_last: self.stopping }
                 }
             };
+            // The file that a restart was to load is still owed if its worker did not get that far.
+            if start == Start::Restart && !self.is_ready && self.reload == Reload::None {
+                self.reload = Reload::Owed;
+            }
             match self.decide(&ending) {
                 Next::Worker(next) => start = next,
                 Next::Exit(status) => return self.finish(status),
@@ -189,6 +196,7 @@ impl<'a> Supervisor<'a> {
             Heartbeat::Reloaded => self.reload = Reload::None,
             Heartbeat::Running => self.has_run = true,
             Heartbeat::Ready => {
+                self.is_ready = true;
                 if !self.options.foreground {
                     _ = process::detach_stdio(self.options.log.console);
                 }

@@ -252,6 +252,24 @@ fn a_restart_fails_if_the_new_binary_passes_its_test_and_then_cannot_be_executed
     monitor.assert_no_address_was_deleted();
 }
 
+#[test]
+fn a_restart_loads_the_file_though_its_first_worker_crashes() {
+    let (_lab, a) = lone();
+    let daemon = start_installed(&a, &router(255, ""));
+    let pause = "[ $1 = -t ] || { : >/run/executed; until [ -e /run/go ]; do sleep 0.05; done; }";
+    a.script("/run/slow", &format!("{pause}; exec keepalived \"$@\""));
+    a.install(Path::new("/run/slow"));
+    a.write(CONFIG, router(255, "virtual_ipaddress_excluded { 192.0.2.101 }"));
+    let _restart = a.launch("keepalivedctl restart");
+    eventually("the new binary is executed", || a.exists("/run/executed"));
+    let held = a.hold(&[CONFIG]);
+    a.write("/run/go", "");
+    eventually("the new worker reads the file", || held.has_caught() && !a.status().is_null());
+    daemon.crash();
+    drop(held);
+    a.gains("192.0.2.101");
+}
+
 /// A daemon that is slow to leave, because it waits for a relay that never greets it.
 fn start_with_undelivered_mail(host: &Host) -> (Server, Daemon) {
     let relay = Server::tcp(host.listen(2525), |mut stream| _ = stream.read_to_end(&mut Vec::new()));

@@ -32,6 +32,8 @@ pub struct Node {
     /// Until then, the supervisor gives up after a crash.
     has_run: bool,
     is_stopping: bool,
+    /// The worker is the first after a restart.
+    is_restarting: bool,
     is_shut_down: bool,
     owes_sighup: bool,
     /// The file has been edited, and nobody has been told that it is loaded. The platform tries again then.
@@ -67,6 +69,7 @@ impl Node {
             is_ready: false,
             has_run: false,
             is_stopping: false,
+            is_restarting: false,
             is_shut_down: false,
             owes_sighup: false,
             reload_at: None,
@@ -126,6 +129,7 @@ impl Node {
     fn start_worker(&mut self, start: Start, context: &mut Context) {
         context.node = self.number;
         context.trace(format_args!("a worker starts: {start:?}"));
+        self.is_restarting = start == Start::Restart;
         if start == Start::First {
             self.keeps_at_stop = context.is_stormy && context.random.chance(25);
             self.host.told.clear();
@@ -184,6 +188,7 @@ impl Node {
             return;
         }
         context.trace(format_args!("the worker crashes"));
+        self.owes_sighup |= self.is_restarting && !self.is_ready;
         if !self.has_run {
             self.kill(context);
         } else if context.random.chance(70) {
