@@ -103,7 +103,7 @@ fn await_stamping() {
 }
 
 fn receive(socket: RawFd) -> Option<Frame> {
-    let (mut buffer, mut control) = ([0; 2048], nix::cmsg_space!(TimeSpec));
+    let (mut buffer, mut control) = ([0; 4352], nix::cmsg_space!(TimeSpec));
     let mut parts = [IoSliceMut::new(&mut buffer)];
     let message = recvmsg::<()>(socket, &mut parts, Some(&mut control), MsgFlags::MSG_DONTWAIT).ok()?;
     let Some(ControlMessageOwned::ScmTimestampns(stamp)) = message.cmsgs().unwrap().next() else {

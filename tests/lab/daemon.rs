@@ -143,9 +143,13 @@ impl Daemon {
         self.host.ctl("reload")
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     #[track_caller]
     pub fn exit_status(&mut self) -> Option<i32> {
-        eventually("the daemon ends", || self.child.try_wait().unwrap().is_some());
+        eventually("the daemon ends", || self.has_ended());
         self.child.wait().unwrap().code()
     }
 
