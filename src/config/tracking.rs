@@ -142,8 +142,8 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 /// The weight of a tracker that gives none. 0 makes a failure a fault.
 fn default_weight(kind: TrackKind) -> i32 {
     match kind {
-        TrackKind::Interface | TrackKind::Script => 0,
-        TrackKind::File | TrackKind::Process => 1,
+        TrackKind::Interface | TrackKind::Script | TrackKind::Process => 0,
+        TrackKind::File => 1,
     }
 }
 

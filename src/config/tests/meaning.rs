@@ -115,13 +115,3 @@ fn a_group_of_both_families_serves_a_virtual_server_of_each() {
     let keys: Vec<String> = config.servers.iter().flat_map(|server| &server.keys).map(ToString::to_string).collect();
     assert_eq!(keys, ["192.0.2.1:53/udp", "[2001:db8::1]:53/udp"]);
 }
-
-#[test]
-fn members_keep_their_weights_only_if_the_group_allows() {
-    let tracks = |extra: &str| {
-        let text =
-            instance("track_interface { lo weight 5 }") + &format!("vrrp_sync_group G {{ group {{ A }} {extra} }}");
-        load(&text).config.instances[0].tracks.len()
-    };
-    assert_eq!([tracks(""), tracks("sync_group_tracking_weight")], [0, 1]);
-}

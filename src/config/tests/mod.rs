@@ -3,6 +3,7 @@ mod manual;
 mod meaning;
 mod stored;
 mod syntax;
+mod tracking;
 
 use std::path::{Path, PathBuf};
 
