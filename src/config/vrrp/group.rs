@@ -2,14 +2,14 @@
 
 use std::collections::HashSet;
 
-use super::Routers;
 use super::options::HOOKS;
+use super::{Routers, tracks};
 use crate::config::args::{Args, Context, Parsed};
 use crate::config::diagnostic::{Findings, warning};
 use crate::config::source::Position;
 use crate::config::table::Table;
 use crate::config::tracking::{TRACKS, block_name};
-use crate::model::config::{Group, Hooks, Instance, Track};
+use crate::model::config::{Group, Hooks, Instance, Priority, Track};
 
 #[derive(Default)]
 pub struct GroupDraft {
@@ -46,7 +46,8 @@ impl Routers {
         let mut drafts = std::mem::take(&mut self.groups);
         drafts.extend(self.groups_of_synced(findings));
         let mut names = HashSet::new();
-        for draft in drafts {
+        for mut draft in drafts {
+            self.clear_weights_for_owner(&mut draft, findings);
             let GroupDraft { name, at, .. } = &draft;
             if !names.insert(name.clone()) {
                 let cause = format!("group {name} is already defined, so this block is skipped");
@@ -60,6 +61,20 @@ impl Routers {
                 continue;
             }
             config.groups.push(Group { name: draft.name, members, hooks: draft.hooks });
+        }
+    }
+
+    /// An owner's priority cannot move, so the group's trackers can only be faults.
+    fn clear_weights_for_owner(&self, draft: &mut GroupDraft, findings: &mut Findings) {
+        let mut members = draft.members.iter().filter_map(|name| self.by_name.get(name));
+        if members.all(|&index| self.instances[index].instance.priority != Priority::OWNER) {
+            return;
+        }
+        for track in draft.tracks.iter_mut().filter(|track| track.weight.value != 0) {
+            track.weight.value = 0;
+            let cause =
+                format!("a member of {} has priority 255, so a failure of '{}' is a fault", draft.name, track.name);
+            findings.add(draft.at, warning(cause, "give it 'weight 0', or lower that priority"));
         }
     }
 
@@ -120,7 +135,7 @@ impl Routers {
 impl GroupDraft {
     fn enrol(&self, instance: &mut Instance, findings: &mut Findings) {
         if !self.member_weights {
-            for track in instance.tracks.extract_if(.., |track| track.weight.value != 0) {
+            for track in tracks::forbid_weights(instance) {
                 let kind = track.kind.name();
                 let cause = format!(
                     "the weighted {kind} '{}' of member {} is ignored, as in keepalived",
@@ -129,11 +144,7 @@ impl GroupDraft {
                 findings.add(self.at, warning(cause, "track it in the group, or set sync_group_tracking_weight"));
             }
         }
-        // Where both track one thing, the group's weight holds.
-        instance
-            .tracks
-            .retain(|own| !self.tracks.iter().any(|shared| shared.kind == own.kind && shared.name == own.name));
-        instance.tracks.extend(self.tracks.iter().cloned());
+        tracks::add_from_group(instance, &self.tracks);
         instance.options.priority_changes |= self.priority_changes;
         instance.group = Some(self.name.clone());
     }

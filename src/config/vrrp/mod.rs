@@ -5,6 +5,7 @@ mod instance;
 mod lease;
 pub mod options;
 mod resolve;
+mod tracks;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -116,7 +117,9 @@ impl Routers {
             {
                 instance.options.garp.gaps = group.gaps_for_each_interface();
             }
-            point_out_weights(&instance, at, context);
+            if let Some(problem) = tracks::settle(&mut instance) {
+                context.findings.add(at, problem);
+            }
             context.config.instances.push(Arc::new(instance));
         }
     }
@@ -195,19 +198,4 @@ fn complete(resources: &mut Resources, interface: &str, next_priority: &mut u32)
         // Priority 0 belongs to the kernel's rule for the local table.
         *next_priority = (*next_priority - 1).max(1);
     }
-}
-
-fn point_out_weights(instance: &Instance, at: Position, context: &mut Context<'_>) {
-    let weighted = instance.tracks.iter().filter(|track| track.weight.value != 0).count();
-    let (trap, remedy) = if weighted > 0 && instance.priority == Priority::OWNER {
-        ("weights cannot change priority 255", "lower the priority, or use 'weight 0' so that a failure is a fault")
-    } else if weighted > 0 && weighted == instance.tracks.len() && !instance.preempt {
-        (
-            "with nopreempt on both routers, a weighted tracker never causes a failover",
-            "use 'weight 0' so that a failure is a fault",
-        )
-    } else {
-        return;
-    };
-    context.findings.add(at, warning(format!("instance {}: {trap}", instance.name), remedy));
 }
