@@ -60,8 +60,10 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     let mut mail = global.mail.clone();
     let mut options = global.defaults.clone();
     let mut garp = options.garp.clone();
+    let mut alert = None;
     args.block(&mut [
         &mut GLOBAL.on(&mut global),
+        &mut ALERT.on(&mut alert),
         &mut MAIL.on(&mut mail),
         &mut GLOBAL_OPTIONS.on(&mut options),
         &mut GLOBAL_GARP.on(&mut garp),
@@ -70,6 +72,8 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
         args.report(problem);
     }
     global.mail = mail;
+    global.mail_vrrp = global.mail_vrrp.or(alert);
+    global.mail_checks = global.mail_checks.or(alert);
     // These defaults have rows in `GLOBAL`, and the others in the two VRRP tables.
     let InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, .. }, .. } = global.defaults;
     global.defaults = InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, ..garp }, ..options };
@@ -94,6 +98,9 @@ fn check_mail(mail: &Mail) -> Parsed {
     }
     Ok(())
 }
+
+/// It gives way to `smtp_alert_vrrp` and `smtp_alert_checker`, wherever they stand.
+pub static ALERT: Table<Option<bool>> = Table::of(&[("smtp_alert", |on, a| a.flag().map(|v| *on = Some(v)))]);
 
 pub static MAIL: Table<Mail> = Table::of(&[
     ("notification_email", |m, a| a.words(mailbox, &mut m.to)),
@@ -130,7 +137,6 @@ fn smtp_server(mail: &mut Mail, args: &mut Args<'_, '_>) -> Parsed {
 const GLOBAL_ROWS: &[Row<Global>] = &[
     ("router_id", |g, a| a.text().map(|v| g.router_id = v)),
     ("lvs_id", |g, a| a.text().map(|v| g.router_id = v)),
-    ("smtp_alert", smtp_alert),
     ("smtp_alert_vrrp", |g, a| a.flag().map(|v| g.mail_vrrp = Some(v))),
     ("smtp_alert_checker", |g, a| a.flag().map(|v| g.mail_checks = Some(v))),
     ("no_email_faults", |g, a| a.flag().map(|v| g.no_fault_mail = v)),
@@ -188,6 +194,8 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 pub static GLOBAL: Table<Global> = Table {
+    once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
+        lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
     unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
         checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs nftables_ipvs_priority
         nftables_ipvs_start_fwmark disable_local_igmp max_auto_priority min_auto_priority_delay bfd_priority
@@ -212,14 +220,6 @@ pub static GLOBAL: Table<Global> = Table {
     ],
     ..Table::of(GLOBAL_ROWS)
 };
-
-/// It gives way to `smtp_alert_vrrp` and `smtp_alert_checker`, wherever they stand.
-fn smtp_alert(global: &mut Global, args: &mut Args<'_, '_>) -> Parsed {
-    let on = args.flag()?;
-    global.mail_vrrp.get_or_insert(on);
-    global.mail_checks.get_or_insert(on);
-    Ok(())
-}
 
 /// `VS` asks that only our own services go, which is what happens anyway.
 fn flush_on_stop(global: &mut Global, args: &mut Args<'_, '_>) -> Parsed {

@@ -20,11 +20,13 @@ pub struct Table<T: 'static> {
     pub unsupported: &'static str,
     /// Keywords that are not needed here, separated by spaces, each list with its reason.
     pub needless: &'static [(&'static str, &'static str)],
+    /// Keywords of which only the first in a block counts, separated by spaces. Of any other, the last does.
+    pub once: &'static str,
 }
 
 impl<T> Table<T> {
     pub const fn of(rows: &'static [Row<T>]) -> Table<T> {
-        Table { prefix: "", rows, unsupported: "", needless: &[] }
+        Table { prefix: "", rows, unsupported: "", needless: &[], once: "" }
     }
 
     fn action(&self, keyword: &str) -> Option<Action<T>> {
@@ -34,7 +36,7 @@ impl<T> Table<T> {
 
     /// Joins the table to the value that it fills in.
     pub fn on<'t>(&'static self, target: &'t mut T) -> Bound<'t, T> {
-        Bound { table: self, target }
+        Bound { table: self, target, applied_once: Vec::new() }
     }
 }
 
@@ -82,6 +84,7 @@ impl<T> Keywords for Table<T> {
 pub struct Bound<'t, T: 'static> {
     table: &'static Table<T>,
     target: &'t mut T,
+    applied_once: Vec<&'static str>,
 }
 
 pub trait Scope {
@@ -96,7 +99,15 @@ impl<T> Scope for Bound<'_, T> {
     }
 
     fn apply(&mut self, keyword: &str, args: &mut Args<'_, '_>) -> Option<Parsed> {
-        self.table.action(keyword).map(|action| action(self.target, args))
+        let action = self.table.action(keyword)?;
+        let once = self.table.once.split_whitespace().find(|name| *name == keyword);
+        if once.is_some_and(|name| self.applied_once.contains(&name)) {
+            let cause = format!("'{keyword}' is repeated, and the first one counts, as in keepalived");
+            return Some(Err(warning(cause, "remove one of the two")));
+        }
+        let outcome = action(self.target, args);
+        self.applied_once.extend(once.filter(|_| outcome.is_ok()));
+        Some(outcome)
     }
 }
 

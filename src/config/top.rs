@@ -92,11 +92,22 @@ fn phase(node: &Node<'_>) -> Phase {
     }
 }
 
+/// Several `global_defs` blocks are read as one. They have been sorted to the front.
+fn merge_globals(nodes: &mut Vec<Node<'_>>) {
+    nodes.dedup_by(|later, first| {
+        let are_globals = phase(later) == Phase::Globals && later.words.len() == 1;
+        let (true, Some(more), Some(block)) = (are_globals, &mut later.block, &mut first.block) else { return false };
+        block.append(more);
+        true
+    });
+}
+
 pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
     let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
     let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
     nodes.sort_by_key(phase);
+    merge_globals(&mut nodes);
     let config = Config { global: global::defaults(machine.host_name()), ..Config::default() };
     let mut context = Context {
         source: &source,

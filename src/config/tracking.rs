@@ -86,7 +86,9 @@ struct ScriptDraft {
 }
 
 static WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, MOST_WEIGHT, a))]);
-static FILE_WEIGHT: Table<Weight> = Table::of(&[("weight", |w, a| read_weight(w, i32::MAX, a))]);
+static PROCESS_WEIGHT: Table<Weight> = Table { once: "weight", ..Table::of(WEIGHT.rows) };
+static FILE_WEIGHT: Table<Weight> =
+    Table { once: "weight", ..Table::of(&[("weight", |w, a| read_weight(w, i32::MAX, a))]) };
 
 static SCRIPT: Table<ScriptDraft> = Table::of(&[
     ("script", |s, a| command::line(a).map(|v| s.command = Some(v))),
@@ -98,38 +100,44 @@ static SCRIPT: Table<ScriptDraft> = Table::of(&[
     ("init_fail", |s, a| a.flag().map(|v| s.starts_failed = v)),
 ]);
 
-static FILE: Table<TrackedFile> = Table::of(&[
-    ("file", |f, a| a.path().map(|v| f.path = v)),
-    ("init_file", |f, a| {
-        f.initial = Some(a.take_if(|word| word.parse().ok()).unwrap_or(0));
-        f.overwrite = a.has("overwrite");
-        Ok(())
-    }),
-]);
+static FILE: Table<TrackedFile> = Table {
+    once: "file",
+    ..Table::of(&[
+        ("file", |f, a| a.path().map(|v| f.path = v)),
+        ("init_file", |f, a| {
+            f.initial = Some(a.take_if(|word| word.parse().ok()).unwrap_or(0));
+            f.overwrite = a.has("overwrite");
+            Ok(())
+        }),
+    ])
+};
 
-static PROCESS: Table<TrackedProcess> = Table::of(&[
-    ("process", |p, a| {
-        p.words = vec![a.text()?];
-        while let Some(parameter) = a.optional(Args::text)? {
-            p.words.push(parameter);
-        }
-        Ok(())
-    }),
-    ("param_match", |p, a| {
-        let modes = [("initial", ParameterMatch::Initial), ("partial", ParameterMatch::Partial)];
-        a.optional(|a| a.choice(&modes)).map(|v| p.parameters = v.unwrap_or(ParameterMatch::Exact))
-    }),
-    ("full_command", |p, a| a.flag().map(|v| p.full_command = v)),
-    ("quorum", |p, a| a.number(1..=u32::MAX).map(|v| p.least = Some(v))),
-    ("quorum_max", |p, a| a.number(0..=u32::MAX).map(|v| p.most = Some(v))),
-    ("fork_delay", |p, a| a.seconds().map(|v| p.up_delay = v)),
-    ("terminate_delay", |p, a| a.seconds().map(|v| p.down_delay = v)),
-    ("delay", |p, a| {
-        p.up_delay = a.seconds()?;
-        p.down_delay = p.up_delay;
-        Ok(())
-    }),
-]);
+static PROCESS: Table<TrackedProcess> = Table {
+    once: "process",
+    ..Table::of(&[
+        ("process", |p, a| {
+            p.words = vec![a.text()?];
+            while let Some(parameter) = a.optional(Args::text)? {
+                p.words.push(parameter);
+            }
+            Ok(())
+        }),
+        ("param_match", |p, a| {
+            let modes = [("initial", ParameterMatch::Initial), ("partial", ParameterMatch::Partial)];
+            a.optional(|a| a.choice(&modes)).map(|v| p.parameters = v.unwrap_or(ParameterMatch::Exact))
+        }),
+        ("full_command", |p, a| a.flag().map(|v| p.full_command = v)),
+        ("quorum", |p, a| a.number(1..=u32::MAX).map(|v| p.least = Some(v))),
+        ("quorum_max", |p, a| a.number(0..=u32::MAX).map(|v| p.most = Some(v))),
+        ("fork_delay", |p, a| a.seconds().map(|v| p.up_delay = v)),
+        ("terminate_delay", |p, a| a.seconds().map(|v| p.down_delay = v)),
+        ("delay", |p, a| {
+            p.up_delay = a.seconds()?;
+            p.down_delay = p.up_delay;
+            Ok(())
+        }),
+    ])
+};
 
 /// The name that heads a block. A name with no block is how a half-written file ends.
 pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
@@ -161,7 +169,7 @@ pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
         }
         TrackKind::Process => {
             let mut process = TrackedProcess::default();
-            args.block(&mut [&mut PROCESS.on(&mut process), &mut WEIGHT.on(&mut weight)]);
+            args.block(&mut [&mut PROCESS.on(&mut process), &mut PROCESS_WEIGHT.on(&mut weight)]);
             (!process.words.is_empty()).then_some(Subject::Process(process))
         }
         _ => script(&mut weight, args).map(Subject::Script),

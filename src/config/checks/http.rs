@@ -43,6 +43,7 @@ pub struct UrlDraft {
 }
 
 pub static URL: Table<UrlDraft> = Table {
+    once: "digest",
     unsupported: "tls_compliant",
     needless: &[("regex_stack", "matching never backtracks")],
     ..Table::of(&[

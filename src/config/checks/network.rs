@@ -14,10 +14,13 @@ static NO_KEYWORDS: Table<()> = Table::of(&[]);
 pub static SMTP: Table<SmtpCheck> =
     Table { unsupported: "host", ..Table::of(&[("helo_name", |s, a| a.text().map(|v| s.helo = v))]) };
 
-pub static DNS: Table<DnsCheck> = Table::of(&[
-    ("type", |d, a| a.choice(DnsCheck::TYPES).map(|v| d.record_type = v)),
-    ("name", |d, a| a.value("a domain name", domain).map(|v| d.name = v)),
-]);
+pub static DNS: Table<DnsCheck> = Table {
+    once: "name",
+    ..Table::of(&[
+        ("type", |d, a| a.choice(DnsCheck::TYPES).map(|v| d.record_type = v)),
+        ("name", |d, a| a.value("a domain name", domain).map(|v| d.name = v)),
+    ])
+};
 
 pub static UDP: Table<UdpCheck> = Table::of(&[
     ("payload", |u, a| hex(a).map(|v| u.payload = Some(v.iter().map(|byte| byte.value).collect()))),

@@ -63,6 +63,7 @@ pub static SHARED: Table<Shared> = Table {
 };
 
 pub static SERVICE: Table<ServiceDraft> = Table {
+    once: "quorum_up quorum_down",
     needless: &[("nat_mask", "it has been obsolete since Linux 2.4")],
     ..Table::of(&[
         ("lb_algo", scheduler),
@@ -98,13 +99,16 @@ pub static SERVICE: Table<ServiceDraft> = Table {
     ])
 };
 
-pub static REAL: Table<RealServer> = Table::of(&[
-    ("weight", |r, a| a.number(0..=i32::MAX as u32).map(|v| r.destination.weight = v)),
-    ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
-    ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
-    ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),
-    ("notify_down", |r, a| command::with_user(a).map(|v| r.notify_down = Some(Box::new(v)))),
-]);
+pub static REAL: Table<RealServer> = Table {
+    once: "notify_up notify_down",
+    ..Table::of(&[
+        ("weight", |r, a| a.number(0..=i32::MAX as u32).map(|v| r.destination.weight = v)),
+        ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
+        ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
+        ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),
+        ("notify_down", |r, a| command::with_user(a).map(|v| r.notify_down = Some(Box::new(v)))),
+    ])
+};
 
 fn scheduler(draft: &mut ServiceDraft, args: &mut Args<'_, '_>) -> Parsed {
     draft.server.policy.scheduler = args.one_of(&SCHEDULERS)?.to_owned();

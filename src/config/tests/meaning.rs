@@ -115,3 +115,14 @@ fn a_group_of_both_families_serves_a_virtual_server_of_each() {
     let keys: Vec<String> = config.servers.iter().flat_map(|server| &server.keys).map(ToString::to_string).collect();
     assert_eq!(keys, ["192.0.2.1:53/udp", "[2001:db8::1]:53/udp"]);
 }
+
+#[test]
+fn of_some_repeated_keywords_the_first_counts() {
+    let loaded = load(&instance("notify /bin/true\nnotify /bin/false\nversion 3\nversion 2\npriority 5\npriority 6"));
+    let spec = &loaded.config.instances[0];
+    assert_eq!(spec.hooks.any.as_ref().unwrap().program(), "/bin/true");
+    assert_eq!((spec.options.version, spec.priority.get(), loaded.diagnostics.len()), (Version::V3, 6, 2));
+    let globals = "global_defs { notify_fifo /one\nsmtp_alert on }\nglobal_defs { notify_fifo /two\nsmtp_alert off }\n";
+    let global = load(&(instance("") + globals)).config.global;
+    assert_eq!((global.fifos[0].path.clone(), global.mail_vrrp), (Some("/one".into()), Some(false)));
+}

@@ -87,7 +87,7 @@ pub static INSTANCE: Table<Draft> = Table {
         ("kernel_rx_buf_size", "buffers are sized automatically"),
     ],
     ..Table::of(&[
-        ("state", |d, a| a.choice(&[("MASTER", true), ("BACKUP", false)]).map(|v| d.starts_master = v)),
+        ("state", |d, a| a.choice(&[("MASTER", true), ("BACKUP", false)]).map(|v| d.starts_master |= v)),
         ("interface", |d, a| a.interface().map(|v| d.interface = Some(v))),
         ("virtual_router_id", vrid),
         ("priority", |d, a| {

@@ -32,22 +32,25 @@ const GARP: &[Row<Garp>] = &[
     ("min_garp", min_garp),
 ];
 
-pub static OWN_OPTIONS: Table<InstanceOptions> = Table::of(OPTIONS);
+pub static OWN_OPTIONS: Table<InstanceOptions> = Table { once: "version", ..Table::of(OPTIONS) };
 pub static OWN_GARP: Table<Garp> = Table::of(GARP);
 
 pub static GLOBAL_OPTIONS: Table<InstanceOptions> = Table { prefix: "vrrp_", ..Table::of(OPTIONS) };
 pub static GLOBAL_GARP: Table<Garp> = Table { prefix: "vrrp_", ..Table::of(GARP) };
 
-pub static HOOKS: Table<Hooks> = Table::of(&[
-    ("notify_master", |h, a| command::with_user(a).map(|v| h.master = Some(v))),
-    ("notify_backup", |h, a| command::with_user(a).map(|v| h.backup = Some(v))),
-    ("notify_fault", |h, a| command::with_user(a).map(|v| h.fault = Some(v))),
-    ("notify_stop", |h, a| command::with_user(a).map(|v| h.stop = Some(v))),
-    ("notify_deleted", notify_deleted),
-    ("notify_master_rx_lower_pri", |h, a| command::with_user(a).map(|v| h.lower_priority = Some(v))),
-    ("notify", |h, a| command::with_user(a).map(|v| h.any = Some(v))),
-    ("smtp_alert", |h, a| a.flag().map(|v| h.mail = Some(v))),
-]);
+pub static HOOKS: Table<Hooks> = Table {
+    once: "notify_master notify_backup notify_fault notify_stop notify_deleted notify_master_rx_lower_pri notify",
+    ..Table::of(&[
+        ("notify_master", |h, a| command::with_user(a).map(|v| h.master = Some(v))),
+        ("notify_backup", |h, a| command::with_user(a).map(|v| h.backup = Some(v))),
+        ("notify_fault", |h, a| command::with_user(a).map(|v| h.fault = Some(v))),
+        ("notify_stop", |h, a| command::with_user(a).map(|v| h.stop = Some(v))),
+        ("notify_deleted", notify_deleted),
+        ("notify_master_rx_lower_pri", |h, a| command::with_user(a).map(|v| h.lower_priority = Some(v))),
+        ("notify", |h, a| command::with_user(a).map(|v| h.any = Some(v))),
+        ("smtp_alert", |h, a| a.flag().map(|v| h.mail = Some(v))),
+    ])
+};
 
 fn min_garp(garp: &mut Garp, args: &mut Args<'_, '_>) -> Parsed {
     if args.flag()? {
