@@ -7,7 +7,7 @@ use super::args::{Args, Parsed, parse_ip};
 use super::command;
 use super::diagnostic::{Problem, error, warning};
 use super::table::{Row, Table};
-use super::vrrp::options::{GLOBAL_GARP, GLOBAL_OPTIONS, lease};
+use super::vrrp::options::{DEFAULT_GARP_DELAY, DEFAULT_GARP_REPEAT, GLOBAL_GARP, GLOBAL_OPTIONS, lease};
 use crate::model::config::*;
 use crate::sys::ip::Family;
 
@@ -23,8 +23,8 @@ const DEFAULT_NFTABLES_TABLE: &str = "keepalived";
 pub fn defaults(host: String) -> Global {
     let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
     let garp = Garp {
-        repeat: 5,
-        delay: Duration::from_secs(5),
+        repeat: DEFAULT_GARP_REPEAT,
+        delay: DEFAULT_GARP_DELAY,
         refresh: Duration::from_secs(60),
         refresh_repeat: 1,
         ..Garp::default()

@@ -126,3 +126,11 @@ fn of_some_repeated_keywords_the_first_counts() {
     let global = load(&(instance("") + globals)).config.global;
     assert_eq!((global.fifos[0].path.clone(), global.mail_vrrp), (Some("/one".into()), Some(false)));
 }
+
+#[test]
+fn announcements_after_a_rival_follow_the_global_settings() {
+    let globals = "global_defs {\nvrrp_garp_master_repeat 7\nvrrp_min_garp\n}";
+    let garp =
+        clean(&(instance("garp_master_repeat 2\ngarp_master_delay 9") + globals)).instances[0].options.garp.clone();
+    assert_eq!((garp.repeat, garp.lower_repeat, garp.lower_delay), (2, Some(7), Some(Duration::ZERO)));
+}

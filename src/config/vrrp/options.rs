@@ -7,6 +7,9 @@ use crate::config::command;
 use crate::config::table::{Row, Table};
 use crate::model::config::{Garp, Hooks, InstanceOptions, Lease, Version};
 
+pub const DEFAULT_GARP_REPEAT: u32 = 5;
+pub const DEFAULT_GARP_DELAY: Duration = Duration::from_secs(5);
+
 /// `global_defs` takes these two sets with `vrrp_` in front.
 const OPTIONS: &[Row<InstanceOptions>] = &[
     ("version", |o, a| a.choice(&[("2", Version::V2), ("3", Version::V3)]).map(|v| o.version = v)),
@@ -52,10 +55,15 @@ pub static HOOKS: Table<Hooks> = Table {
     ])
 };
 
+/// It leaves alone what has been given another value.
 fn min_garp(garp: &mut Garp, args: &mut Args<'_, '_>) -> Parsed {
     if args.flag()? {
-        garp.repeat = 1;
-        garp.delay = Duration::ZERO;
+        if garp.repeat == DEFAULT_GARP_REPEAT {
+            garp.repeat = 1;
+        }
+        if garp.delay == DEFAULT_GARP_DELAY {
+            garp.delay = Duration::ZERO;
+        }
     }
     Ok(())
 }

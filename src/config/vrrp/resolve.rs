@@ -22,6 +22,9 @@ const MOST_ADVERTISED_V6: usize = 90;
 pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Declared>> {
     let mut options = args.context.config.global.defaults.clone();
     let mut garp = options.garp.clone();
+    // These two follow the global pair, and not the instance's own.
+    garp.lower_repeat.get_or_insert(garp.repeat);
+    garp.lower_delay.get_or_insert(garp.delay);
     let mut draft = Draft::default();
     let mut hooks = Hooks::default();
     let mut tracks = Vec::new();
@@ -252,4 +255,5 @@ fn apply_strictness(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
     instance.options.lower_prio_no_advert = true;
     instance.options.higher_prio_send_advert = false;
     instance.options.garp.lower_repeat = Some(0);
+    instance.options.garp.lower_delay = Some(Duration::ZERO);
 }
