@@ -7,7 +7,9 @@ use super::args::{Args, Parsed, parse_ip};
 use super::command;
 use super::diagnostic::{Problem, error, warning};
 use super::table::{Row, Table};
-use super::vrrp::options::{DEFAULT_GARP_DELAY, DEFAULT_GARP_REPEAT, GLOBAL_GARP, GLOBAL_OPTIONS, lease};
+use super::vrrp::options::{
+    DEFAULT_DOWN_ADVERTS, DEFAULT_GARP_DELAY, DEFAULT_GARP_REPEAT, GLOBAL_GARP, GLOBAL_OPTIONS, lease,
+};
 use crate::model::config::*;
 use crate::sys::ip::Family;
 
@@ -45,7 +47,7 @@ pub fn defaults(host: String) -> Global {
         nftables: DEFAULT_NFTABLES_TABLE.into(),
         nftables_priority: -1,
         defaults: InstanceOptions {
-            down_adverts: 3,
+            down_adverts: DEFAULT_DOWN_ADVERTS,
             higher_prio_send_advert: true,
             garp,
             ..InstanceOptions::default()
@@ -234,9 +236,12 @@ fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 fn group(args: &mut Args<'_, '_>, family: Family) -> Parsed<IpAddr> {
-    args.value(&format!("an {family} multicast address"), |text| {
-        multicast_address(text).filter(|ip| Family::of(*ip) == family)
-    })
+    let group = args.advert_group()?;
+    if Family::of(group) == family {
+        Ok(group)
+    } else {
+        Err(args.invalid(&group.to_string(), &format!("an {family} address")))
+    }
 }
 
 /// `ADDRESS PORT`, `ADDRESS:PORT`, or a port alone for loopback.

@@ -109,6 +109,16 @@ impl Args<'_, '_> {
         self.value("an IP address", parse_ip)
     }
 
+    /// Where adverts go. keepalived takes an IPv6 group only if its scope is the link.
+    pub fn advert_group(&mut self) -> Parsed<IpAddr> {
+        const LINK_SCOPE: u16 = 2;
+        let is_fit = |ip: &IpAddr| match ip {
+            IpAddr::V4(ip) => ip.is_multicast(),
+            IpAddr::V6(ip) => ip.is_multicast() && ip.segments()[0] & 0xf == LINK_SCOPE,
+        };
+        self.value("a multicast address (ff02:: for IPv6)", |text| parse_ip(text).filter(is_fit))
+    }
+
     pub fn prefix(&mut self) -> Parsed<Prefix> {
         self.value("an IP address with an optional /length", Prefix::parse)
     }

@@ -134,3 +134,16 @@ fn announcements_after_a_rival_follow_the_global_settings() {
         clean(&(instance("garp_master_repeat 2\ngarp_master_delay 9") + globals)).instances[0].options.garp.clone();
     assert_eq!((garp.repeat, garp.lower_repeat, garp.lower_delay), (2, Some(7), Some(Duration::ZERO)));
 }
+
+#[test]
+fn what_a_keepalived_peer_would_ignore_in_an_election_is_ignored() {
+    let spec = |extra: &str| load(&instance(extra)).config.instances.remove(0);
+    assert_eq!(
+        ["advert_int 256", "version 3\nadvert_int 0.001"].map(|extra| spec(extra).interval.as_millis()),
+        [1000; 2]
+    );
+    assert_eq!(spec("strict_mode\ndown_timer_adverts 5").options.down_adverts, 3);
+    assert_eq!(spec("nopreempt\npreempt_delay 5").preempt_delay, Duration::ZERO);
+    let global = load(&(instance("") + "global_defs { vrrp_mcast_group6 ff05::13 }")).config.global;
+    assert_eq!(global.multicast.v6.to_string(), "ff02::12");
+}

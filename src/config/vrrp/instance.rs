@@ -5,7 +5,7 @@ use std::num::NonZeroU8;
 use std::time::Duration;
 
 use super::options::lease;
-use crate::config::args::{Args, Parsed, parse_ip};
+use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{Problem, error, note, warning};
 use crate::config::resources;
 use crate::config::table::Table;
@@ -190,7 +190,7 @@ fn source(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 fn multicast_group(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
-    let group = args.value("a multicast address", |text| parse_ip(text).filter(IpAddr::is_multicast))?;
+    let group = args.advert_group()?;
     draft.require_family(group)?;
     draft.multicast = Some(group);
     Ok(())

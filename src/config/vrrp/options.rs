@@ -7,6 +7,7 @@ use crate::config::command;
 use crate::config::table::{Row, Table};
 use crate::model::config::{Garp, Hooks, InstanceOptions, Lease, Version};
 
+pub const DEFAULT_DOWN_ADVERTS: u8 = 3;
 pub const DEFAULT_GARP_REPEAT: u32 = 5;
 pub const DEFAULT_GARP_DELAY: Duration = Duration::from_secs(5);
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Declared;
 use super::instance::{AuthDraft, AuthScheme, Draft, INSTANCE, VmacDraft, WrittenVrid};
-use super::options::{HOOKS, OWN_GARP, OWN_OPTIONS};
+use super::options::{DEFAULT_DOWN_ADVERTS, HOOKS, OWN_GARP, OWN_OPTIONS};
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{error, note, warning};
 use crate::config::tracking::TRACKS;
@@ -14,6 +14,7 @@ use crate::model::config::*;
 use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 /// An advert counts its addresses in one byte, and IPv6 ones must fit an Ethernet frame.
 const MOST_ADVERTISED_V4: usize = 255;
 const MOST_ADVERTISED_V6: usize = 90;
@@ -109,9 +110,9 @@ impl Draft {
             vrid,
             priority,
             family,
-            interval: self.interval.unwrap_or(Duration::from_secs(1)),
+            interval: self.interval.unwrap_or(DEFAULT_INTERVAL),
             preempt: !self.no_preempt,
-            preempt_delay: self.preempt_delay,
+            preempt_delay: if self.no_preempt { Duration::ZERO } else { self.preempt_delay },
             auth: Auth::None,
             source: self.source,
             track_source: self.track_source,
@@ -190,7 +191,11 @@ fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
 }
 
 /// The advert's field holds whole seconds in 8 bits in version 2, and centiseconds in 12 in version 3.
+/// A value that neither could hold gives the default, as it does on a keepalived peer.
 fn nearest_interval(wanted: Duration, version: Version) -> Duration {
+    if !(Duration::from_millis(10)..=Duration::from_secs(255)).contains(&wanted) {
+        return DEFAULT_INTERVAL;
+    }
     let (unit, most_units) = match version {
         Version::V2 => (Duration::from_secs(1), 0xff),
         Version::V3 => (Duration::from_millis(10), 0xfff),
@@ -251,6 +256,10 @@ fn apply_strictness(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
             "add 'accept' if it should serve them",
         ));
     }
+    if instance.options.down_adverts != DEFAULT_DOWN_ADVERTS {
+        args.report(warning("down_timer_adverts is ignored, because vrrp_strict forbids it", "remove one of the two"));
+    }
+    instance.options.down_adverts = DEFAULT_DOWN_ADVERTS;
     instance.preempt_delay = Duration::ZERO;
     instance.options.lower_prio_no_advert = true;
     instance.options.higher_prio_send_advert = false;
