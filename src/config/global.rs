@@ -77,8 +77,10 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     global.mail_vrrp = global.mail_vrrp.or(alert);
     global.mail_checks = global.mail_checks.or(alert);
     // These defaults have rows in `GLOBAL`, and the others in the two VRRP tables.
-    let InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, .. }, .. } = global.defaults;
-    global.defaults = InstanceOptions { strict, lease, plain_checksum, garp: Garp { gaps, ..garp }, ..options };
+    let InstanceOptions { strict, lease, plain_checksum, priority_changes, garp: Garp { gaps, .. }, .. } =
+        global.defaults;
+    global.defaults =
+        InstanceOptions { strict, lease, plain_checksum, priority_changes, garp: Garp { gaps, ..garp }, ..options };
     // The block's own commands may stand before its `enable_script_security`.
     let fifo_scripts = global.fifos.iter_mut().map(|fifo| &mut fifo.script);
     for command in fifo_scripts.chain([&mut global.startup.command, &mut global.shutdown.command]).flatten() {
@@ -180,6 +182,7 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("lvs_flush", |g, a| a.flag().map(|v| g.balancer.flush_at_start = v)),
     ("lvs_flush_on_stop", flush_on_stop),
     ("lvs_sync_daemon", |g, a| sync_daemon(a).map(|v| g.sync_daemon = Some(v))),
+    ("vrrp_notify_priority_changes", |g, a| a.flag().map(|v| g.defaults.priority_changes = v)),
     ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
     ("vip_lease", |g, a| lease(a).map(|v| g.defaults.lease = v)),
     ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),

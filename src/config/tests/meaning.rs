@@ -147,3 +147,14 @@ fn what_a_keepalived_peer_would_ignore_in_an_election_is_ignored() {
     let global = load(&(instance("") + "global_defs { vrrp_mcast_group6 ff05::13 }")).config.global;
     assert_eq!(global.multicast.v6.to_string(), "ff02::12");
 }
+
+#[test]
+fn the_innermost_notify_priority_changes_counts() {
+    let is_on = |own: &str, group: &str| {
+        let outer =
+            format!("vrrp_sync_group G {{ group {{ A }} {group} }}\nglobal_defs {{ vrrp_notify_priority_changes }}");
+        clean(&(instance(own) + &outer)).instances[0].options.priority_changes
+    };
+    let (on, off) = ("notify_priority_changes on", "notify_priority_changes off");
+    assert_eq!([is_on("", ""), is_on("", off), is_on(off, on), is_on(on, off)], [true, false, false, true]);
+}

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::options::HOOKS;
-use super::{Routers, tracks};
+use super::{Declared, Routers, tracks};
 use crate::config::args::{Args, Context, Parsed};
 use crate::config::diagnostic::{Findings, warning};
 use crate::config::source::Position;
@@ -19,7 +19,7 @@ pub struct GroupDraft {
     at: Position,
     tracks: Vec<Track>,
     member_weights: bool,
-    priority_changes: bool,
+    priority_changes: Option<bool>,
 }
 
 pub static GROUP: Table<GroupDraft> = Table {
@@ -28,7 +28,7 @@ pub static GROUP: Table<GroupDraft> = Table {
         ("group", |g, a| a.words(|entry| entry.text(), &mut g.members)),
         ("sync_group_tracking_weight", |g, a| a.flag().map(|v| g.member_weights = v)),
         ("global_tracking", |g, a| a.flag().map(|v| g.member_weights = v)),
-        ("notify_priority_changes", |g, a| a.flag().map(|v| g.priority_changes = v)),
+        ("notify_priority_changes", |g, a| a.flag().map(|v| g.priority_changes = Some(v))),
     ])
 };
 
@@ -120,10 +120,13 @@ impl Routers {
                 findings.add(draft.at, warning(cause, "correct or remove the name"));
                 continue;
             };
-            let instance = &mut self.instances[index].instance;
+            let Declared { instance, priority_changes, .. } = &mut self.instances[index];
             if let Some(other) = &instance.group {
                 findings.add(draft.at, warning(format!("instance {name} is already in group {other}"), "list it once"));
                 continue;
+            }
+            if let Some(is_on) = priority_changes.or(draft.priority_changes) {
+                instance.options.priority_changes = is_on;
             }
             draft.enrol(instance, findings);
             members.push(name.clone());
@@ -145,7 +148,7 @@ impl GroupDraft {
             }
         }
         tracks::add_from_group(instance, &self.tracks);
-        instance.options.priority_changes |= self.priority_changes;
+
         instance.group = Some(self.name.clone());
     }
 }

@@ -42,6 +42,8 @@ struct Declared {
     at: Position,
     /// The older way to make a group.
     synced_with: Option<String>,
+    /// Its own setting, which outranks its group's.
+    priority_changes: Option<bool>,
 }
 
 #[derive(Default)]

@@ -19,7 +19,6 @@ const OPTIONS: &[Row<InstanceOptions>] = &[
     ("higher_prio_send_advert", |o, a| a.flag().map(|v| o.higher_prio_send_advert = v)),
     ("skip_check_adv_addr", |o, a| a.flag().map(|v| o.skip_address_check = v)),
     ("check_unicast_src", |o, a| a.flag().map(|v| o.check_source = v)),
-    ("notify_priority_changes", |o, a| a.flag().map(|v| o.priority_changes = v)),
 ];
 
 const GARP: &[Row<Garp>] = &[

@@ -45,6 +45,7 @@ pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Decla
     };
     options.garp = garp;
     options.strict = draft.strict.unwrap_or(options.strict);
+    options.priority_changes = draft.priority_changes.unwrap_or(options.priority_changes);
     options.lease = draft.lease.unwrap_or(options.lease);
     options.plain_checksum = draft.plain_checksum.unwrap_or(options.plain_checksum);
     draft.claim_sync_daemon(&name, args);
@@ -54,7 +55,7 @@ pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Decla
     choose_timing(&mut instance, &draft, args);
     choose_authentication(&mut instance, &draft.auth, args);
     apply_strictness(&mut instance, &draft, args);
-    Ok(Some(Declared { instance, at: args.at(), synced_with }))
+    Ok(Some(Declared { instance, at: args.at(), synced_with, priority_changes: draft.priority_changes }))
 }
 
 impl Draft {
