@@ -158,3 +158,11 @@ fn the_innermost_notify_priority_changes_counts() {
     let (on, off) = ("notify_priority_changes on", "notify_priority_changes off");
     assert_eq!([is_on("", ""), is_on("", off), is_on(off, on), is_on(on, off)], [true, false, false, true]);
 }
+
+#[test]
+fn each_family_s_rules_count_down_by_themselves() {
+    let rules = clean("static_rules {\nfrom 192.0.2.1 table 7\nfrom 2001:db8::1 table 7\nfrom 192.0.2.2 table 7\n}")
+        .statics
+        .rules;
+    assert_eq!(rules.iter().filter_map(|rule| rule.item.priority).collect::<Vec<_>>(), [16384, 16384, 16383]);
+}

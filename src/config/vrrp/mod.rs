@@ -104,7 +104,7 @@ impl Routers {
         self.find_clashes(context);
         self.link_sync_daemon(context);
         let default_interface = context.config.global.default_interface.clone();
-        let mut rule_priority = FIRST_RULE_PRIORITY;
+        let mut rule_priority = RulePriorities { v4: FIRST_RULE_PRIORITY, v6: FIRST_RULE_PRIORITY };
         complete(&mut context.config.statics, &default_interface, &mut rule_priority);
         let shortest_lease = lease::shortest(self.instances.iter().map(|declared| &declared.instance));
         for Declared { mut instance, at, .. } in self.instances {
@@ -188,14 +188,21 @@ impl GarpGroup {
     }
 }
 
+/// What the next rule of each family gets.
+struct RulePriorities {
+    v4: u32,
+    v6: u32,
+}
+
 /// Gives addresses their default interface and rules their default priority, and drops repeated addresses.
-fn complete(resources: &mut Resources, interface: &str, next_priority: &mut u32) {
+fn complete(resources: &mut Resources, interface: &str, priorities: &mut RulePriorities) {
     for vip in resources.addresses.iter_mut().filter(|vip| vip.item.dev.is_empty()) {
         vip.item.dev = interface.to_owned();
     }
     let mut seen = HashSet::new();
     resources.addresses.retain(|vip| seen.insert((vip.item.address.prefix, vip.item.dev.clone())));
     for rule in resources.rules.iter_mut().filter(|rule| rule.item.priority.is_none()) {
+        let next_priority = rule.item.family.pick(&mut priorities.v4, &mut priorities.v6);
         rule.item.priority = Some(*next_priority);
         // Priority 0 belongs to the kernel's rule for the local table.
         *next_priority = (*next_priority - 1).max(1);
