@@ -274,25 +274,35 @@ fn timeouts(timeouts: &mut Timeouts, args: &mut Args<'_, '_>) -> Parsed {
 
 fn sync_daemon(args: &mut Args<'_, '_>) -> Parsed<SyncDaemon> {
     let mut daemon = SyncDaemon::default();
-    let mut id = None;
-    let settings = &mut daemon.settings;
-    settings.interface = args.interface()?;
+    daemon.settings.interface = args.interface()?;
     while let Some(option) = args.take_if(Some) {
-        match option {
-            "id" | "syncid" => id = Some(args.number(0..=255)?),
-            "maxlen" => settings.max_length = args.number(1..=65507)?,
-            "port" => settings.port = args.number(1..=65535)?,
-            "ttl" => settings.ttl = args.number(1..=255)?,
-            "group" => settings.group = Some(args.value("a multicast address", multicast_address)?),
-            "inst" => daemon.instance = Some(args.text()?),
-            name if daemon.instance.is_none() => daemon.instance = Some(name.to_owned()),
-            // The older form gives the instance and the id without their keywords.
-            other => id = Some(other.parse().map_err(|_| args.invalid(other, "id, maxlen, port, ttl or group"))?),
+        if let Err(problem) = sync_option(option, &mut daemon, args) {
+            args.report(problem);
         }
     }
-    settings.id = id.unwrap_or(0);
-    daemon.id_given = id.is_some();
     Ok(daemon)
+}
+
+fn sync_option(option: &str, daemon: &mut SyncDaemon, args: &mut Args<'_, '_>) -> Parsed {
+    let settings = &mut daemon.settings;
+    match option {
+        "id" | "syncid" => {
+            settings.id = args.number(0..=255)?;
+            daemon.id_given = true;
+        }
+        "maxlen" => settings.max_length = args.number(1..=65507)?,
+        "port" => settings.port = args.number(1..=65535)?,
+        "ttl" => settings.ttl = args.number(1..=255)?,
+        "group" => settings.group = Some(args.value("a multicast address", multicast_address)?),
+        "inst" => daemon.instance = Some(args.text()?),
+        name if daemon.instance.is_none() => daemon.instance = Some(name.to_owned()),
+        // The older form gives the instance and the id without their keywords.
+        other => {
+            settings.id = other.parse().map_err(|_| args.invalid(other, "id, maxlen, port, ttl or group"))?;
+            daemon.id_given = true;
+        }
+    }
+    Ok(())
 }
 
 fn multicast_address(text: &str) -> Option<IpAddr> {

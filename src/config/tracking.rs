@@ -127,8 +127,8 @@ static PROCESS: Table<TrackedProcess> = Table {
             a.optional(|a| a.choice(&modes)).map(|v| p.parameters = v.unwrap_or(ParameterMatch::Exact))
         }),
         ("full_command", |p, a| a.flag().map(|v| p.full_command = v)),
-        ("quorum", |p, a| a.number(1..=u32::MAX).map(|v| p.least = Some(v))),
-        ("quorum_max", |p, a| a.number(0..=u32::MAX).map(|v| p.most = Some(v))),
+        ("quorum", |p, a| a.number(1..=p.most.unwrap_or(u32::MAX)).map(|v| p.least = Some(v))),
+        ("quorum_max", |p, a| a.number(p.least.unwrap_or(0)..=u32::MAX).map(|v| p.most = Some(v))),
         ("fork_delay", |p, a| a.seconds().map(|v| p.up_delay = v)),
         ("terminate_delay", |p, a| a.seconds().map(|v| p.down_delay = v)),
         ("delay", |p, a| {

@@ -90,9 +90,13 @@ fn read(check: HttpCheck, common: &mut Common, args: &mut Args<'_, '_>) -> Parse
 fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
     let mut draft = UrlDraft::default();
     args.block(&mut [&mut URL.on(&mut draft)]);
-    let UrlDraft { mut url, regex, regex_flags, must_not_match, min_offset, max_offset } = draft;
+    let UrlDraft { mut url, regex, regex_flags, must_not_match, mut min_offset, mut max_offset } = draft;
     if url.path.is_empty() {
         return Err(warning("this url is ignored, because it has no path", "add one"));
+    }
+    if max_offset.take_if(|most| *most < min_offset).is_some() {
+        min_offset = 0;
+        args.report(warning("both regex offsets are ignored, because the maximum is below the minimum", "correct one"));
     }
     if let Some(text) = regex {
         match Regex::new(&from_pcre(&text, &regex_flags)) {

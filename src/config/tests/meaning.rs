@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::model::config::Version;
+use crate::model::config::{Method, Subject, Version};
 
 #[test]
 fn an_instance_starts_from_global_defs_wherever_they_stand() {
@@ -165,4 +165,17 @@ fn each_family_s_rules_count_down_by_themselves() {
         .statics
         .rules;
     assert_eq!(rules.iter().filter_map(|rule| rule.item.priority).collect::<Vec<_>>(), [16384, 16384, 16383]);
+}
+
+#[test]
+fn a_bound_that_nothing_could_meet_is_ignored_alone() {
+    let process = "vrrp_track_process p {\nprocess x\nquorum 3\nquorum_max 2\n}\nglobal_defs { lvs_sync_daemon lo id 256 ttl 3 }\n";
+    let check =
+        "real_server 192.0.2.3 80 { HTTP_GET { url { path / regex a regex_min_offset 5 regex_max_offset 3 } } }";
+    let config = load(&(service(check) + process)).config;
+    let Subject::Process(process) = &config.trackers[0].subject else { panic!() };
+    assert_eq!((process.least, process.most), (Some(3), None));
+    assert_eq!(config.global.sync_daemon.unwrap().settings.ttl, 3);
+    let Method::Http(http) = &config.servers[0].servers[1].checks[0].method else { panic!() };
+    assert_eq!(http.urls[0].pattern.as_ref().map(|pattern| (pattern.min_offset, pattern.max_offset)), Some((0, None)));
 }
