@@ -40,6 +40,7 @@ pub struct ServiceDraft {
 #[derive(Default)]
 pub struct Shared {
     pub forwarding: Option<Forwarding>,
+    pub weight: Option<u32>,
     pub inhibit: Option<bool>,
     pub mail: Option<bool>,
 }
@@ -57,6 +58,7 @@ pub static SHARED: Table<Shared> = Table {
     ..Table::of(&[
         ("lb_kind", |s, a| forwarding(a).map(|v| s.forwarding = Some(v))),
         ("lvs_method", |s, a| forwarding(a).map(|v| s.forwarding = Some(v))),
+        ("weight", |s, a| a.number(0..=i32::MAX as u32).map(|v| s.weight = Some(v))),
         ("inhibit_on_failure", |s, a| a.flag().map(|v| s.inhibit = Some(v))),
         ("smtp_alert", |s, a| a.flag().map(|v| s.mail = Some(v))),
     ])
@@ -102,7 +104,6 @@ pub static SERVICE: Table<ServiceDraft> = Table {
 pub static REAL: Table<RealServer> = Table {
     once: "notify_up notify_down",
     ..Table::of(&[
-        ("weight", |r, a| a.number(0..=i32::MAX as u32).map(|v| r.destination.weight = v)),
         ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
         ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
         ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),

@@ -113,7 +113,8 @@ impl ServiceDraft {
         self.server.servers.reserve_exact(self.reals.len());
         for real in std::mem::take(&mut self.reals) {
             let forwarding = real.shared.forwarding.unwrap_or(forwarding);
-            match self.fit(Destination { forwarding, ..real.server.destination }) {
+            let weight = real.shared.weight.or(shared.weight).unwrap_or(real.server.destination.weight);
+            match self.fit(Destination { forwarding, weight, ..real.server.destination }) {
                 Ok(fitted) if seen.insert(fitted.address) => {
                     self.server.servers.push(real.finish(fitted, shared, inherited, args.context));
                 }

@@ -179,3 +179,9 @@ fn a_bound_that_nothing_could_meet_is_ignored_alone() {
     let Method::Http(http) = &config.servers[0].servers[1].checks[0].method else { panic!() };
     assert_eq!(http.urls[0].pattern.as_ref().map(|pattern| (pattern.min_offset, pattern.max_offset)), Some((0, None)));
 }
+
+#[test]
+fn a_service_s_weight_is_its_servers_default() {
+    let config = clean(&service("real_server 192.0.2.3 80 { weight 2 }\nweight 5"));
+    assert_eq!(config.servers[0].servers.iter().map(|server| server.destination.weight).collect::<Vec<_>>(), [5, 2]);
+}
