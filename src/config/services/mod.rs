@@ -80,6 +80,7 @@ impl Services {
         draft.choose_names(group.as_deref());
         draft.settle_policy(args);
         draft.settle_servers(&shared, &inherited, args);
+        draft.settle_quorum(args);
         let mut server = draft.server;
         self.claim_keys(&mut server, args);
         if args.context.config.global.balancer.dataplane == Dataplane::Nftables {

@@ -92,6 +92,19 @@ impl ServiceDraft {
             args.report(warning("'ops' is ignored, because it works only for UDP", "remove it, or set 'protocol UDP'"));
             policy.flags &= !ONE_PACKET;
         }
+    }
+
+    /// Call it once the servers are settled.
+    pub fn settle_quorum(&mut self, args: &mut Args<'_, '_>) {
+        let server = &mut self.server;
+        let total = server.servers.iter().map(|real| real.destination.weight).fold(0, u32::saturating_add).max(1);
+        if server.quorum > total {
+            server.quorum = total;
+            args.report(warning(
+                format!("the quorum is above the servers' total weight, and becomes {total}"),
+                "lower it",
+            ));
+        }
         if server.hysteresis >= server.quorum {
             server.hysteresis = server.quorum - 1;
             let cause = format!("hysteresis must be below the quorum, and becomes {}", server.hysteresis);

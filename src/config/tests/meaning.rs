@@ -185,3 +185,9 @@ fn a_service_s_weight_is_its_servers_default() {
     let config = clean(&service("real_server 192.0.2.3 80 { weight 2 }\nweight 5"));
     assert_eq!(config.servers[0].servers.iter().map(|server| server.destination.weight).collect::<Vec<_>>(), [5, 2]);
 }
+
+#[test]
+fn a_quorum_above_the_total_weight_is_lowered() {
+    let spec = load(&service("real_server 192.0.2.3 80 { weight 2 }\nquorum 9\nhysteresis 5")).config.servers.remove(0);
+    assert_eq!((spec.quorum, spec.hysteresis), (3, 2));
+}
