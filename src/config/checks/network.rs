@@ -9,6 +9,9 @@ use crate::model::config::{DnsCheck, MaskedByte, Method, SmtpCheck, UdpCheck};
 const LONGEST_DOMAIN: usize = 253;
 const LONGEST_LABEL: usize = 63;
 
+/// Mail servers' log filters know keepalived's checks by this name.
+const DEFAULT_HELO: &str = "smtpchecker.keepalived.org";
+
 static NO_KEYWORDS: Table<()> = Table::of(&[]);
 
 pub static SMTP: Table<SmtpCheck> =
@@ -40,7 +43,7 @@ pub(super) fn ping(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
 }
 
 pub(super) fn smtp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
-    let mut smtp = SmtpCheck { helo: args.context.config.global.mail.helo.clone() };
+    let mut smtp = SmtpCheck { helo: DEFAULT_HELO.into() };
     common.read_block(args, &mut SMTP.on(&mut smtp));
     Ok(Method::Smtp(smtp))
 }

@@ -17,6 +17,7 @@ const SCHEDULERS: [&str; 14] =
     ["rr", "wrr", "lc", "wlc", "lblc", "lblcr", "sh", "mh", "dh", "fo", "ovf", "sed", "nq", "twos"];
 /// In seconds.
 pub const DEFAULT_PERSISTENCE: u32 = 360;
+const LONGEST_PERSISTENCE: u32 = 31 * 24 * 3600;
 
 /// The kernel's numbers for a tunnel's type and for its checksum.
 const IPIP: u8 = 0;
@@ -79,7 +80,7 @@ pub static SERVICE: Table<ServiceDraft> = Table {
         ("mh-port", |d, a| flag(d, a, FLAG_2)),
         ("ops", |d, a| flag(d, a, ONE_PACKET)),
         ("persistence_timeout", |d, a| {
-            a.optional(|a| a.number(0..=2_000_000))
+            a.optional(|a| a.number(0..=LONGEST_PERSISTENCE))
                 .map(|v| d.server.policy.persistence = v.unwrap_or(DEFAULT_PERSISTENCE))
         }),
         ("persistence_granularity", |d, a| {

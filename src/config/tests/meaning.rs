@@ -191,3 +191,12 @@ fn a_quorum_above_the_total_weight_is_lowered() {
     let spec = load(&service("real_server 192.0.2.3 80 { weight 2 }\nquorum 9\nhysteresis 5")).config.servers.remove(0);
     assert_eq!((spec.quorum, spec.hysteresis), (3, 2));
 }
+
+#[test]
+fn services_take_keepalived_s_names_and_limits() {
+    let checks = "persistence_timeout 2678400\nreal_server 192.0.2.3 80 {\nSMTP_CHECK\nDNS_CHECK { type DNSKEY }\n}";
+    let config = clean(&(service(checks) + &instance("lvs_sync_daemon_interface lo")));
+    let Method::Smtp(smtp) = &config.servers[0].servers[1].checks[0].method else { panic!() };
+    assert_eq!(smtp.helo, "smtpchecker.keepalived.org");
+    assert_eq!(config.global.sync_daemon.unwrap().settings.id, 0);
+}

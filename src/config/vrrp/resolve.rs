@@ -69,7 +69,7 @@ impl Draft {
         }
         let settings = SyncSettings { interface, ..Default::default() };
         args.context.config.global.sync_daemon =
-            Some(SyncDaemon { settings, instance: Some(name.to_owned()), id_given: false });
+            Some(SyncDaemon { settings, instance: Some(name.to_owned()), id_given: true });
     }
 
     fn assemble(

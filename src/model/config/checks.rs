@@ -127,6 +127,8 @@ impl DnsCheck {
         ("TXT", 16),
         ("AAAA", 28),
         ("SRV", 33),
+        ("RRSIG", 46),
+        ("DNSKEY", 48),
     ];
 
     fn type_name(&self) -> &'static str {
