@@ -81,7 +81,9 @@ impl<'a> Builder<'a, '_> {
                 Rule::open if self.open.len() == limits::NESTING => return Err(TooDeep),
                 Rule::open => self.begin(),
                 Rule::close => self.close(),
-                Rule::quoted => self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false }),
+                Rule::quoted | Rule::quoted_password => {
+                    self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false })
+                }
                 Rule::unterminated => {
                     self.findings.add(
                         at,

@@ -36,6 +36,12 @@ impl Args<'_, '_> {
                 "put it in double quotes on every router",
             ));
         }
+        if !word.quoted && word.text.contains(['{', '}']) {
+            self.report(note(
+                "keepalived would end this password at its brace",
+                "put it in double quotes on every router",
+            ));
+        }
         Ok(Secret(original_bytes(word.text)))
     }
 

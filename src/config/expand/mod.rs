@@ -134,11 +134,13 @@ impl Expander<'_> {
         while let Some((number, line)) = lines.next() {
             self.source.unterminated = false;
             // The first test spares most lines the search for a comment.
-            if line.contains('\\') && without_comment(line).ends_with('\\') {
+            if !line.contains('\\') || !without_comment(line).ends_with('\\') {
+                self.line(line, place(number))?;
+            } else if let Some(whole) = with_backslash_in_value(line) {
+                self.line(&whole, place(number))?;
+            } else {
                 let joined = join_continued(line, lines.by_ref().map(|(_, next)| next));
                 self.line(&joined, place(number))?;
-            } else {
-                self.line(line, place(number))?;
             }
         }
         self.source.unterminated |= !text.ends_with('\n');
@@ -272,6 +274,19 @@ impl Expander<'_> {
         self.source.push(line, place.origin);
         Ok(())
     }
+}
+
+/// keepalived continues only a parameter's lines, so a password or a pattern may end in a backslash. It drops
+/// any spaces before that.
+fn with_backslash_in_value(line: &str) -> Option<String> {
+    let code = without_comment(line).strip_suffix('\\')?;
+    let words: Vec<&str> = code.split_whitespace().skip_while(|word| word.starts_with('@')).collect();
+    let is_value = match words[..] {
+        ["auth_pass" | "password", _] => true,
+        ["path" | "regex", _] => !code.ends_with(' '),
+        _ => false,
+    };
+    is_value.then(|| format!("{}\\", code.trim_end()))
 }
 
 /// Joins a line that ends in a backslash to those that continue it. A parameter keeps them as lines.

@@ -13,7 +13,7 @@ vrrp_instance A {
     virtual_router_id 7
     authentication {
         auth_type PASS
-        auth_pass a{b
+        auth_pass \"a{b\"
     }
     virtual_ipaddress {
         192.0.2.100/24 dev lo
@@ -71,7 +71,10 @@ fn a_file_means_the_same_however_it_was_saved() {
 
 #[test]
 fn passwords_have_the_bytes_that_keepalived_sends() {
-    let cases: [(&[u8], &[u8; 8]); 7] = [
+    let cases: [(&[u8], &[u8; 8]); 10] = [
+        (br"ab\", b"ab\\\0\0\0\0\0"),
+        (br"ab \", b"ab\\\0\0\0\0\0"),
+        (br#""ab\" # "c""#, b"ab\\\0\0\0\0\0"),
         (b"\"a#b c\"", b"a#b c\0\0\0"),
         (b"k@l!ve", b"k@l\0\0\0\0\0"),
         (b"'ab'", b"'ab'\0\0\0\0"),

@@ -138,7 +138,7 @@ pub static INSTANCE: Table<Draft> = Table {
 
 pub static AUTHENTICATION: Table<AuthDraft> = Table::of(&[
     ("auth_type", |d, a| a.choice(&[("PASS", AuthScheme::Pass), ("AH", AuthScheme::Ah)]).map(|v| d.scheme = Some(v))),
-    ("auth_pass", |d, a| password(a).map(|v| d.password = Some(v))),
+    ("auth_pass", |d, a| password(a).map(|v| d.password = v)),
     ("auth_hmac", no_hmac),
 ]);
 
@@ -149,8 +149,12 @@ fn no_hmac<T>(_: &mut T, _: &mut Args<'_, '_>) -> Parsed {
     ))
 }
 
-fn password(args: &mut Args<'_, '_>) -> Parsed<Secret> {
+/// `None` for an empty one.
+fn password(args: &mut Args<'_, '_>) -> Parsed<Option<Secret>> {
     let Secret(mut bytes) = args.secret()?;
+    if bytes.is_empty() {
+        return Ok(None);
+    }
     if bytes.len() > PASSWORD_BYTES {
         args.report(note(
             "only the first 8 bytes of the password are used, as in keepalived",
@@ -158,7 +162,7 @@ fn password(args: &mut Args<'_, '_>) -> Parsed<Secret> {
         ));
     }
     bytes.resize(PASSWORD_BYTES, 0);
-    Ok(Secret(bytes))
+    Ok(Some(Secret(bytes)))
 }
 
 fn vrid(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
