@@ -3,7 +3,7 @@
 use super::args::{Args, Parsed};
 use super::decode::unescape;
 use super::diagnostic::note;
-use super::words::{Split, split};
+use super::words::{Split, split, unquoted};
 use crate::model::config::{Command, RunAs};
 use crate::sys::files::Exposed;
 
@@ -34,10 +34,12 @@ pub fn with_user(args: &mut Args<'_, '_>) -> Parsed<Command> {
 
 /// Reads the command alone.
 pub fn line(args: &mut Args<'_, '_>) -> Parsed<Command> {
-    let word = args.word("a command")?;
-    let unquoted = word.text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).filter(|_| !word.quoted);
-    let line = unescape(unquoted.unwrap_or(word.text)).replace("\\\"", "\"");
-    let Split { mut words, needs_shell } = split(&line);
+    let written = unescape(args.written("a command")?);
+    let Split { mut words, needs_shell } = split(&unquoted(&written));
+    // A shell gets the line with only its outer quotes taken off, and reads the escapes itself.
+    let inside = |quote: char| written.strip_prefix(quote).map(|rest| rest.strip_suffix(quote).unwrap_or(rest));
+    let line = inside('"').or(inside('\'')).unwrap_or(&written).replace("\\\"", "\"");
+    let needs_shell = needs_shell && split(&line).needs_shell;
     if words.first().is_none_or(String::is_empty) {
         return Err(args.invalid(&line, "a command"));
     }

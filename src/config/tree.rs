@@ -18,6 +18,9 @@ pub struct Word<'a> {
     pub quoted: bool,
     /// A comment starts straight after it, with no space.
     pub cut: bool,
+    /// Where it starts and ends in its line, with its quotes.
+    pub start: u32,
+    pub end: u32,
 }
 
 /// A statement, and its block if it has one.
@@ -76,13 +79,14 @@ impl<'a> Builder<'a, '_> {
         for token in Grammar::parse(Rule::line, line).into_iter().flatten() {
             let text = token.as_str();
             let rest = &line[token.as_span().end()..];
-            let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']) };
+            let (start, end) = (token.as_span().start() as u32, token.as_span().end() as u32);
+            let word = Word { text, quoted: false, cut: rest.starts_with(['#', '!']), start, end };
             match token.as_rule() {
                 Rule::open if self.open.len() == limits::NESTING => return Err(TooDeep),
                 Rule::open => self.begin(),
                 Rule::close => self.close(),
                 Rule::quoted | Rule::quoted_password => {
-                    self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false })
+                    self.push(Word { text: &text[1..text.len() - 1], quoted: true, cut: false, ..word })
                 }
                 Rule::unterminated => {
                     self.findings.add(
@@ -92,7 +96,7 @@ impl<'a> Builder<'a, '_> {
                             "add the missing '\"'",
                         ),
                     );
-                    self.push(Word { text: &text[1..], quoted: true, cut: false });
+                    self.push(Word { text: &text[1..], quoted: true, cut: false, ..word });
                 }
                 Rule::verbatim_value => self.verbatim_value(word, rest, depth_before),
                 _ => self.push(word),
@@ -112,7 +116,7 @@ impl<'a> Builder<'a, '_> {
         let closing = final_braces.min(left_open);
         let text = &word.text[..word.text.len() - closing];
         if !text.is_empty() {
-            self.push(Word { text, ..word });
+            self.push(Word { text, end: word.end - closing as u32, ..word });
         }
         for _ in 0..closing {
             self.close();

@@ -1,4 +1,4 @@
-//! Splits a command line into arguments, and tells whether it is meant for a shell.
+//! Quotes and escapes. keepalived reads a command twice: as one value, and then as a program and its arguments.
 
 /// `&` and `>` are common inside plain arguments, so an operator must open a word or be one of the second list.
 const OPENING_OPERATORS: &[&str] = &["|", "&", ";", "<", ">", "2>", "1>"];
@@ -10,7 +10,42 @@ pub struct Split {
     pub needs_shell: bool,
 }
 
-/// Splits at spaces outside quotes.
+/// The first reading: quotes go, and each escape becomes its character.
+pub fn unquoted(written: &str) -> String {
+    unquote(written, &mut |text, rest| text.extend(take_escape(rest)))
+}
+
+/// The same for a regex. Only the escapes that this reading needs are replaced, so `\d` and `\\d` are both a digit.
+pub fn unquoted_regex(written: &str) -> String {
+    unquote(written, &mut |text, rest| {
+        if rest.starts_with(['\\', '"', '\'', ' ', 'a', 'f', 'n', 'r', 't']) || hexadecimal_digits(rest) > 0 {
+            text.extend(take_escape(rest));
+        } else {
+            text.push('\\');
+        }
+    })
+}
+
+/// `escape` is called after each backslash, with the text so far and the rest. A quote that is never closed is
+/// an ordinary character.
+fn unquote(written: &str, escape: &mut dyn FnMut(&mut String, &mut &str)) -> String {
+    let mut text = String::new();
+    let mut quote = None;
+    let mut rest = written;
+    while let Some(c) = rest.chars().next() {
+        rest = &rest[c.len_utf8()..];
+        match c {
+            _ if quote == Some(c) => quote = None,
+            '"' if quote.is_none() => quote = Some(c),
+            '\'' if quote.is_none() && rest.contains(c) => quote = Some(c),
+            '\\' => escape(&mut text, &mut rest),
+            _ => text.push(c),
+        }
+    }
+    text
+}
+
+/// The second reading: splits at spaces outside quotes.
 pub fn split(line: &str) -> Split {
     let mut words = Vec::new();
     let mut needs_shell = false;
@@ -31,12 +66,19 @@ pub fn split(line: &str) -> Split {
                 // A pair of quotes is a word even with nothing inside.
                 word.get_or_insert_default();
             }
-            '\\' => word.get_or_insert_default().extend(take_escape(&mut rest)),
+            '\\' if quote != Some('\'') => word.get_or_insert_default().extend(take_escape(&mut rest)),
             _ => word.get_or_insert_default().push(c),
         }
     }
     words.extend(word);
-    Split { words, needs_shell }
+    // What follows an option such as `-c` is code for that program, and a shell must not expand it first.
+    let is_code = |pair: &[String]| {
+        pair[0].starts_with('-')
+            && pair[0].ends_with('c')
+            && line.contains(&format!("{} \"", pair[0]))
+            && pair[1].contains(['$', '`'])
+    };
+    Split { needs_shell: needs_shell && !words.windows(2).any(is_code), words }
 }
 
 /// Takes what follows a backslash, and gives the character that it means.
@@ -45,10 +87,12 @@ fn take_escape(rest: &mut &str) -> Option<char> {
     if let Some(c) = take_code(rest, octal_digits, 8) {
         return Some(c);
     }
+    let digits = hexadecimal_digits(rest);
     let c = rest.chars().next()?;
     *rest = &rest[c.len_utf8()..];
     Some(match c {
-        'x' => take_code(rest, 2, 16).unwrap_or(c),
+        'x' => take_code(rest, digits, 16).unwrap_or(c),
+        'c' => take_control(rest).unwrap_or(c),
         'a' => '\x07',
         'b' => '\x08',
         'E' => '\x1b',
@@ -59,6 +103,19 @@ fn take_escape(rest: &mut &str) -> Option<char> {
         'v' => '\x0b',
         _ => c,
     })
+}
+
+/// How many follow an `x` at the start of `text`, up to two.
+fn hexadecimal_digits(text: &str) -> usize {
+    text.strip_prefix('x').map_or(0, |rest| rest.bytes().take(2).take_while(u8::is_ascii_hexdigit).count())
+}
+
+/// Takes a letter, and gives the control character that is typed with it.
+fn take_control(rest: &mut &str) -> Option<char> {
+    const CONTROL_BITS: u8 = 0x1f;
+    let letter = rest.bytes().next().filter(u8::is_ascii)?;
+    *rest = &rest[1..];
+    Some((letter & CONTROL_BITS).into())
 }
 
 /// Takes `digits` digits, if they are the code of a byte.

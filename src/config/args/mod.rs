@@ -148,6 +148,24 @@ impl<'a, 's> Args<'a, 's> {
         self.take().ok_or_else(|| bad_value(format!("'{}' needs {expected}", self.keyword)))
     }
 
+    /// The next argument as it is written, with its quotes. As in a shell, it runs on through any quoted part
+    /// that touches it, and through a space after a backslash.
+    pub fn written(&mut self, expected: &str) -> Parsed<&'s str> {
+        let first = self.word(expected)?;
+        let mut last = first;
+        while let Some(&next) = self.node.words.get(self.next) {
+            let escaped_space = u32::from(!last.quoted && last.text.ends_with('\\'));
+            let is_closed = last.text.ends_with('\'') && last.end > first.start + 1;
+            let in_single_quotes = !first.quoted && first.text.starts_with('\'') && !is_closed;
+            if next.start > last.end + escaped_space && !in_single_quotes {
+                break;
+            }
+            last = next;
+            self.next += 1;
+        }
+        Ok(&self.context.source.line(self.node.at)[first.start as usize..last.end as usize])
+    }
+
     pub fn invalid(&self, text: &str, expected: &str) -> Problem {
         let shown = if self.context.findings.secret { redact::HIDDEN.into() } else { redact::word(text) };
         bad_value(format!("'{}' needs {expected}, not '{shown}'", self.keyword))

@@ -4,8 +4,10 @@ use std::ops::RangeInclusive;
 
 use super::Common;
 use crate::config::args::{Args, Parsed};
+use crate::config::decode::unescape;
 use crate::config::diagnostic::{error, warning};
 use crate::config::table::Table;
+use crate::config::words::unquoted_regex;
 use crate::model::config::{HttpCheck, HttpVersion, Method, Pattern, Regex, Secret, StatusRange, Url};
 
 const STATUS_CODES: RangeInclusive<u16> = 100..=599;
@@ -52,7 +54,7 @@ pub static URL: Table<UrlDraft> = Table {
         ("status_code", |d, a| statuses(&mut d.url.statuses, a)),
         ("virtualhost", |d, a| a.token().map(|v| d.url.virtualhost = Some(v))),
         ("header", |d, a| header(&mut d.url.headers, a)),
-        ("regex", |d, a| a.text().map(|v| d.regex = Some(v))),
+        ("regex", |d, a| a.written("a pattern").map(|v| d.regex = Some(unquoted_regex(&unescape(v))))),
         ("regex_no_match", |d, a| a.flag().map(|v| d.must_not_match = v)),
         ("regex_options", regex_options),
         ("regex_min_offset", |d, a| a.number(0..=u32::MAX).map(|v| d.min_offset = v)),

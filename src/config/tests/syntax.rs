@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::config::words::split;
-use crate::model::config::{Auth, Secret};
+use crate::model::config::{Auth, Method, Secret};
 
 const TIDY: &str = "vrrp_script ok {
     script /bin/true
@@ -238,4 +238,41 @@ fn the_limits_are_those_of_the_manual() {
     assert_eq!([conditions(64), blocks(32), group("10.0.255.255")], [false; 3]);
     assert_eq!([conditions(65), blocks(33), group("10.1.0.0")], [true; 3]);
     assert_eq!(load("~SEQ(N,1100) x").diagnostics.len(), 1000);
+}
+
+#[test]
+fn a_command_is_read_twice_as_in_keepalived() {
+    let command =
+        |written: &str| load(&instance(&format!("notify {written}"))).config.instances[0].hooks.any.clone().unwrap();
+    let cases: [(&str, &[&str]); 6] = [
+        (r#""/a b\ c d\\ e \\\"f\\\" \'g h\'""#, &["/a", "b", "c", "d e", "\"f\"", "g h"]),
+        (r#""/a ' s\\x20f\x69le ' \x4 \cA""#, &["/a", r" s\x20file ", "\x04", "\x01"]),
+        (r#"/a"b c"d"#, &["/ab", "cd"]),
+        (r"/a\ b", &["/a", "b"]),
+        (r#""/bin/sh -c \"n=$(echo 1); [ $n -gt 0 ]\"""#, &["/bin/sh", "-c", "n=$(echo 1); [ $n -gt 0 ]"]),
+        (r#""/bin/sh -ec \"echo $1\" >/dev/null""#, &["/bin/sh", "-ec", "echo $1", ">/dev/null"]),
+    ];
+    for (written, words) in cases {
+        assert_eq!(command(written).words, words);
+        assert_eq!(command(written).shell, None);
+    }
+    assert_eq!(command(r#""[ \"$(cat /a\ b)\" = 1 ]""#).shell.unwrap(), r#"[ "$(cat /a\ b)" = 1 ]"#);
+}
+
+#[test]
+fn a_regex_loses_one_level_of_quoting() {
+    let cases = [
+        (r#""a\\d""#, r"a\d"),
+        (r"a\d\.", r"a\d\."),
+        (r#""\"a\" \x41\t""#, "\"a\" A\t"),
+        ("'a b'", "a b"),
+        ("it's", "it's"),
+    ];
+    for (written, meant) in cases {
+        let config = clean(&service(&format!(
+            "real_server 192.0.2.3 80 {{ HTTP_GET {{ url {{\npath /\nregex {written}\n}} }} }}"
+        )));
+        let Method::Http(http) = &config.servers[0].servers[1].checks[0].method else { panic!() };
+        assert_eq!(http.urls[0].pattern.as_ref().unwrap().regex.text(), meant);
+    }
 }
