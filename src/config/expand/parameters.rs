@@ -96,7 +96,7 @@ fn split_name(text: &str) -> Option<(&str, &str)> {
         let (name, rest) = inner.split_at(inner.find(['}', '$'])?);
         return Some((name, rest.strip_prefix('}')?));
     }
-    let (name, rest) = text.split_at(text.find([' ', '$']).unwrap_or(text.len()));
+    let (name, rest) = text.split_at(text.find([' ', ',', '$']).unwrap_or(text.len()));
     (!rest.starts_with('$')).then_some((name, rest))
 }
 

@@ -107,6 +107,7 @@ fn the_preprocessor_expands_as_the_manual_says() {
         ("$M= \\\n a ${N} \\\n @right b \\\n c\n$N=1\n$M\n$N=\n$M", "a 1 c a c"),
         ("~SEQ(I,3) ${I}\n~SEQ(I,2,0) ${I}\n~SEQx(I,0x90,0x10,0xb0) ${I}", "1 2 3 2 1 0 90 a0 b0"),
         ("$E=2\n~LST({A,B},{1,x},{2,y}) ~SEQ(C,1,${E}) ${A}${B}${C}\n~LST(A, p, q) $A", "1x1 1x2 2y1 2y2 p q"),
+        ("$A=2\n$B=3\n~SEQ(I, $A, $B) ${I}\n$A,$B.", "2 3 2,$B."),
         ("${_INSTANCE} ${_PWD} ${_RANDOM 4 4}", "left /etc 4"),
     ];
     for (text, expected) in cases {
