@@ -60,6 +60,10 @@ impl<'a> MemoryMachine<'a> {
 }
 
 impl Machine for MemoryMachine<'_> {
+    fn variable(&self, name: &str) -> Option<OsString> {
+        name.starts_with(char::is_uppercase).then(|| "a#$b\n}".into())
+    }
+
     fn host_name(&self) -> String {
         "host".into()
     }

@@ -46,6 +46,9 @@ impl Unknown {
 pub trait Machine {
     fn host_name(&self) -> String;
 
+    /// From the environment.
+    fn variable(&self, name: &str) -> Option<OsString>;
+
     fn has_interface(&self, name: &str) -> Answer<bool>;
 
     /// Why the user or the group cannot be looked up, if it cannot.

@@ -146,6 +146,10 @@ impl System {
 }
 
 impl Machine for System {
+    fn variable(&self, name: &str) -> Option<OsString> {
+        std::env::var_os(name)
+    }
+
     fn host_name(&self) -> String {
         hostname()
     }

@@ -8,11 +8,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::decode::decode;
-use super::diagnostic::{Findings, Problem, error};
-use super::limits;
+use super::diagnostic::{Findings, Problem, error, warning};
 use super::machine::Machine;
 use super::source::{Origin, Position, Source};
 use super::tree::without_comment;
+use super::{limits, redact};
 use crate::sys::describe;
 use parameters::{Parameters, Use, definition};
 use repeat::{Malformed, Repetition};
@@ -40,7 +40,7 @@ pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) 
         id,
         source: Source::new(machine, path),
         findings: Findings::default(),
-        parameters: Parameters::new(id),
+        parameters: Parameters::new(id, machine),
         open_files: vec![machine.canonical(path)],
         strict_includes: false,
         steps: 0,
@@ -185,7 +185,12 @@ impl Expander<'_> {
     }
 
     fn first_parameter<'l>(&mut self, line: &'l str, place: Place) -> Option<Use<'l>> {
-        self.parameters.first_use(line, &self.source.file(place.origin).folder)
+        let found = self.parameters.first_use(line, &self.source.file(place.origin).folder);
+        if let Some(name) = self.parameters.unset_variable.take() {
+            let cause = format!("the environment has no variable {}, so it is empty", redact::word(&name));
+            self.report("", place, warning(cause, "set it for the daemon, and for 'keepalived -t'"));
+        }
+        found
     }
 
     /// Replaces plain parameters in a loop, and recurses only for those that need it.

@@ -5,7 +5,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::rc::Rc;
 
-use crate::config::decode::escape;
+use crate::config::decode::{decode, escape};
+use crate::config::machine::Machine;
 use crate::config::tree::without_comment;
 
 /// The upper bound of `${_RANDOM}` where none is given.
@@ -19,6 +20,9 @@ pub struct Parameters<'a> {
     /// The value of `${_INSTANCE}`.
     id: &'a str,
     random_state: u64,
+    machine: &'a dyn Machine,
+    /// An `${_ENV NAME}` that has just been replaced by nothing.
+    pub unset_variable: Option<String>,
 }
 
 /// A line, split around a parameter that has a value.
@@ -35,8 +39,14 @@ impl Use<'_> {
 }
 
 impl<'a> Parameters<'a> {
-    pub fn new(id: &'a str) -> Parameters<'a> {
-        Parameters { values: HashMap::new(), id, random_state: RandomState::new().hash_one(id) }
+    pub fn new(id: &'a str, machine: &'a dyn Machine) -> Parameters<'a> {
+        Parameters {
+            values: HashMap::new(),
+            id,
+            random_state: RandomState::new().hash_one(id),
+            machine,
+            unset_variable: None,
+        }
     }
 
     pub fn set(&mut self, name: &str, value: Rc<str>) {
@@ -68,6 +78,9 @@ impl<'a> Parameters<'a> {
         if let Some(bounds) = name.strip_prefix("_RANDOM") {
             return Some(self.random(bounds)?.to_string().into());
         }
+        if let Some(variable) = name.strip_prefix("_ENV ") {
+            return Some(self.environment(variable.trim()).into());
+        }
         let text = match name {
             "_PWD" => folder.display().to_string(),
             "_INSTANCE" => self.id.to_owned(),
@@ -76,6 +89,15 @@ impl<'a> Parameters<'a> {
             _ => return self.values.get(name).cloned(),
         };
         Some(text.into())
+    }
+
+    /// A variable's value is text, so nothing in it starts a comment or a parameter.
+    fn environment(&mut self, name: &str) -> String {
+        let Some(value) = self.machine.variable(name) else {
+            self.unset_variable = Some(name.to_owned());
+            return String::new();
+        };
+        decode(value.as_encoded_bytes()).chars().map(|c| if "#!$".contains(c) { escape(c as u8) } else { c }).collect()
     }
 
     fn random(&mut self, bounds: &str) -> Option<u64> {

@@ -277,3 +277,10 @@ fn a_regex_loses_one_level_of_quoting() {
         assert_eq!(http.urls[0].pattern.as_ref().unwrap().regex.text(), meant);
     }
 }
+
+#[test]
+fn the_environment_is_text_and_an_unset_variable_is_a_warning() {
+    let loaded = load(&(instance("") + "global_defs {\nrouter_id ${_ENV CARGO_PKG_NAME}${_ENV NO_SUCH_VARIABLE}\n}"));
+    assert_eq!(loaded.config.global.router_id, "keepalived-rs");
+    assert!(matches!(&loaded.diagnostics[..], [one] if one.line == 8 && one.message.contains("NO_SUCH_VARIABLE")));
+}
