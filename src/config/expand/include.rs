@@ -16,31 +16,43 @@ impl Expander<'_> {
         let (keyword, pattern) = without_comment(line).split_once(' ').unwrap_or((line, ""));
         let pattern = unescape(pattern.trim().trim_matches('"'));
         let folder = self.source.file(place.origin).path.parent().unwrap_or(Path::new("")).to_owned();
-        let paths: Vec<PathBuf> =
-            alternatives(&pattern).iter().flat_map(|choice| wildcard::files(self.machine, &folder, choice)).collect();
-        if paths.is_empty() {
-            let has_wildcard = pattern.contains(['*', '?', '[']);
-            if !has_wildcard {
-                self.source.empty.push(folder.join(&*pattern));
+        let strictness = self.strictness.for_keyword(keyword);
+        let choices = alternatives(&pattern);
+        let has_braces = choices != [&*pattern];
+        let mut paths: Vec<PathBuf> = Vec::new();
+        let mut missing = None;
+        for choice in &choices {
+            let found = wildcard::files(self.machine, &folder, choice);
+            if found.is_empty() && !has_wildcard(choice) {
+                missing = missing.or(Some(choice));
             }
-            let level = match keyword {
-                "includew" | "includea" => Level::Error,
-                _ if has_wildcard => Level::Note,
-                "includem" | "includeb" => Level::Error,
-                _ if self.strict_includes => Level::Error,
-                _ => Level::Warning,
-            };
-            let problem =
-                Problem::new(level, format!("no file matches '{pattern}'"), "create one, or remove this line");
-            self.report(line, place, problem);
+            paths.extend(found);
         }
-        let strict = self.strict_includes || keyword != "include";
+        if paths.is_empty() && !has_wildcard(&pattern) {
+            self.source.empty.push(folder.join(&*pattern));
+        }
+        let unmatched = match missing {
+            Some(choice) if has_braces && strictness.brace_match => Some((Level::Error, choice.as_str())),
+            _ if !paths.is_empty() => None,
+            _ if has_wildcard(&pattern) => {
+                Some((if strictness.wildcard_match { Level::Error } else { Level::Note }, &*pattern))
+            }
+            _ if strictness.plain_match && !has_braces => Some((Level::Error, &*pattern)),
+            _ => Some((Level::Warning, &*pattern)),
+        };
+        if let Some((level, name)) = unmatched {
+            self.report(
+                line,
+                place,
+                Problem::new(level, format!("no file matches '{name}'"), "create one, or remove this line"),
+            );
+        }
         for path in paths {
             match read(self.machine, &path) {
                 Ok(bytes) => self.included_file(path, &bytes, line, place)?,
                 Err(cause) => {
                     let too_large = cause.kind() == io::ErrorKind::FileTooLarge;
-                    let level = if strict || too_large { Level::Error } else { Level::Warning };
+                    let level = if strictness.needs_readable() || too_large { Level::Error } else { Level::Warning };
                     let cause = format!("cannot read {}: {}", path.display(), describe(&cause));
                     self.report(line, place, Problem::new(level, cause, "make it a readable file"));
                     self.source.empty.push(path);
@@ -69,12 +81,16 @@ impl Expander<'_> {
         let file = self.source.add_file(self.machine, path);
         self.open_files.push(canonical);
         // An `include_check` holds only to the end of its own file.
-        let strict = self.strict_includes;
+        let strictness = self.strictness;
         self.file(file, bytes, place.depth + 1)?;
-        self.strict_includes = strict;
+        self.strictness = strictness;
         self.open_files.pop();
         Ok(())
     }
+}
+
+fn has_wildcard(pattern: &str) -> bool {
+    pattern.contains(['*', '?', '['])
 }
 
 /// Expands `{a,b}` as csh does, innermost first, and drops repeats.

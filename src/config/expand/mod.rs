@@ -3,6 +3,7 @@
 mod include;
 mod parameters;
 mod repeat;
+mod strictness;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ use super::{limits, redact};
 use crate::sys::describe;
 use parameters::{Parameters, Use, definition};
 use repeat::{Malformed, Repetition};
+use strictness::Strictness;
 
 pub struct Expansion {
     pub source: Source,
@@ -42,7 +44,7 @@ pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) 
         findings: Findings::default(),
         parameters: Parameters::new(id, machine),
         open_files: vec![machine.canonical(path)],
-        strict_includes: false,
+        strictness: Strictness::default(),
         steps: 0,
         bytes: 0,
     };
@@ -92,7 +94,7 @@ struct Expander<'a> {
     parameters: Parameters<'a>,
     /// The canonical paths of the files being read, outermost first.
     open_files: Vec<PathBuf>,
-    strict_includes: bool,
+    strictness: Strictness,
     steps: usize,
     bytes: usize,
 }
@@ -268,7 +270,11 @@ impl Expander<'_> {
             "include" | "includer" | "includem" | "includew" | "includeb" | "includea" => {
                 return self.include(line, place);
             }
-            "include_check" => self.strict_includes = !without_comment(rest).trim_start().starts_with('-'),
+            "include_check" => {
+                if let Err(problem) = self.strictness.change(without_comment(rest).trim_matches([' ', '}'])) {
+                    self.report(line, place, problem);
+                }
+            }
             "random_seed" => {
                 if let Ok(seed) = without_comment(rest).trim().parse() {
                     self.parameters.seed(seed);

@@ -284,3 +284,37 @@ fn the_environment_is_text_and_an_unset_variable_is_a_warning() {
     assert_eq!(loaded.config.global.router_id, "keepalived-rs");
     assert!(matches!(&loaded.diagnostics[..], [one] if one.line == 8 && one.message.contains("NO_SUCH_VARIABLE")));
 }
+
+#[test]
+fn each_include_check_refuses_only_its_own_kind() {
+    let folder = Folder::with("strictness", &[("there", "# here\n")]);
+    std::os::unix::fs::symlink("nowhere", folder.path.join("broken")).unwrap();
+    let refusals = |check: &str, keyword: &str| {
+        let verdict = |pattern: &str| {
+            std::fs::write(folder.path.join("main"), format!("{check}\n{keyword} {pattern}\n")).unwrap();
+            if folder.load("main").has_errors() { 'X' } else { '.' }
+        };
+        String::from_iter(["there", "broken", "absent", "absent*", "{there,absent}"].map(verdict))
+    };
+    let checks = [
+        ("", ".XXXX"),
+        ("readable", ".X..."),
+        ("match", ".XX.."),
+        ("wildcard_match", ".X.X."),
+        ("brace_match", ".X..X"),
+        ("+match -match", "....."),
+        ("\ninclude_check -match brace_match", ".X.X."),
+    ];
+    for (options, expected) in checks {
+        assert_eq!(refusals(&format!("include_check {options}"), "include"), expected, "{options}");
+    }
+    for (keyword, expected) in [
+        ("include", "....."),
+        ("includer", ".X..."),
+        ("includem", ".XX.."),
+        ("includew", ".XXX."),
+        ("includeb", ".X..X"),
+    ] {
+        assert_eq!(refusals("", keyword), expected, "{keyword}");
+    }
+}
