@@ -7,10 +7,12 @@ use super::words::{Split, split, unquoted};
 use crate::model::config::{Command, RunAs};
 use crate::sys::files::Exposed;
 
-/// Reads `user [group]`.
+/// Reads `user [[:]group]`.
 pub fn run_as(args: &mut Args<'_, '_>) -> Parsed<RunAs> {
     let user = args.value("a user's name here (quote a command that has arguments)", account_name)?;
-    let run_as = RunAs { user, group: args.take_if(account_name) };
+    // A colon asks for the user's other groups too, which a script gets anyway.
+    args.has(":");
+    let run_as = RunAs { user, group: args.take_if(|word| account_name(word.strip_prefix(':').unwrap_or(word))) };
     if let Some(cause) = args.known(args.context.machine.account_fault(&run_as), "user", &run_as.user).flatten() {
         args.report(note(
             format!("{cause} on this machine, so the script cannot run"),

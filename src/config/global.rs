@@ -208,10 +208,13 @@ pub static GLOBAL: Table<Global> = Table {
         checker_rlimit_rttime bfd_rlimit_rttime snmp_socket enable_snmp_vrrp enable_snmp_keepalived
         enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus
         dbus_service_name dbus_no_interface_name umask log_unknown_vrids vmac_addr_prefix reload_time_file
-        reload_repeat reload_file data_use_instance json_version use_symlink_paths",
+        reload_repeat reload_file data_use_instance json_version use_symlink_paths
+        snmp_vs_stats_update_interval snmp_rs_stats_update_interval vrrp_delay_after_boot state_file_location
+        stats_file_location json_file_location iproute_usr_dir iproute_etc_dir",
     needless: &[
         ("vrrp_iptables vrrp_ipsets nftables_ifindex", "no_accept is done with plain nftables rules"),
         ("dynamic_interfaces", "interfaces may always come and go"),
+        ("set_supplementary_groups", "scripts always get their user's groups"),
         ("reload_check_config", "a reload is always checked first"),
         ("no_checker_emails", "mail is sent only when a server goes down or up"),
         ("linkbeat_use_polling", "the kernel reports link changes"),

@@ -23,7 +23,7 @@ pub struct HttpDraft {
 }
 
 pub static HTTP: Table<HttpDraft> = Table {
-    unsupported: "tls_compliant",
+    unsupported: "tls_compliant sni_name",
     needless: &[("fast_recovery", "every attempt fetches all the URLs")],
     ..Table::of(&[
         ("url", |d, a| url(a).map(|v| d.urls.push(v))),

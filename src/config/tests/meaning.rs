@@ -200,3 +200,24 @@ fn services_take_keepalived_s_names_and_limits() {
     assert_eq!(smtp.helo, "smtpchecker.keepalived.org");
     assert_eq!(config.global.sync_daemon.unwrap().settings.id, 0);
 }
+
+#[test]
+fn no_keyword_of_keepalived_s_newer_manual_is_unknown() {
+    let globals = "set_supplementary_groups snmp_vs_stats_update_interval snmp_rs_stats_update_interval vrrp_delay_after_boot \
+        state_file_location stats_file_location json_file_location iproute_usr_dir iproute_etc_dir json_version \
+        use_symlink_paths config_save_dir dbus_no_interface_name v3_checksum_as_v2";
+    let text = format!("global_defs {{\n{}\n}}\n", globals.replace(' ', "\n"))
+        + &instance("timer_expired_backup\nno_virtual_ipaddress\nvrf blue")
+        + &service(
+            "snmp_name a\nreal_server 192.0.2.3 80 { HTTP_GET {\nsni_name a\ntls_compliant\nurl { path / }\n} }",
+        );
+    let found = load(&text).diagnostics;
+    assert!(found.len() > 15 && found.iter().all(|one| !one.message.contains("unknown")), "{found:#?}");
+    let who = |words: &str| {
+        clean(&instance(&format!("notify /bin/true {words}"))).instances[0].hooks.any.clone().unwrap().run_as
+    };
+    assert_eq!([who("root :root"), who("root :")], [who("root root"), who("root")]);
+    assert!(
+        load(&instance("no_virtual_ipaddress").replace("virtual_ipaddress { 192.0.2.100 }", "")).diagnostics.is_empty()
+    );
+}

@@ -44,6 +44,7 @@ pub struct Draft {
     pub family: Option<Family>,
     pub resources: Resources,
     pub excluded: Vec<Kept<Vip>>,
+    pub needs_no_address: bool,
     pub strict: Option<bool>,
     pub priority_changes: Option<bool>,
     pub lease: Option<Lease>,
@@ -81,7 +82,7 @@ pub struct AuthDraft {
 
 pub static INSTANCE: Table<Draft> = Table {
     unsupported: "vrf use_ipvlan use_vmac_addr track_bfd old_unicast_checksum thread_timer_expired
-        owner_ignore_adverts",
+        timer_expired_backup owner_ignore_adverts",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
@@ -125,6 +126,7 @@ pub static INSTANCE: Table<Draft> = Table {
             Ok(())
         }),
         ("virtual_ipaddress_excluded", |d, a| resources::addresses(&mut d.excluded, a)),
+        ("no_virtual_ipaddress", |d, a| a.flag().map(|v| d.needs_no_address = v)),
         ("virtual_routes", |d, a| resources::routes(&mut d.resources, a)),
         ("virtual_rules", |d, a| resources::rules(&mut d.resources, a)),
         ("notify_priority_changes", |d, a| a.flag().map(|v| d.priority_changes = Some(v))),

@@ -85,6 +85,12 @@ impl Draft {
             options.version = Version::V3;
         }
         let advertised = advertised(&mut resources.addresses, family, args);
+        if advertised.is_empty() && !self.needs_no_address {
+            args.report(note(
+                "this instance has no virtual_ipaddress, so it only elects a master",
+                "add one, or no_virtual_ipaddress",
+            ));
+        }
         resources.addresses.append(&mut self.excluded);
         let multicast = args.context.config.global.multicast;
         let priority = match self.priority.and_then(Priority::new) {
@@ -145,12 +151,7 @@ fn advertised(addresses: &mut Vec<Kept<Vip>>, family: Family, args: &mut Args<'_
         ));
     }
     let most = family.pick(MOST_ADVERTISED_V4, MOST_ADVERTISED_V6);
-    if addresses.is_empty() {
-        args.report(note(
-            "this instance has no virtual_ipaddress, so it only elects a master",
-            "add one if that is not meant",
-        ));
-    } else if addresses.len() > most {
+    if addresses.len() > most {
         args.report(note(
             format!("an advert lists only the first {most} addresses"),
             "move the others to virtual_ipaddress_excluded",

@@ -228,7 +228,7 @@ impl Case {
 
 /// keepalived's dump does not show these. The scenarios cover them.
 const NOT_DUMPED: &str = "include include_check random_seed startup_script startup_script_timeout shutdown_script \
-    shutdown_script_timeout";
+    shutdown_script_timeout no_virtual_ipaddress";
 
 #[test]
 fn quick_every_keyword_in_the_manual_is_generated() {
