@@ -67,7 +67,7 @@ bench: lean
 	$(ISOLATED) bench --locked --quiet --bench side_by_side -- native $(ONLY)
 	IPVS=1 $(ISOLATED) bench --locked --quiet --bench side_by_side -- guest $(ONLY)
 
-# With neither TLS nor mail, in target/lean/release. The linker must be GNU ld or lld.
+# With no TLS, mail or PCRE, in target/lean/release. The linker must be GNU ld or lld.
 lean:
 	for program in keepalived keepalivedctl genhash; do \
 		$(CARGO) rustc --release --locked --no-default-features --target-dir target/lean --bin $$program \

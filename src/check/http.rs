@@ -83,7 +83,7 @@ impl Fetch {
             }
         }
         if let (Some(search), Some(pattern)) = (self.search.take(), &url.pattern) {
-            let matched = search.finish();
+            let matched = search.finish().map_err(|cause| Failure::RegexGivenUp { path: url.shown_path(), cause })?;
             if matched == pattern.must_not_match {
                 return Err(Failure::Regex { path: url.shown_path(), matched });
             }

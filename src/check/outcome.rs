@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io;
 
+use crate::model::config::RegexError;
 use crate::model::script::Exit;
 use crate::sys::{EXHAUSTED, describe, is_errno};
 
@@ -50,6 +51,8 @@ pub enum Failure {
     Digest { path: String, got: String, expected: String },
     #[error("regex {} the body of {path}", if *matched { "matches" } else { "does not match" })]
     Regex { path: String, matched: bool },
+    #[error("the regex is too costly on the body of {path}: {cause}")]
+    RegexGivenUp { path: String, cause: RegexError },
     #[error("unexpected reply: {0}")]
     Reply(String),
     #[error("script {0}")]

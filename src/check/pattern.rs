@@ -1,71 +1,55 @@
 //! Searches a body for a regular expression as it streams past, through a sliding window.
 
-use crate::model::config::Pattern;
+use crate::model::config::{Pattern, RegexError};
 
 const WINDOW_BYTES: usize = 64 * 1024;
-/// A match up to this long is found wherever it lies.
+/// A match up to this long, with what it looks ahead at, is found wherever it lies.
 const OVERLAP: usize = 16 * 1024;
-
-#[derive(PartialEq)]
-enum Window {
-    MoreFollows,
-    Last,
-}
+/// What a later window keeps before the place where its search starts. That also keeps `^` from matching there.
+const LOOK_BEHIND: usize = 1024;
 
 pub struct Search {
     pattern: Pattern,
     window: Vec<u8>,
     /// Where in the body the window starts.
     offset: u64,
-    found: bool,
+    /// The search is over once this is anything but `Ok(false)`.
+    found: Result<bool, RegexError>,
 }
 
 impl Search {
     pub fn new(pattern: &Pattern) -> Search {
-        Search { pattern: pattern.clone(), window: Vec::new(), offset: 0, found: false }
+        Search { pattern: pattern.clone(), window: Vec::new(), offset: 0, found: Ok(false) }
     }
 
     pub fn feed(&mut self, bytes: &[u8]) {
-        if self.found {
+        if self.found != Ok(false) {
             return;
         }
         self.window.extend_from_slice(bytes);
         if self.window.len() >= WINDOW_BYTES {
-            self.look(Window::MoreFollows);
-            let passed = self.window.len() - OVERLAP;
+            // A match that starts later may owe that to the window's end, so the next window decides.
+            let undecided = self.window.len() - OVERLAP;
+            self.found = self.first_match().map(|start| start.is_some_and(|start| start < undecided));
+            let passed = undecided - LOOK_BEHIND;
             self.window.drain(..passed);
             self.offset += passed as u64;
         }
     }
 
-    pub fn finish(mut self) -> bool {
-        self.look(Window::Last);
-        self.found
+    pub fn finish(self) -> Result<bool, RegexError> {
+        if self.found == Ok(false) { Ok(self.first_match()?.is_some()) } else { self.found }
     }
 
-    fn look(&mut self, window: Window) {
-        let text = as_text(&self.window);
-        let mut earliest = u64::from(self.pattern.min_offset).saturating_sub(self.offset) as usize;
-        if self.offset > 0 {
-            // Skipping a later window's first byte keeps `^` from matching there.
-            earliest = earliest.max(1);
+    /// Where in the window a match within the pattern's offsets starts.
+    fn first_match(&self) -> Result<Option<usize>, RegexError> {
+        let Pattern { regex, min_offset, max_offset, .. } = &self.pattern;
+        let is_allowed = |index: &usize| max_offset.is_none_or(|most| self.offset + *index as u64 <= most.into());
+        let searched = if self.offset == 0 { 0 } else { LOOK_BEHIND };
+        let start = searched.max(u64::from(*min_offset).saturating_sub(self.offset) as usize);
+        if start > self.window.len() || !is_allowed(&start) {
+            return Ok(None);
         }
-        let Some(start) = (earliest..=text.len()).find(|&index| text.is_char_boundary(index)) else { return };
-        let Some(found) = self.pattern.regex.compiled().find_at(&text, start) else { return };
-        // A match that touches the window's end may owe that to `$`; the next window decides.
-        let certain = window == Window::Last || found.end() < text.len() || found.start() + OVERLAP <= text.len();
-        let in_range = self.pattern.max_offset.is_none_or(|most| self.offset + found.start() as u64 <= most.into());
-        self.found |= certain && in_range;
+        Ok(regex.find_at(&self.window, start)?.map(|found| found.start).filter(is_allowed))
     }
-}
-
-/// Each byte that is not UTF-8 becomes a character of one byte, so that offsets stay true.
-fn as_text(bytes: &[u8]) -> String {
-    const SUBSTITUTE: char = '\x1a';
-    let mut text = String::with_capacity(bytes.len());
-    for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().map(|_| SUBSTITUTE));
-    }
-    text
 }

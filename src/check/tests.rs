@@ -10,7 +10,8 @@ use mio::{Events, Poll, Token};
 use super::outcome::{Failure, Outcome, WeightChange};
 use super::pattern::Search;
 use super::{Attempt, Started, judge_exit, judge_file, tls};
-use crate::model::config::{Check, Pattern, Regex};
+use crate::config::diagnostic::Level;
+use crate::model::config::{Check, Pattern, Regex, RegexSource};
 use crate::model::script::Exit;
 use crate::sys::clock::Moment;
 use crate::sys::files::NumberError;
@@ -23,7 +24,7 @@ fn configured(port: u16, check: &str) -> Check {
         "track_file F {{ file /f }}\nvirtual_server 192.0.2.1 80 {{\nprotocol TCP\nconnect_timeout 20\nreal_server 127.0.0.1 {port} {{\n{check}\n}}\n}}"
     );
     let mut loaded = crate::config::load_bytes("".as_ref(), text.as_bytes(), "");
-    assert!(loaded.diagnostics.is_empty(), "{:?}", loaded.diagnostics);
+    assert!(loaded.worst() <= Some(Level::Note), "{:?}", loaded.diagnostics);
     let service = std::sync::Arc::into_inner(loaded.config.servers.remove(0));
     service.unwrap().servers.remove(0).checks.remove(0)
 }
@@ -166,16 +167,24 @@ fn a_server_that_never_stops_fails_at_the_deadline_or_a_limit() {
 #[test]
 fn a_regex_is_found_across_windows_and_anchors_hold() {
     let found = |pattern: &str, offset: usize| {
-        let regex = Regex::new(pattern).unwrap();
+        let regex = Regex::try_from(RegexSource { text: pattern.into(), options: Vec::new() }).unwrap();
         let mut search = Search::new(&Pattern { regex, must_not_match: false, min_offset: 0, max_offset: None });
         let body = [&vec![0xff; offset][..], b"needle", &[b'.'; 70_000]].concat();
         for chunk in body.chunks(4096) {
             search.feed(chunk);
         }
-        search.finish()
+        search.finish().unwrap()
     };
     assert!(found("needle", 65_533) && found("^needle", 0));
     assert!(!found("^needle", 49_152) && !found("needle$", 65_530));
+    if cfg!(feature = "pcre") {
+        assert!(
+            found("(?<=nee)dle", 49_149)
+                && !found("(?<!nee)dle", 49_149)
+                && !found("(?<!nee)dle", 48_126)
+                && !found("nee(?!dle)", 65_532)
+        );
+    }
 }
 
 #[test]
@@ -247,4 +256,17 @@ fn an_exit_status_sets_the_weight_only_with_misc_dynamic() {
     assert_eq!(judge("", 7), Err(Failure::Script(Exit::Status(7))));
     assert_eq!(judge("misc_dynamic", 7), Ok(WeightChange::To(5)));
     assert_eq!(judge("misc_dynamic", 1), Err(Failure::Script(Exit::Status(1))));
+}
+
+#[cfg(feature = "pcre")]
+#[test]
+fn a_regex_may_use_all_of_pcre_but_not_for_ever() {
+    let port = web_server(|_| format!("HTTP/1.0 200 OK\r\n\r\nstatus=DOWN abab {}!\n", "x".repeat(60)));
+    let run = |regex: &str| failure(probe(port, &format!("HTTP_GET {{ url {{\npath /\nregex {regex}\n}} }}")));
+    assert_eq!(run(r#""status=(?!DOWN)""#), "regex does not match the body of /");
+    assert_eq!(run(r#""(?<==)\QDOWN\E\h(ab)\1 x++!\Z""#), "passed");
+    assert_eq!(
+        run("\"(x+x+)+[yz]\"\nregex_no_match"),
+        "the regex is too costly on the body of /: match limit exceeded"
+    );
 }

@@ -5,16 +5,37 @@ use std::ops::RangeInclusive;
 use super::Common;
 use crate::config::args::{Args, Parsed};
 use crate::config::decode::unescape;
-use crate::config::diagnostic::{error, warning};
+use crate::config::diagnostic::{error, note, warning};
 use crate::config::table::Table;
-use crate::config::words::unquoted_regex;
-use crate::model::config::{HttpCheck, HttpVersion, Method, Pattern, Regex, Secret, StatusRange, Url};
+use crate::config::words::{unquoted, unquoted_regex};
+use crate::model::config::{
+    HttpCheck, HttpVersion, Method, Pattern, Regex, RegexOption, RegexSource, Secret, StatusRange, Url,
+};
 
 const STATUS_CODES: RangeInclusive<u16> = 100..=599;
 const DIGEST_DIGITS: usize = 32;
-/// Each with its inline flag.
-const REGEX_OPTIONS: &[(&str, char)] =
-    &[("caseless", 'i'), ("dotall", 's'), ("multiline", 'm'), ("extended", 'x'), ("ungreedy", 'U')];
+const REGEX_OPTIONS: &[(&str, RegexOption)] = &[
+    ("caseless", RegexOption::Caseless),
+    ("dotall", RegexOption::DotAll),
+    ("multiline", RegexOption::Multiline),
+    ("extended", RegexOption::Extended),
+    ("ungreedy", RegexOption::Ungreedy),
+    ("dupnames", RegexOption::DuplicateNames),
+    ("no_auto_capture", RegexOption::NoAutoCapture),
+    ("utf", RegexOption::Unicode),
+    ("ucp", RegexOption::Unicode),
+];
+/// These only tune the search, or forbid something in the pattern. They change no verdict.
+const IDLE_REGEX_OPTIONS: &[&str] = &[
+    "auto_callout",
+    "never_backslash_c",
+    "never_ucp",
+    "never_utf",
+    "no_auto_possess",
+    "no_dotstar_anchor",
+    "no_start_optimize",
+    "use_offset_limit",
+];
 
 #[derive(Default)]
 pub struct HttpDraft {
@@ -38,7 +59,7 @@ pub static HTTP: Table<HttpDraft> = Table {
 pub struct UrlDraft {
     url: Url,
     regex: Option<String>,
-    regex_flags: String,
+    regex_options: Vec<RegexOption>,
     must_not_match: bool,
     min_offset: u32,
     max_offset: Option<u32>,
@@ -47,14 +68,14 @@ pub struct UrlDraft {
 pub static URL: Table<UrlDraft> = Table {
     once: "digest",
     unsupported: "tls_compliant",
-    needless: &[("regex_stack", "matching never backtracks")],
+    needless: &[("regex_stack", "matching needs no stack")],
     ..Table::of(&[
         ("path", |d, a| a.text().map(|v| d.url.path = v.replace(' ', "%20"))),
         ("digest", |d, a| a.value("32 hex digits from genhash", digest).map(|v| d.url.digest = Some(v))),
         ("status_code", |d, a| statuses(&mut d.url.statuses, a)),
         ("virtualhost", |d, a| a.token().map(|v| d.url.virtualhost = Some(v))),
         ("header", |d, a| header(&mut d.url.headers, a)),
-        ("regex", |d, a| a.written("a pattern").map(|v| d.regex = Some(unquoted_regex(&unescape(v))))),
+        ("regex", |d, a| regex_text(a).map(|v| d.regex = Some(v))),
         ("regex_no_match", |d, a| a.flag().map(|v| d.must_not_match = v)),
         ("regex_options", regex_options),
         ("regex_min_offset", |d, a| a.number(0..=u32::MAX).map(|v| d.min_offset = v)),
@@ -92,7 +113,7 @@ fn read(check: HttpCheck, common: &mut Common, args: &mut Args<'_, '_>) -> Parse
 fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
     let mut draft = UrlDraft::default();
     args.block(&mut [&mut URL.on(&mut draft)]);
-    let UrlDraft { mut url, regex, regex_flags, must_not_match, mut min_offset, mut max_offset } = draft;
+    let UrlDraft { mut url, regex, regex_options: options, must_not_match, mut min_offset, mut max_offset } = draft;
     if url.path.is_empty() {
         return Err(warning("this url is ignored, because it has no path", "add one"));
     }
@@ -101,13 +122,9 @@ fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
         args.report(warning("both regex offsets are ignored, because the maximum is below the minimum", "correct one"));
     }
     if let Some(text) = regex {
-        match Regex::new(&from_pcre(&text, &regex_flags)) {
-            Ok(regex) => url.pattern = Some(Pattern { regex, must_not_match, min_offset, max_offset }),
-            Err(cause) => args.report(warning(
-                format!("the regex is ignored ({cause})"),
-                "correct it, using no look-around or back-references",
-            )),
-        }
+        let unusable = |cause| error(format!("the regex cannot be used: {cause}"), "correct it");
+        let regex = Regex::try_from(RegexSource { text, options }).map_err(unusable)?;
+        url.pattern = Some(Pattern { regex, must_not_match, min_offset, max_offset });
     }
     Ok(url)
 }
@@ -146,46 +163,28 @@ fn is_header_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
+fn regex_text(args: &mut Args<'_, '_>) -> Parsed<String> {
+    let written = unescape(args.written("a pattern")?);
+    let text = unquoted_regex(&written);
+    if text != unquoted(&written) {
+        args.report(note(
+            "a single backslash is kept here, and keepalived would drop it",
+            "write two to get the same on both",
+        ));
+    }
+    Ok(text)
+}
+
 fn regex_options(draft: &mut UrlDraft, args: &mut Args<'_, '_>) -> Parsed {
     while args.peek().is_some() {
+        if IDLE_REGEX_OPTIONS.iter().any(|option| args.has(option)) {
+            continue;
+        }
         match args.choice(REGEX_OPTIONS) {
-            Ok(flag) if draft.regex_flags.contains(flag) => {}
-            Ok(flag) => draft.regex_flags.push(flag),
+            Ok(option) if draft.regex_options.contains(&option) => {}
+            Ok(option) => draft.regex_options.push(option),
             Err(problem) => args.report(problem),
         }
     }
     Ok(())
-}
-
-/// Rewrites a PCRE pattern so that it means the same to our engine. `flags` are inline flags, such as `is`.
-fn from_pcre(pattern: &str, flags: &str) -> String {
-    let mut text = with_literal_braces(pattern);
-    // In PCRE, a final `$` also matches before a last newline.
-    if let Some(head) = text.strip_suffix('$')
-        && !head.ends_with('\\')
-        && !flags.contains('m')
-    {
-        text = format!("{head}\\n?$");
-    }
-    if flags.is_empty() { text } else { format!("(?{flags}){text}") }
-}
-
-/// In PCRE, a `{` that starts no repetition stands for itself, as it often does in JSON.
-fn with_literal_braces(pattern: &str) -> String {
-    let mut out = String::new();
-    let mut escaped = false;
-    for (index, c) in pattern.char_indices() {
-        if c == '{' && !escaped && !out.ends_with("\\x") && !starts_with_counts(&pattern[index + 1..]) {
-            out.push('\\');
-        }
-        out.push(c);
-        escaped = c == '\\' && !escaped;
-    }
-    out
-}
-
-/// Whether `text` goes on as a repetition does after its `{`, as in `2,5}`.
-fn starts_with_counts(text: &str) -> bool {
-    let after_counts = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == ',');
-    text.starts_with(|c: char| c.is_ascii_digit()) && after_counts.starts_with('}')
 }

@@ -66,10 +66,10 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (service("real_server 2001:db8::2 80"), Warning, 3, "address family"),
         (service("lb_kind DR") + "global_defs { lvs_dataplane nftables }", Warning, 1, "DR needs IPVS"),
         (
-            service("real_server 192.0.2.3 80 { HTTP_GET { url { path / regex (?=a) } } }"),
-            Warning,
+            service("real_server 192.0.2.3 80 { HTTP_GET { url { path / regex (a } url { path / } } }"),
+            Error,
             3,
-            "the regex is ignored",
+            "the regex cannot be used",
         ),
         (with("global_defs {\nsmtp_user u\nsmtp_password_file /p\n}"), Error, 7, "clear text"),
         ("# nothing\n".into(), Warning, 0, "nothing to run"),

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Secret;
 use super::stored::is_default;
+use super::{Regex, Secret};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct HttpCheck {
@@ -126,46 +126,4 @@ pub struct Pattern {
     pub min_offset: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_offset: Option<u32>,
-}
-
-/// A regular expression. It is compiled when it is made, and compared and stored as its text.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Regex(Arc<regex_lite::Regex>);
-
-impl Regex {
-    const MOST_COMPILED_BYTES: usize = 256 * 1024;
-
-    pub fn new(text: &str) -> Result<Regex, regex_lite::Error> {
-        let compiled = regex_lite::RegexBuilder::new(text).size_limit(Self::MOST_COMPILED_BYTES).build()?;
-        Ok(Regex(Arc::new(compiled)))
-    }
-
-    pub fn text(&self) -> &str {
-        self.0.as_str()
-    }
-
-    pub fn compiled(&self) -> &regex_lite::Regex {
-        &self.0
-    }
-}
-
-impl PartialEq for Regex {
-    fn eq(&self, other: &Regex) -> bool {
-        self.text() == other.text()
-    }
-}
-
-impl TryFrom<String> for Regex {
-    type Error = regex_lite::Error;
-
-    fn try_from(text: String) -> Result<Regex, regex_lite::Error> {
-        Regex::new(&text)
-    }
-}
-
-impl From<Regex> for String {
-    fn from(regex: Regex) -> String {
-        regex.text().to_owned()
-    }
 }
