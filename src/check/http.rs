@@ -44,10 +44,12 @@ struct Fetch {
 impl Fetch {
     fn start(options: &HttpCheck, index: usize, attempt: &Attempt<'_>) -> Result<Fetch, Failure> {
         let url = options.urls.get(index).ok_or_else(|| Failure::Local("there is no url".into()))?;
+        let mut exchange = open(options, url, attempt)?;
+        exchange.response.undecoded = url.digest.is_some().then(md5::Context::new);
         Ok(Fetch {
             options: options.clone(),
             index,
-            exchange: open(options, url, attempt)?,
+            exchange,
             hash: url.digest.is_some().then(md5::Context::new),
             search: url.pattern.as_ref().map(Search::new),
             passed: None,
@@ -78,7 +80,8 @@ impl Fetch {
         let url = &self.options.urls[self.index];
         if let (Some(hash), Some(expected)) = (self.hash.take(), &url.digest) {
             let got = format!("{:x}", hash.finalize());
-            if got != *expected {
+            let undecoded = self.exchange.response.undecoded_digest().map(|digest| format!("{digest:x}"));
+            if got != *expected && undecoded.as_ref() != Some(expected) {
                 return Err(Failure::Digest { path: url.shown_path(), got, expected: expected.clone() });
             }
         }

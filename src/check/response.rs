@@ -32,11 +32,19 @@ pub struct Response {
     /// An incomplete head or line.
     partial: Vec<u8>,
     pub status: Option<u16>,
+    is_chunked: bool,
+    /// If it is set, it gets a chunked body as it was sent, with its framing.
+    pub undecoded: Option<md5::Context>,
 }
 
 impl Response {
     pub fn is_complete(&self) -> bool {
         self.expecting == Expecting::Nothing
+    }
+
+    /// The digest that keepalived would compute, if that is not the body's.
+    pub fn undecoded_digest(&mut self) -> Option<md5::Digest> {
+        self.undecoded.take().filter(|_| self.is_chunked).map(md5::Context::finalize)
     }
 
     /// Takes more of the stream, and passes any decoded body on.
@@ -59,6 +67,10 @@ impl Response {
                 },
                 Expecting::ChunkSize | Expecting::ChunkEnd | Expecting::Trailer => self.line(input)?,
             };
+            if let Some(hash) = self.undecoded.as_mut().filter(|_| self.is_chunked) {
+                hash.consume(&input[..used]);
+            }
+            self.is_chunked |= next == Expecting::ChunkSize;
             self.expecting = next;
             input = &input[used..];
         }

@@ -270,3 +270,13 @@ fn a_regex_may_use_all_of_pcre_but_not_for_ever() {
         "the regex is too costly on the body of /: match limit exceeded"
     );
 }
+
+#[test]
+fn keepalived_s_digest_of_a_chunked_page_fits_too() {
+    const CHUNKS: &str = "1\r\na\r\n2\r\nbc\r\n0\r\n\r\n";
+    let port = web_server(|_| format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{CHUNKS}"));
+    let run =
+        |body: &str| failure(probe(port, &format!("HTTP_GET {{ url {{ path / digest {:x} }} }}", md5::compute(body))));
+    assert_eq!([run(CHUNKS), run("abc")], ["passed"; 2]);
+    assert!(run("").starts_with(&format!("wrong digest {ABC}")));
+}
