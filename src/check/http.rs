@@ -72,6 +72,8 @@ impl Fetch {
             Some(got) if !url.accepts_status(got) => {
                 Err(Failure::Status { path: url.shown_path(), got, expected: url.expected_status() })
             }
+            // If only the status is checked, it does not matter how the body ends.
+            Some(_) if complete.is_err() && url.digest.is_none() && url.pattern.is_none() => Ok(true),
             _ => complete,
         }
     }

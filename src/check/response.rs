@@ -99,10 +99,10 @@ impl Response {
         parser.allow_multiple_spaces_in_response_status_delimiters(true).ignore_invalid_headers_in_responses(true);
         match parser.parse_response_with_uninit_headers(&mut head, bytes, &mut headers) {
             Ok(httparse::Status::Complete(length)) if length <= LONGEST_HEAD => {
-                let next = framing(&head)?;
-                self.status = head.code.filter(|_| next != Expecting::Head);
+                let next = framing(&head);
+                self.status = head.code.filter(|_| next != Ok(Expecting::Head));
                 self.partial.clear();
-                Ok((length.saturating_sub(before), next))
+                Ok((length.saturating_sub(before), next?))
             }
             Ok(httparse::Status::Partial) if bytes.len() <= LONGEST_HEAD => {
                 if before == 0 {

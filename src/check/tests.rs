@@ -280,3 +280,20 @@ fn keepalived_s_digest_of_a_chunked_page_fits_too() {
     assert_eq!([run(CHUNKS), run("abc")], ["passed"; 2]);
     assert!(run("").starts_with(&format!("wrong digest {ABC}")));
 }
+
+#[test]
+fn a_check_of_the_status_alone_forgives_how_the_body_ends() {
+    for rest in
+        ["Content-Length: 40\r\n\r\nshort", "Content-Length: x\r\n\r\n", "Transfer-Encoding: chunked\r\n\r\nzz\r\n"]
+    {
+        let port = web_server(move |_| format!("HTTP/1.1 200 OK\r\n{rest}"));
+        assert_eq!(failure(probe(port, "HTTP_GET { url { path / } }")), "passed", "{rest}");
+    }
+    let resetting = tcp_server(|mut stream| {
+        // Closing with the request unread sends a reset.
+        _ = stream.peek(&mut [0]);
+        _ = stream.write_all(b"HTTP/1.0 200 OK\r\n\r\nok");
+    });
+    assert_eq!(failure(probe(resetting, "HTTP_GET { url { path / } }")), "passed");
+    assert_eq!(probe(resetting, "HTTP_GET { url { path / regex no regex_no_match } }"), Err(Failure::Reset));
+}
