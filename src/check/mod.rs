@@ -67,6 +67,11 @@ pub trait Probe: Send {
     /// Called when its socket is ready. `Ok(None)` means "not yet".
     fn advance(&mut self, attempt: &Attempt<'_>) -> Result<Option<outcome::Pass>, Failure>;
 
+    /// Whether it has begun a step that gets the whole timeout afresh, since this was last asked.
+    fn has_begun_a_step(&mut self) -> bool {
+        false
+    }
+
     fn at_deadline(&mut self) -> Outcome {
         Err(Failure::Timeout("for a reply"))
     }

@@ -18,7 +18,7 @@ const MOST_SHOWN_BYTES: usize = 80;
 pub fn start(options: &SmtpCheck, attempt: &Attempt<'_>) -> Result<Box<dyn Probe>, Failure> {
     let stream = attempt.connect(Transport::Tcp, Interest::READABLE)?.into();
     let commands = vec!["QUIT\r\n".into(), format!("HELO {}\r\n", options.helo)];
-    Ok(Box::new(Dialogue { stream, commands, received: Vec::new(), judged: 0 }))
+    Ok(Box::new(Dialogue { stream, commands, received: Vec::new(), judged: 0, has_sent: false }))
 }
 
 struct Dialogue {
@@ -28,9 +28,14 @@ struct Dialogue {
     received: Vec<u8>,
     /// How much of `received` has been judged.
     judged: usize,
+    has_sent: bool,
 }
 
 impl Probe for Dialogue {
+    fn has_begun_a_step(&mut self) -> bool {
+        std::mem::take(&mut self.has_sent)
+    }
+
     fn advance(&mut self, _: &Attempt<'_>) -> Result<Option<Pass>, Failure> {
         let passed = Ok(Some(Pass::new("a greeting, and a reply to HELO")));
         let mut buffer = [0; 1024];
@@ -55,6 +60,7 @@ impl Probe for Dialogue {
                     ([b'2', b'0'..=b'9', b'0'..=b'9', ..], Some(command)) => {
                         self.stream.write_all(command.as_bytes())?;
                         self.commands.pop();
+                        self.has_sent = true;
                     }
                     _ => {
                         return Err(Failure::Reply(

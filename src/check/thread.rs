@@ -356,8 +356,10 @@ impl Checker {
         let Some((_, check)) = self.roster.subject(id) else { return };
         let attempt =
             Attempt { check, tls: &self.settings.tls, registry: self.reactor.registry(), token: Token(id), ready };
-        if let Some(outcome) = probe.advance(&attempt).transpose() {
-            self.finish(id, outcome, now);
+        match probe.advance(&attempt).transpose() {
+            Some(outcome) => self.finish(id, outcome, now),
+            None if probe.has_begun_a_step() => self.reschedule(id, now + check.timeout),
+            None => {}
         }
     }
 

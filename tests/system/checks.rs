@@ -177,3 +177,18 @@ fn running_out_of_descriptors_or_ports_blames_no_server() {
     becomes(&a, "health", "UP");
     assert!(!daemon.log().contains("DOWN"));
 }
+
+#[test]
+fn an_smtp_server_has_the_timeout_for_each_reply() {
+    let (_lab, a) = lone();
+    let _server = Server::tcp(a.listen(25), |mut stream| {
+        for reply in ["220 a\r\n", "250 a\r\n", "221 a\r\n"] {
+            std::thread::sleep(std::time::Duration::from_millis(1500));
+            _ = stream.write_all(reply.as_bytes()).and_then(|()| stream.read(&mut [0; 99]));
+        }
+    });
+    let _daemon =
+        a.start("virtual_server 192.0.2.100 25 { real_server 127.0.0.1 25 { SMTP_CHECK { connect_timeout 4 } } }");
+    eventually("a verdict", || a.server(0)["health"] != "unknown");
+    assert_eq!((&a.server(0)["health"], &a.server(0)["checks_failed"]), (&"up".into(), &0.into()));
+}
