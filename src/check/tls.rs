@@ -38,6 +38,14 @@ pub enum LoadError {
     Key { path: PathBuf },
     #[error("cannot load the certificate in {}: {cause}", path.display())]
     Certificate { path: PathBuf, cause: native_tls::Error },
+    #[error("the key in {} and the certificate in {} cannot be used together: {cause}", key.display(), certificate.display())]
+    Pair { key: PathBuf, certificate: PathBuf, cause: String },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    Anyone,
+    Verified,
 }
 
 impl Context {
@@ -60,6 +68,13 @@ impl Context {
                 Err(_) if paths.certificate.is_none() => {}
                 Err(cause) => return Err(LoadError::Certificate { path: chain.clone(), cause }),
             }
+            // Only a connector shows whether the key fits, and whether the library finds it strong enough.
+            let connector = context.build(Trust::Anyone).map_err(|error| LoadError::Pair {
+                key: path.clone(),
+                certificate: chain.clone(),
+                cause: plain_words(&error.to_string()),
+            })?;
+            context.trusting = OnceLock::from(connector);
         }
         Ok(context)
     }
@@ -83,18 +98,24 @@ impl Context {
         if let Some(connector) = slot.get() {
             return Ok(connector);
         }
+        let trust = if peer.verify { Trust::Verified } else { Trust::Anyone };
+        let connector = self.build(trust).map_err(|error| Failure::Local(format!("cannot set up TLS: {error}")))?;
+        crate::sys::process::trim_heap();
+        Ok(slot.get_or_init(|| connector))
+    }
+
+    fn build(&self, trust: Trust) -> native_tls::Result<TlsConnector> {
+        let trusts_anyone = trust == Trust::Anyone;
         let mut builder = TlsConnector::builder();
-        builder.danger_accept_invalid_certs(!peer.verify).danger_accept_invalid_hostnames(!peer.verify);
-        builder.disable_built_in_roots(!peer.verify || self.roots.is_some());
+        builder.danger_accept_invalid_certs(trusts_anyone).danger_accept_invalid_hostnames(trusts_anyone);
+        builder.disable_built_in_roots(trusts_anyone || self.roots.is_some());
         for root in self.roots.iter().flatten() {
             builder.add_root_certificate(root.clone());
         }
         if let Some(identity) = &self.identity {
             builder.identity(identity.clone());
         }
-        let connector = builder.build().map_err(|error| Failure::Local(format!("cannot set up TLS: {error}")))?;
-        crate::sys::process::trim_heap();
-        Ok(slot.get_or_init(|| connector))
+        builder.build()
     }
 }
 

@@ -192,3 +192,18 @@ fn an_smtp_server_has_the_timeout_for_each_reply() {
     eventually("a verdict", || a.server(0)["health"] != "unknown");
     assert_eq!((&a.server(0)["health"], &a.server(0)["checks_failed"]), (&"up".into(), &0.into()));
 }
+
+#[test]
+fn a_client_key_that_does_not_fit_its_certificate_is_refused() {
+    let (_lab, a) = lone();
+    a.write("/run/certificate", Identity::new("new").certificate_pem());
+    a.write("/run/key", Identity::new("old").encrypted_key_pem("secret"));
+    a.write(
+        CONFIG,
+        "SSL { certificate /run/certificate key /run/key password secret }\n\
+         virtual_server 192.0.2.100 443 { real_server 127.0.0.1 443 { SSL_GET { url { path / } } } }\n",
+    );
+    let mut daemon = a.launch(&format!("keepalived -nlG -f {CONFIG}"));
+    assert_ne!(daemon.exit_status(), Some(0));
+    assert_has(&daemon.log(), "the key in /run/key and the certificate in /run/certificate cannot be used together");
+}
