@@ -236,10 +236,11 @@ fn a_file_s_number_fails_the_server_or_moves_its_weight() {
         judge_file(&configured(80, &format!("FILE_CHECK {{ track_file F {options} }}")), number).map(|pass| pass.weight)
     };
     assert_eq!(judge("", Ok(0)), Ok(WeightChange::By(0)));
-    assert_eq!(judge("", Ok(3)), Err(Failure::File(3)));
+    assert_eq!(judge("", Ok(3)), Ok(WeightChange::By(3)));
+    assert_eq!(judge("weight 0", Ok(3)), Err(Failure::File(3)));
     assert_eq!(judge("weight 0 reverse", Ok(0)), Err(Failure::File(0)));
     assert_eq!(judge("weight 0 reverse", Ok(3)), Ok(WeightChange::By(0)));
-    assert_eq!(judge("dynamic weight 2", Ok(3)), Ok(WeightChange::By(6)));
+    assert_eq!(judge("weight 2", Ok(3)), Ok(WeightChange::By(6)));
     assert_eq!(judge("dynamic weight 2 reverse", Ok(3)), Ok(WeightChange::By(-6)));
     assert_eq!(judge("dynamic", Ok(i32::MIN.into())), Err(Failure::File(i32::MIN.into())));
     let unusable = NumberError::NotANumber { path: "/f".into() };

@@ -80,7 +80,7 @@ fn scripts_and_files_set_weights() {
     let (_lab, a) = lone();
     a.write("/run/status", "0");
     a.script("/run/check", "[ ! -e /run/hang ] || sleep 100; exit $(cat /run/status)");
-    let checks = "MISC_CHECK { misc_path /run/check misc_dynamic misc_timeout 2 }\nFILE_CHECK { track_file f dynamic weight 3 }\nFILE_CHECK { track_file g }";
+    let checks = "MISC_CHECK { misc_path /run/check misc_dynamic misc_timeout 2 }\nFILE_CHECK { track_file f dynamic weight 3 }\nFILE_CHECK { track_file g weight 0 }";
     let _daemon = a.start(&(service("", checks) + "track_file f { file /run/f }\ntrack_file g { file /run/g }"));
     for (file, value, weight) in [
         ("status", "7", 5),

@@ -41,12 +41,12 @@ pub(super) fn misc(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
 pub struct FileDraft {
     path: Option<PathBuf>,
     weight: Option<Weight>,
-    dynamic: bool,
 }
 
 pub static FILE: Table<FileDraft> = Table::of(&[
     ("track_file", track_file),
-    ("dynamic", |f, a| a.flag().map(|v| f.dynamic = v)),
+    // keepalived changes the weight with or without this.
+    ("dynamic", |_, a| a.flag().map(drop)),
     ("weight", |f, a| read_weight(f.weight.insert(Weight::default()), i32::MAX, a)),
 ]);
 
@@ -65,5 +65,5 @@ pub(super) fn file(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
     let Some(path) = draft.path else {
         return Err(warning("this FILE_CHECK is ignored, because it has no track_file", "add one"));
     };
-    Ok(Method::File(FileCheck { path, weight: draft.weight.unwrap_or_default(), dynamic: draft.dynamic }))
+    Ok(Method::File(FileCheck { path, weight: draft.weight.unwrap_or_default() }))
 }

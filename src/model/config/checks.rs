@@ -170,13 +170,11 @@ pub struct FileCheck {
     #[serde(with = "stored::path")]
     pub path: PathBuf,
     pub weight: Weight,
-    /// The file's number, times `weight`, is added to the server's weight.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub dynamic: bool,
 }
 
 impl FileCheck {
+    /// The file's number, times the weight, is added to the server's. With weight 0 it passes or fails instead.
     pub fn adjusts_weight(&self) -> bool {
-        self.dynamic && self.weight.value != 0
+        self.weight.value != 0
     }
 }
