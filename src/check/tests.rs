@@ -243,8 +243,8 @@ fn a_file_s_number_fails_the_server_or_moves_its_weight() {
     assert_eq!(judge("weight 2", Ok(3)), Ok(WeightChange::By(6)));
     assert_eq!(judge("dynamic weight 2 reverse", Ok(3)), Ok(WeightChange::By(-6)));
     assert_eq!(judge("dynamic", Ok(i32::MIN.into())), Err(Failure::File(i32::MIN.into())));
-    let unusable = NumberError::NotANumber { path: "/f".into() };
-    assert_eq!(judge("", Err(unusable)), Err(Failure::Local("/f does not hold a number".into())));
+    let unusable = NumberError::Unfinished { path: "/f".into() };
+    assert_eq!(judge("", Err(unusable)), Err(Failure::Local("/f is still being written".into())));
 }
 
 #[test]

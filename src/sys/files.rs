@@ -3,6 +3,7 @@
 use std::env;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -20,24 +21,48 @@ pub fn read_start(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
 pub enum NumberError {
     #[error("cannot read {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: String },
-    #[error("{} does not hold a number", path.display())]
-    NotANumber { path: PathBuf },
+    #[error("{} is still being written", path.display())]
+    Unfinished { path: PathBuf },
 }
 
-/// The number in a tracked file. A missing file holds 0; an empty one is taken to be half written.
+/// The number that a tracked file starts with. One that is missing or starts with none holds 0.
 pub fn read_number(path: &Path) -> Result<i64, NumberError> {
     const MOST_BYTES: u64 = 128;
-    let bytes = match read_start(path, MOST_BYTES) {
-        Ok(bytes) => bytes,
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
-        Err(error) => return Err(NumberError::Unreadable { path: path.to_owned(), cause: describe(&error) }),
-    };
-    let text = String::from_utf8_lossy(&bytes);
-    let first_word = text.trim_start_matches('\u{feff}').split_whitespace().next();
-    match first_word.and_then(parse_integer) {
-        Some(number) => Ok(number.clamp(i32::MIN.into(), i32::MAX.into())),
-        None => Err(NumberError::NotANumber { path: path.to_owned() }),
+    match read_start(path, MOST_BYTES) {
+        Ok(bytes) if bytes.is_empty() && is_being_filled(path) => {
+            Err(NumberError::Unfinished { path: path.to_owned() })
+        }
+        Ok(bytes) => Ok(leading_number(&String::from_utf8_lossy(&bytes)).into()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
+        Err(error) => Err(NumberError::Unreadable { path: path.to_owned(), cause: describe(&error) }),
     }
+}
+
+/// `command >file` leaves a file empty for as long as the command thinks. The kernel refuses a read lease on
+/// a file that is open for writing, which tells that from a file that is meant to be empty.
+fn is_being_filled(path: &Path) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    let Ok(file) = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path) else {
+        return false;
+    };
+    // SAFETY: both take a live descriptor and an integer. The lease ends when the file is closed. A writer
+    // that comes before then causes a signal, and SIGURG is one that is ignored.
+    let is_leased = unsafe {
+        libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
+            && libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
+    };
+    let has_writer = !is_leased && io::Error::last_os_error().raw_os_error() == Some(libc::EAGAIN);
+    has_writer || file.metadata().is_ok_and(|about| about.len() > 0)
+}
+
+/// As strtol(3) reads it, in decimal or after `0x`.
+fn leading_number(text: &str) -> i32 {
+    let text = text.trim_start_matches('\u{feff}').trim_start();
+    let sign = if text.starts_with('-') { -1 } else { 1 };
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let (digits, radix) = unsigned.strip_prefix("0x").map_or((unsigned, 10), |digits| (digits, 16));
+    let digits = digits.chars().map_while(|c| c.to_digit(radix));
+    digits.fold(0, |number: i32, digit| number.saturating_mul(radix as i32).saturating_add(sign * digit as i32))
 }
 
 /// A number as files write it: in decimal, or in hexadecimal after `0x`.
@@ -111,4 +136,15 @@ fn others_can_write(path: &Path) -> bool {
     // In a sticky folder, others cannot replace an entry that root owns.
     let sticky = about.is_dir() && has(libc::S_ISVTX);
     about.uid() != 0 || (shared && !sticky)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_holds_the_number_that_it_starts_with_or_else_0() {
+        let texts = ["7\n", " -3 apples", "2.9", "0x10", "OK", "", "-99999999999"];
+        assert_eq!(texts.map(leading_number), [7, -3, 2, 16, 0, 0, i32::MIN]);
+    }
 }

@@ -98,3 +98,16 @@ fn processes_are_counted_against_a_quorum() {
     eventually("too many", || a.ctl("status").contains("process p has 3 running"));
     priority_becomes(&a, 100);
 }
+
+#[test]
+fn an_empty_file_holds_0_unless_it_is_still_being_written() {
+    let (_lab, a) = lone();
+    a.write("/run/flag", "1\n");
+    let _daemon = a.start(&(quick(100, "track_file { f weight 0 }") + "track_file f { file /run/flag }"));
+    a.reaches("A", "FAULT");
+    let writer = a.launch("sh -c 'exec sleep 60 >/run/flag'");
+    eventually("the file is emptied", || a.read("/run/flag").is_empty());
+    stays("the last number stays", 3.0, || a.instance("A")["state"] == "FAULT");
+    writer.signal(SIGKILL);
+    a.reaches("A", "MASTER");
+}

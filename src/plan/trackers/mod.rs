@@ -18,6 +18,7 @@ use crate::model::script::{Ended, Exit, Lifetime, Run, RunId, User};
 use crate::model::{Map, Set};
 use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
+use crate::sys::files::NumberError;
 use crate::track::{Command, Event};
 use watch::{BAD, Running, Silence, Watch};
 use weights::{Consequence, consequence};
@@ -194,6 +195,7 @@ impl Trackers {
                 for watch in self.watches.values_mut().filter(|watch| path_of(&watch.spec).as_ref() == Some(&path)) {
                     match &number {
                         Ok(number) => self.changed |= watch.set(*number, format!("holds {number}"), turn),
+                        Err(NumberError::Unfinished { .. }) => self.changed |= give_up_waiting(watch, Silence::Ignored),
                         Err(cause) => {
                             self.changed |= give_up_waiting(watch, Silence::Ignored);
                             if let Some(more) = self.complaints.admit(turn.now) {
