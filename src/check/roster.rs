@@ -77,6 +77,10 @@ impl Roster {
             told_quorum: memory.quorum,
         };
         let turnover = roster.assign(spec.clone());
+        // A server that an earlier worker had in the pool keeps its retries.
+        for slot in roster.slots.iter_mut().flatten() {
+            slot.verdict.has_passed = memory.quorum.is_some();
+        }
         for (server, real) in roster.servers.iter_mut().zip(&spec.servers) {
             let address = real.destination.address;
             server.admin = memory.orders.get(&address).copied().unwrap_or_default();

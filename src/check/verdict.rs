@@ -16,6 +16,8 @@ pub struct Verdict {
     pub latency: Option<Duration>,
     /// `adjustment` stands for a weight that a script has set outright.
     pub absolute: bool,
+    /// The check has passed since the daemon started. Until then, a failure is not retried.
+    pub has_passed: bool,
     failures_in_a_row: u32,
 }
 
@@ -39,6 +41,7 @@ impl Verdict {
             Ok(pass) => {
                 self.up = true;
                 self.known = true;
+                self.has_passed = true;
                 self.failures_in_a_row = 0;
                 self.latency = Some(latency);
                 self.absolute = matches!(pass.weight, WeightChange::To(_));
@@ -56,7 +59,7 @@ impl Verdict {
                 self.last_failure = Some(failure.to_string());
                 self.latency = Some(latency);
                 self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
-                if self.up && self.failures_in_a_row <= retry {
+                if self.up && self.has_passed && self.failures_in_a_row <= retry {
                     return Next::Retry;
                 }
                 self.up = false;
@@ -78,7 +81,9 @@ mod tests {
 
     #[test]
     fn a_server_goes_down_after_its_retries_and_returns_at_one_pass() {
+        assert_eq!(record(&mut Verdict::presumed(true), Err(Failure::Refused)), (Next::Period, false));
         let mut verdict = Verdict::presumed(true);
+        record(&mut verdict, Ok(Pass::new("")));
         assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Retry, true));
         assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Retry, true));
         assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Period, false));
