@@ -16,7 +16,7 @@ use super::roster::{Roster, SlotId, Turnover};
 use super::verdict::Next;
 use super::{Attempt, CheckerId, Command, Event, News, Probe, Ready, Settings, Start, Started, judge_exit, judge_file};
 use crate::model::Map;
-use crate::model::config::{Check, RealServer};
+use crate::model::config::{Check, Method, RealServer};
 use crate::model::job::Job;
 use crate::model::pool::{Member, Pool};
 use crate::model::protocol::{CheckReport, RequestId};
@@ -235,16 +235,29 @@ impl Checker {
         for id in ended {
             self.abandon(id);
         }
-        let uses_tls = |id: &SlotId| self.roster.subject(*id).is_some_and(|(_, check)| check.method.uses_tls());
-        let size = if begun.iter().any(uses_tls) { TLS_GROUP } else { GROUP };
-        let groups = begun.len().div_ceil(size) as f64;
         let slots = begun.last().map_or(0, |highest| highest + 1);
         self.timings.resize_with(self.timings.len().max(slots), Timing::default);
-        for (rank, id) in begun.into_iter().enumerate() {
+        let is_of = |kind: fn(&Method) -> bool, id: &SlotId| {
+            self.roster.subject(*id).is_some_and(|(_, check)| kind(&check.method))
+        };
+        let (lone, grouped): (Vec<SlotId>, Vec<SlotId>) =
+            begun.into_iter().partition(|id| is_of(Method::trusts_silence, id));
+        let size = if grouped.iter().any(|id| is_of(Method::uses_tls, id)) { TLS_GROUP } else { GROUP };
+        self.spread(&grouped, size, FIRST_WITHIN, now);
+        // A host sends only about one ICMP error a second, so in a burst most closed ports would pass.
+        self.spread(&lone, 1, Duration::MAX, now);
+    }
+
+    /// Spreads the slots over their period, in groups of `size`.
+    fn spread(&mut self, ids: &[SlotId], size: usize, first_within: Duration, now: Moment) {
+        let groups = ids.len().div_ceil(size) as f64;
+        for (rank, &id) in ids.iter().enumerate() {
             let Some((_, check)) = self.roster.subject(id) else { continue };
             let share = (self.phase + (rank / size) as f64 / groups).fract();
-            let due = now + check.warmup.unwrap_or(check.period.min(FIRST_WITHIN)).mul_f64(share);
-            self.timings[id].origin = now + check.warmup.unwrap_or(check.period).mul_f64(share);
+            let due = now + check.warmup.unwrap_or(check.period.min(first_within)).mul_f64(share);
+            // Even with a short warmup, lone probes are apart from their second round on.
+            let span = if size == 1 { check.period } else { check.warmup.unwrap_or(check.period) };
+            self.timings[id].origin = now + span.mul_f64(share);
             self.reschedule(id, due);
         }
     }

@@ -207,3 +207,15 @@ fn a_client_key_that_does_not_fit_its_certificate_is_refused() {
     assert_ne!(daemon.exit_status(), Some(0));
     assert_has(&daemon.log(), "the key in /run/key and the certificate in /run/certificate cannot be used together");
 }
+
+#[test]
+fn closed_udp_ports_on_one_host_all_go_out_in_spite_of_its_icmp_limit() {
+    let pair = Pair::new();
+    // Six errors at once, and then five a second.
+    pair.b.sh("sysctl -w net.ipv4.icmp_ratelimit=200");
+    let servers = "~SEQ(PORT, 8001, 8012) real_server 192.0.2.2 ${PORT} { UDP_CHECK }";
+    let _daemon = pair.a.start(&format!("virtual_server {VIP} 53 {{\nprotocol UDP\ndelay_loop 4\n{servers}\n}}\n"));
+    let is_out = |index| pair.a.server(index)["health"] == "down";
+    eventually("all are out", || (0..12).all(is_out));
+    assert!((0..12).all(|index| pair.a.server(index)["checks_passed"] == 0));
+}

@@ -96,6 +96,11 @@ impl Method {
         }
     }
 
+    /// Whether it passes unless an ICMP error comes.
+    pub fn trusts_silence(&self) -> bool {
+        matches!(self, Method::Udp(udp) if udp.reply.is_none())
+    }
+
     pub fn uses_tls(&self) -> bool {
         matches!(self, Method::Http(http) if http.tls)
     }
