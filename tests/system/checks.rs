@@ -1,5 +1,7 @@
 //! Health checks that need a network, a script or a daemon around them.
 
+use std::io::{Read, Write};
+
 use crate::lab::certificates::Identity;
 use crate::prelude::*;
 
@@ -61,7 +63,7 @@ fn a_probe_goes_where_and_from_where_it_is_told() {
 #[test]
 fn retries_come_before_a_verdict_and_warmup_before_a_check() {
     let (_lab, a) = lone();
-    a.script("/run/check", "echo \"$1\" >>/run/runs; exit 1");
+    a.script("/run/check", "echo \"$1\" >>/run/runs; [ $(wc -l </run/runs) = 1 ]");
     let check = |more: &str| {
         service(
             "delay_loop 900",
@@ -69,10 +71,12 @@ fn retries_come_before_a_verdict_and_warmup_before_a_check() {
         )
     };
     let daemon = a.start(&check("warmup 0 log_all_failures"));
-    fails_with(&a, "script exited with status 1");
-    assert_eq!((a.read("/run/runs"), daemon.log().matches("MISC_CHECK failed").count()), ("a b\n".repeat(3), 3));
+    eventually("a first pass", || a.server(0)["health"] == "up");
+    a.try_sh("keepalivedctl probe 127.0.0.1");
+    eventually("the retries are over", || a.server(0)["health"] == "down");
+    assert_eq!((a.read("/run/runs"), daemon.log().matches("MISC_CHECK failed").count()), ("a b\n".repeat(4), 3));
     daemon.reload(&check("warmup 900").replace("100 80", "100 81"));
-    stays("the warm-up", 1.0, || a.read("/run/runs").lines().count() == 3);
+    stays("the warm-up", 1.0, || a.read("/run/runs").lines().count() == 4);
 }
 
 #[test]
@@ -189,8 +193,8 @@ fn an_smtp_server_has_the_timeout_for_each_reply() {
     });
     let _daemon =
         a.start("virtual_server 192.0.2.100 25 { real_server 127.0.0.1 25 { SMTP_CHECK { connect_timeout 4 } } }");
-    eventually("a verdict", || a.server(0)["health"] != "unknown");
-    assert_eq!((&a.server(0)["health"], &a.server(0)["checks_failed"]), (&"up".into(), &0.into()));
+    eventually("a verdict", || a.server(0)["health"] != "UNKNOWN");
+    assert_eq!((&a.server(0)["health"], &a.server(0)["checks_failed"]), (&"UP".into(), &0.into()));
 }
 
 #[test]
@@ -215,7 +219,7 @@ fn closed_udp_ports_on_one_host_all_go_out_in_spite_of_its_icmp_limit() {
     pair.b.sh("sysctl -w net.ipv4.icmp_ratelimit=200");
     let servers = "~SEQ(PORT, 8001, 8012) real_server 192.0.2.2 ${PORT} { UDP_CHECK }";
     let _daemon = pair.a.start(&format!("virtual_server {VIP} 53 {{\nprotocol UDP\ndelay_loop 4\n{servers}\n}}\n"));
-    let is_out = |index| pair.a.server(index)["health"] == "down";
+    let is_out = |index| pair.a.server(index)["health"] == "DOWN";
     eventually("all are out", || (0..12).all(is_out));
     assert!((0..12).all(|index| pair.a.server(index)["checks_passed"] == 0));
 }

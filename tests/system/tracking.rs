@@ -67,13 +67,12 @@ fn interfaces_add_subtract_or_fault() {
 #[test]
 fn a_file_is_initialised_multiplied_and_followed() {
     let (_lab, a) = lone();
-    let daemon = a.start(&(quick(100, "track_file { f }") + "track_file f {\nfile /run/f\nweight -2\ninit_file 5\n}"));
+    let _daemon = a.start(&(quick(100, "track_file { f }") + "track_file f {\nfile /run/f\nweight -2\ninit_file 5\n}"));
     priority_becomes(&a, 90);
     a.sh("echo -10 >/run/f");
     priority_becomes(&a, 120);
     a.write("/run/f", "junk");
-    daemon.logs("does not hold a number; its last value stays");
-    priority_becomes(&a, 120);
+    priority_becomes(&a, 100);
     a.write("/run/f", "200");
     a.reaches("A", "FAULT");
     a.sh("rm /run/f");

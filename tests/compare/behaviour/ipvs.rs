@@ -32,14 +32,6 @@ fn in_table(words: &'static str) -> impl Fn(&Side) -> bool {
     move |side| side.a.sh("ipvsadm -Sn").contains(words)
 }
 
-fn block(side: &Side, port: u16) {
-    side.a.sh(&format!("ip rule add dport {port} prohibit"));
-}
-
-fn unblock(side: &Side, port: u16) {
-    side.a.sh(&format!("ip rule del dport {port} prohibit"));
-}
-
 #[test]
 fn quick_a_pool_s_life() {
     let pool = |more: &str| {
@@ -47,10 +39,10 @@ fn quick_a_pool_s_life() {
     };
     let other = service(81, &real(8001, ""));
     let mut run = Scenario::new("pool");
-    let _servers = run.each(|side| [8001, 8002].map(|port| side.client.web(port)));
+    run.each(|side| side.serve(&[8001, 8002]));
     run.step("start", |side| side.start(&side.a, &(pool(&real(8002, TCP)) + &other)), told("81 UP"));
-    run.step("failures", |side| _ = [8001, 8002].map(|port| block(side, port)), in_table("8009"));
-    run.step("heal", |side| _ = [8001, 8002].map(|port| unblock(side, port)), in_table("8002"));
+    run.step("failures", |side| side.serve(&[]), in_table("8009"));
+    run.step("heal", |side| side.serve(&[8001, 8002]), in_table("8002"));
     run.step("reload", |side| side.reload(&side.a, &pool("")), |side| !in_table(":81")(side));
     run.step("stop", |side| side.stop(&side.a), |side| !in_table(":80")(side));
     run.finish();
@@ -61,7 +53,7 @@ fn alpha_omega_and_inhibit() {
     let pool = |servers: String| service(80, &format!("alpha; omega; inhibit_on_failure; {servers}"));
     let first = pool(real(8001, TCP) + &real(8002, TCP)) + &service(81, &format!("alpha; {}", real(8002, TCP)));
     let mut run = Scenario::new("alpha");
-    let _servers = run.each(|side| [8001, 8003].map(|port| side.client.web(port)));
+    run.each(|side| side.serve(&[8001, 8003]));
     run.step("start", |side| side.start(&side.a, &first), told("80 UP"));
     let second = pool(real(8001, TCP) + &real(8003, TCP) + &real(8004, TCP));
     run.step("reload", |side| side.reload(&side.a, &second), in_table("8003 -m -w 1"));
@@ -74,7 +66,7 @@ fn first_results_are_told_on_request() {
     let config = "global_defs {; rs_init_notifies; }; ".to_owned()
         + &service(80, &(real(8001, TCP) + &real(8002, TCP) + &real(8003, "")));
     let mut run = Scenario::new("rs_init_notifies");
-    let _servers = run.each(|side| side.client.web(8001));
+    run.each(|side| side.serve(&[8001]));
     run.step("start", |side| side.start(&side.a, &config), told("DOWN"));
     run.step(
         "reload",
@@ -204,7 +196,7 @@ fn quick_hashing_finds_the_servers_in_the_same_order() {
         .map(|(port, weight)| real(port, &format!("weight {weight}")))
         .concat();
     let mut run = Scenario::new("order").watching(|side, facts| {
-        let table = side.a.sh("ipvsadm -Sn --nosort");
+        let table = side.a.sh("ipvsadm -Ln --nosort");
         facts.insert(
             "order".into(),
             table.split_whitespace().filter(|word| word.contains(":800")).collect::<Vec<_>>().join(" "),
@@ -218,7 +210,37 @@ fn quick_hashing_finds_the_servers_in_the_same_order() {
 fn connections_are_synchronised_alike() {
     let config = instance("A", 150, "lvs_sync_daemon_interface eth0") + &service(80, &real(8001, ""));
     let mut run = Scenario::new("sync daemon").watching(|side, facts| {
-        facts.insert("sync daemon".into(), side.a.sh("ipvsadm -L --daemon"));
+        facts.insert("sync daemon".into(), side.a.sh("ipvsadm -L --daemon").trim_end().to_owned());
+    });
+    run.step("start", |side| side.start(&side.a, &config), told("MASTER"));
+    run.finish();
+}
+
+#[test]
+fn an_alpha_start_with_a_sorry_server() {
+    let pool = |port: u16, more: &str| service(port, &format!("alpha; {more}; {}", real(8002, TCP)));
+    let config = pool(80, "sorry_server 192.0.2.9 8009") + &pool(81, "") + &service(82, &real(8001, "weight 0"));
+    for (name, globals) in
+        [("alpha and sorry", ""), ("alpha and rs_init_notifies", "global_defs {; rs_init_notifies; }; ")]
+    {
+        let mut run = Scenario::new(name);
+        run.step("start", |side| side.start(&side.a, &(globals.to_owned() + &config)), told("81 DOWN"));
+        run.step(
+            "removal",
+            |side| side.reload(&side.a, &(globals.to_owned() + &pool(81, ""))),
+            |side| !in_table(":80 ")(side),
+        );
+        run.finish();
+    }
+}
+
+#[test]
+fn a_sync_daemon_takes_its_instance_s_vrid() {
+    let config = "global_defs {; lvs_sync_daemon eth0 A; }; ".to_owned()
+        + &instance("A", 150, "")
+        + &service(80, &real(8001, ""));
+    let mut run = Scenario::new("sync id").watching(|side, facts| {
+        facts.insert("sync daemon".into(), side.a.sh("ipvsadm -L --daemon").trim_end().to_owned());
     });
     run.step("start", |side| side.start(&side.a, &config), told("MASTER"));
     run.finish();

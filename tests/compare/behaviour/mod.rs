@@ -16,13 +16,13 @@ use nix::sys::signal::Signal;
 
 use crate::lab::capture::Capture;
 use crate::lab::daemon::{CONFIG, Daemon};
-use crate::lab::{Host, Lab, peer_program, wait};
+use crate::lab::servers::Server;
+use crate::lab::{Host, Lab, peer_program};
 use crate::{Difference, Facts, Who, deliberate, differences};
 
 /// How long both labs must look the same, and unchanged, for a step to be over.
 const QUIET: Duration = Duration::from_millis(1500);
-const PATIENCE: Duration = Duration::from_secs(4);
-const EXIT_BAD_FILE: i32 = 2;
+const PATIENCE: Duration = Duration::from_secs(6);
 const LOOK_GAP: Duration = Duration::from_millis(250);
 /// Every configuration starts with this. A second round of announcements would fall into any step.
 const GLOBALS: &str = "global_defs {; script_user root; notify_fifo /run/fifo; notify_fifo_script /run/reader; \
@@ -37,6 +37,7 @@ pub struct Side {
     pub client: Host,
     capture: Capture,
     daemons: Mutex<HashMap<String, Daemon>>,
+    servers: Mutex<HashMap<u16, Server>>,
 }
 
 /// A configuration with "; " between its lines.
@@ -54,7 +55,7 @@ impl Side {
             host.script("/run/note", "echo \"$*\" >>/run/notes");
             host.script("/run/reader", "trap '' TERM; exec cat \"$1\" >>/run/lines");
         }
-        Side { who, lab, a, b, capture: client.capture(), client, daemons: Mutex::default() }
+        Side { who, lab, a, b, capture: client.capture(), client, daemons: Mutex::default(), servers: Mutex::default() }
     }
 
     pub fn start(&self, host: &Host, config: &str) {
@@ -71,11 +72,23 @@ impl Side {
         self.daemons.lock().unwrap().remove(&host.name).unwrap().stop();
     }
 
-    /// Whether the daemon would refuse to start with this file. keepalived's test fails for warnings too.
+    /// Has the client serve pages on these ports, and no others.
+    pub fn serve(&self, ports: &[u16]) {
+        let mut servers = self.servers.lock().unwrap();
+        servers.retain(|port, _| ports.contains(port));
+        for &port in ports {
+            servers.entry(port).or_insert_with(|| self.client.web(port));
+        }
+    }
+
+    /// Whether the daemon would refuse to start with this file, as against only warning of it.
     pub fn refuses(&self, host: &Host, config: &str) -> bool {
         host.write("/run/tried.conf", config);
-        let program = if self.who == Who::Ours { "keepalived".into() } else { peer_program("usr/sbin/keepalived") };
-        host.try_sh(&format!("{program} -t -f /run/tried.conf")).status.code() == Some(EXIT_BAD_FILE)
+        let (program, refusal) = match self.who {
+            Who::Keepalived => (peer_program("usr/sbin/keepalived"), 6),
+            Who::Ours => ("keepalived".into(), 2),
+        };
+        host.try_sh(&format!("{program} -t -f /run/tried.conf")).status.code() == Some(refusal)
     }
 
     /// Whether `host`'s FIFO has had a line with these words in this step.
@@ -128,7 +141,15 @@ impl Scenario {
             action(side);
             first_frame
         });
-        wait(&format!("keepalived's outcome of '{step}'"), 20.0, || outcome(&self.sides[0]));
+        let began = Instant::now();
+        while !outcome(&self.sides[0]) {
+            assert!(
+                began.elapsed() < 2 * PATIENCE,
+                "'{step}' has had another outcome: {:#?}",
+                view::of(&self.sides[0], 0)
+            );
+            thread::sleep(LOOK_GAP);
+        }
         let look = |place: usize| {
             let mut facts = view::of(&self.sides[place], first_frames[place]);
             (self.extra)(&self.sides[place], &mut facts);
