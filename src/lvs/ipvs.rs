@@ -1,7 +1,6 @@
 //! The IPVS back end.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 
@@ -43,24 +42,37 @@ impl Step {
     }
 }
 
-/// Servers that take traffic come first, so that the pool is never empty between two steps.
-fn steps(mut wanted: Vec<Destination>, present: Vec<Destination>) -> Vec<Step> {
+/// With DR, two servers that differ only by port are one. The heavier counts.
+fn without_repeats(destinations: Vec<Destination>) -> Vec<Destination> {
+    let mut places: HashMap<SocketAddr, usize> = HashMap::new();
+    let mut unique: Vec<Destination> = Vec::with_capacity(destinations.len());
+    for destination in destinations {
+        let place = *places.entry(destination.address).or_insert(unique.len());
+        match unique.get_mut(place) {
+            Some(earlier) if earlier.weight < destination.weight => *earlier = destination,
+            Some(_) => {}
+            None => unique.push(destination),
+        }
+    }
+    unique
+}
+
+/// Servers are added in the order of the file, as keepalived adds them: `sh` gives clients to servers by
+/// that order. Whatever takes traffic away comes last, so that the pool is never empty between two steps.
+fn steps(wanted: Vec<Destination>, present: Vec<Destination>) -> Vec<Step> {
     let mut present: HashMap<_, _> =
         present.into_iter().map(|destination| (destination.address, destination)).collect();
-    wanted.sort_by_key(|destination| Reverse(destination.weight));
     let mut steps = Vec::new();
-    let mut seen = HashSet::new();
-    for destination in wanted {
-        // With DR, two servers that differ only by port are one; the heavier counts.
-        if !seen.insert(destination.address) {
-            continue;
-        }
+    let mut lowered = Vec::new();
+    for destination in without_repeats(wanted) {
         match present.remove(&destination.address) {
             None => steps.push(Step::Add(destination)),
+            Some(found) if found.weight > destination.weight => lowered.push(Step::Change(destination)),
             Some(found) if found != destination => steps.push(Step::Change(destination)),
             Some(_) => {}
         }
     }
+    steps.append(&mut lowered);
     steps.extend(present.into_values().map(Step::Remove));
     steps
 }
@@ -147,16 +159,20 @@ impl Backend for IpvsBackend {
 mod tests {
     use super::*;
 
+    fn server(host: u8, weight: u32) -> Destination {
+        let address = ([192, 0, 2, host], 80).into();
+        Destination { address, forwarding: Default::default(), weight, upper_threshold: 0, lower_threshold: 0 }
+    }
+
     #[test]
     fn the_sorry_server_is_added_before_the_last_server_leaves_or_is_silenced() {
-        let server = |host: u8, weight| Destination {
-            address: ([192, 0, 2, host], 80).into(),
-            forwarding: Default::default(),
-            weight,
-            upper_threshold: 0,
-            lower_threshold: 0,
-        };
         let steps = steps(vec![server(1, 0), server(99, 1)], vec![server(1, 5), server(2, 5)]);
         assert_eq!(steps, [Step::Add(server(99, 1)), Step::Change(server(1, 0)), Step::Remove(server(2, 5))]);
+    }
+
+    #[test]
+    fn servers_are_added_in_the_order_of_the_file_whatever_their_weights() {
+        let steps = steps(vec![server(3, 1), server(1, 0), server(2, 9), server(1, 4)], Vec::new());
+        assert_eq!(steps, [server(3, 1), server(1, 4), server(2, 9)].map(Step::Add));
     }
 }
