@@ -137,3 +137,15 @@ fn connection_synchronisation_follows_the_instance() {
     backup.reload(&(router(100, "") + service));
     assert_eq!([&pair.a, &pair.b].map(|host| host.sh("ipvsadm -L --daemon")), ["", ""]);
 }
+
+#[test]
+fn a_udp_service_sets_nothing_that_would_end_tcp_connections() {
+    let (_lab, a) = lone();
+    let setting = || a.read("/proc/sys/net/ipv4/vs/expire_nodest_conn");
+    let service =
+        |protocol: &str| format!("virtual_server {VIP} 53 {{\nprotocol {protocol}\nreal_server 192.0.2.2 53\n}}\n");
+    let daemon = a.start(&service("UDP"));
+    eventually("it is set for UDP alone", || setting() == "1\n");
+    daemon.reload(&(service("UDP") + &service("TCP")));
+    eventually("it is restored", || setting() == "0\n");
+}

@@ -131,11 +131,13 @@ impl Services {
 
     /// Returns the sysctl settings that the services need.
     pub fn run(&mut self, prepared: Prepared) -> Vec<Setting> {
-        let mut keys = self.config.usable_servers().flat_map(|spec| &spec.keys);
-        let has_udp = keys.any(|key| matches!(key, ServiceKey::Address(Protocol::Udp, _)));
+        let mut keys = self.config.usable_servers().flat_map(|spec| &spec.keys).peekable();
+        let is_udp = |key: &ServiceKey| matches!(key, ServiceKey::Address(Protocol::Udp, _));
+        let is_all_udp = keys.peek().is_some() && keys.all(is_udp);
         let mut settings = Vec::new();
         // Otherwise IPVS drops a UDP client's packets for as long as it keeps sending to a dead server.
-        if has_udp && prepared.backend == Some(Chosen::Ipvs) {
+        // The setting is host-wide, and would end TCP connections that outlive a short failure of a check.
+        if is_all_udp && prepared.backend == Some(Chosen::Ipvs) {
             settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1 });
         }
         self.prepared = Some(prepared);
