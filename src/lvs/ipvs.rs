@@ -93,11 +93,15 @@ fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, policy: &Policy) -> Result
     }
 }
 
-/// A server that is refused does not hold up the others, so `changed` may be set in spite of an error.
+/// Nothing that is refused holds up the rest, so `changed` may be set in spite of an error. A service whose
+/// new scheduler is refused keeps its old one, and its servers still follow their checks.
 fn reconcile_service(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
-    if reconcile_policy(ipvs, key, &pool.spec.policy)? {
-        *changed = true;
-    }
+    let policy = reconcile_policy(ipvs, key, &pool.spec.policy).map(|written| *changed |= written);
+    let servers = reconcile_servers(ipvs, key, pool, changed);
+    policy.and(servers)
+}
+
+fn reconcile_servers(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
     let wanted = pool.members.iter().map(|member| member.towards(key)).collect();
     let present = ipvs.destinations(key)?.into_iter().map(|entry| entry.destination).collect();
     let mut first_refusal = None;

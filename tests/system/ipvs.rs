@@ -149,3 +149,15 @@ fn a_udp_service_sets_nothing_that_would_end_tcp_connections() {
     daemon.reload(&(service("UDP") + &service("TCP")));
     eventually("it is restored", || setting() == "0\n");
 }
+
+#[test]
+fn a_refused_policy_does_not_freeze_the_pool() {
+    let (_lab, a) = lone();
+    let pool = |more: &str| format!("virtual_server {VIP} 80 {{\nprotocol TCP\n{more}\n}}\n");
+    let daemon = a.start(&pool("real_server 192.0.2.2 80"));
+    a.write(CONFIG, pool("persistence_timeout 9\npersistence_engine absent\nreal_server 192.0.2.3 80"));
+    daemon.signal(SIGHUP);
+    daemon.logs("the kernel lacks its scheduler or persistence engine");
+    let table = a.sh("ipvsadm -Sn");
+    assert!(table.contains("192.0.2.3") && !table.contains("192.0.2.2"), "{table}");
+}
