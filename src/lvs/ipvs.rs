@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use super::{Backend, Connections, Outcome, Pass};
-use crate::model::pool::Pool;
+use crate::model::pool::{Member, Pool};
 use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{Destination, Ipvs, Policy, ServiceKey, WriteMode};
 use crate::sys::{describe, is_errno};
@@ -40,6 +40,14 @@ impl Step {
         };
         result.map_err(|cause| Refusal::Server { address: destination.address, cause })
     }
+}
+
+/// Under a mark, a port means nothing without NAT. An entry that has one keeps it, and so its connections.
+fn entry_for(member: &Member, key: ServiceKey, present: &[Destination]) -> Destination {
+    let entry = member.towards(key);
+    let as_written = Destination { address: member.destination.address, ..entry };
+    let is_there = || present.iter().any(|found| found.address == as_written.address);
+    if matches!(key, ServiceKey::Mark(..)) && entry != as_written && is_there() { as_written } else { entry }
 }
 
 /// With DR, two servers that differ only by port are one. The heavier counts.
@@ -102,8 +110,8 @@ fn reconcile_service(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mu
 }
 
 fn reconcile_servers(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
-    let wanted = pool.members.iter().map(|member| member.towards(key)).collect();
-    let present = ipvs.destinations(key)?.into_iter().map(|entry| entry.destination).collect();
+    let present: Vec<Destination> = ipvs.destinations(key)?.into_iter().map(|entry| entry.destination).collect();
+    let wanted = pool.members.iter().map(|member| entry_for(member, key, &present)).collect();
     let mut first_refusal = None;
     for step in steps(wanted, present) {
         match step.carry_out(ipvs, key) {
@@ -150,8 +158,8 @@ impl Backend for IpvsBackend {
             for &key in &pool.spec.keys {
                 let counts = count_connections(ipvs, key)?;
                 for member in &pool.members {
-                    let count = counts.get(&member.towards(key).address).copied().unwrap_or(0);
-                    *totals.entry(member.destination.address).or_default() += count;
+                    let count = counts.get(&member.towards(key).address).or(counts.get(&member.destination.address));
+                    *totals.entry(member.destination.address).or_default() += count.unwrap_or(&0);
                 }
             }
         }
@@ -172,6 +180,15 @@ mod tests {
     fn the_sorry_server_is_added_before_the_last_server_leaves_or_is_silenced() {
         let steps = steps(vec![server(1, 0), server(99, 1)], vec![server(1, 5), server(2, 5)]);
         assert_eq!(steps, [Step::Add(server(99, 1)), Step::Change(server(1, 0)), Step::Remove(server(2, 5))]);
+    }
+
+    #[test]
+    fn a_direct_server_under_a_mark_has_no_port_unless_its_entry_has_one_already() {
+        let destination = Destination { forwarding: crate::sys::ipvs::Forwarding::Direct, ..server(1, 1) };
+        let key = ServiceKey::Mark(crate::sys::ip::Family::V4, 7);
+        let port =
+            |present: &[Destination]| entry_for(&Member { destination, alive: true }, key, present).address.port();
+        assert_eq!([port(&[]), port(&[destination])], [0, 80]);
     }
 
     #[test]

@@ -50,10 +50,8 @@ impl Member {
     /// Only NAT can change the port. A server with none gets the service's.
     pub fn towards(&self, key: ServiceKey) -> Destination {
         let mut destination = self.destination;
-        if let ServiceKey::Address(_, service) = key
-            && (destination.forwarding != Forwarding::Nat || destination.address.port() == 0)
-        {
-            destination.address.set_port(service.port());
+        if destination.forwarding != Forwarding::Nat || destination.address.port() == 0 {
+            destination.address.set_port(key.port());
         }
         destination
     }

@@ -4,7 +4,7 @@ use super::turn::Turn;
 use crate::model::config::{Command, Global, Hooks, RealServer, VirtualServer};
 use crate::model::notice::{Notice, Topic};
 use crate::model::vrrp::State;
-use crate::sys::ipvs::ServiceKey;
+use crate::sys::ipvs::{Forwarding, ServiceKey};
 
 /// What has happened to an instance or a group.
 #[derive(Clone, Copy, PartialEq)]
@@ -108,7 +108,12 @@ impl NoticeWriter<'_> {
             ServiceKey::Address(protocol, _) => Some(protocol.to_string()),
             ServiceKey::Mark(..) => None,
         });
-        let label = format!("[{}]:{}:{}", address.ip(), protocol.as_deref().unwrap_or("none"), address.port());
+        let port = match (server.destination.forwarding, &service.keys[..]) {
+            (Forwarding::Nat, _) => address.port(),
+            (_, [key]) => key.port(),
+            (_, _) => 0,
+        };
+        let label = format!("[{}]:{}:{port}", address.ip(), protocol.as_deref().unwrap_or("none"));
         let word = direction.word();
         let command = match direction {
             Direction::Up => &server.notify_up,

@@ -34,6 +34,14 @@ impl ServiceKey {
         }
     }
 
+    /// 0 for a mark.
+    pub fn port(self) -> u16 {
+        match self {
+            ServiceKey::Address(_, address) => address.port(),
+            ServiceKey::Mark(..) => 0,
+        }
+    }
+
     /// The inverse of `to_string`.
     pub fn parse(text: &str) -> Option<ServiceKey> {
         let (subject, kind) = text.rsplit_once('/')?;
