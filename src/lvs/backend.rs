@@ -70,7 +70,7 @@ impl Chosen {
 
     pub(super) fn open(&self) -> Result<Box<dyn Backend>, OpenError> {
         match self {
-            Chosen::Ipvs => Ok(Box::new(IpvsBackend(Ipvs::open().map_err(OpenError::Ipvs)?))),
+            Chosen::Ipvs => Ok(Box::new(IpvsBackend::new(Ipvs::open().map_err(OpenError::Ipvs)?))),
             Chosen::Nftables { table } => {
                 Ok(Box::new(NftablesBackend::new(Table::open(table).map_err(OpenError::Nftables)?)))
             }

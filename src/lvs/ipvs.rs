@@ -4,13 +4,17 @@ use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 
+use super::tunnels::{Servers, Service, Tunnels};
 use super::{Backend, Connections, Outcome, Pass};
 use crate::model::pool::{Member, Pool};
 use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{Destination, Ipvs, Policy, ServiceKey, WriteMode};
 use crate::sys::{describe, is_errno};
 
-pub struct IpvsBackend(pub Ipvs);
+pub struct IpvsBackend {
+    ipvs: Ipvs,
+    tunnels: Tunnels,
+}
 
 /// Why the kernel does not hold a service as it should.
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +23,8 @@ enum Refusal {
     Service(#[from] io::Error),
     #[error("the kernel lacks its scheduler or persistence engine; load ip_vs_{scheduler}, or choose another")]
     NoModule { scheduler: String },
+    #[error("the kernel lacks the tunnel type of server {0}; use ipip, or Linux 5.3 or later")]
+    NoTunnel(SocketAddr),
     #[error("server {address}: {}", describe(cause))]
     Server { address: SocketAddr, cause: io::Error },
 }
@@ -28,18 +34,6 @@ enum Step {
     Add(Destination),
     Change(Destination),
     Remove(Destination),
-}
-
-impl Step {
-    fn carry_out(&self, ipvs: &mut Ipvs, key: ServiceKey) -> Result<(), Refusal> {
-        let (Step::Add(destination) | Step::Change(destination) | Step::Remove(destination)) = self;
-        let result = match self {
-            Step::Add(_) => ipvs.write_destination(key, destination, WriteMode::Add),
-            Step::Change(_) => ipvs.write_destination(key, destination, WriteMode::Change),
-            Step::Remove(_) => ipvs.delete_destination(key, destination),
-        };
-        result.map_err(|cause| Refusal::Server { address: destination.address, cause })
-    }
 }
 
 /// Under a mark, a port means nothing without NAT. An entry that has one keeps it, and so its connections.
@@ -101,25 +95,41 @@ fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, policy: &Policy) -> Result
     }
 }
 
-/// Nothing that is refused holds up the rest, so `changed` may be set in spite of an error. A service whose
-/// new scheduler is refused keeps its old one, and its servers still follow their checks.
-fn reconcile_service(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
-    let policy = reconcile_policy(ipvs, key, &pool.spec.policy).map(|written| *changed |= written);
-    let servers = reconcile_servers(ipvs, key, pool, changed);
-    policy.and(servers)
-}
-
-fn reconcile_servers(ipvs: &mut Ipvs, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
-    let present: Vec<Destination> = ipvs.destinations(key)?.into_iter().map(|entry| entry.destination).collect();
-    let wanted = pool.members.iter().map(|member| entry_for(member, key, &present)).collect();
-    let mut first_refusal = None;
-    for step in steps(wanted, present) {
-        match step.carry_out(ipvs, key) {
-            Ok(()) => *changed = true,
-            Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
-        }
+impl IpvsBackend {
+    pub fn new(ipvs: Ipvs) -> IpvsBackend {
+        IpvsBackend { ipvs, tunnels: Tunnels::default() }
     }
-    first_refusal.map_or(Ok(()), Err)
+
+    /// Nothing that is refused holds up the rest, so `changed` may be set in spite of an error. A service whose
+    /// new scheduler is refused keeps its old one, and its servers still follow their checks.
+    fn reconcile_service(&mut self, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
+        let policy = reconcile_policy(&mut self.ipvs, key, &pool.spec.policy).map(|written| *changed |= written);
+        let servers = self.reconcile_servers(key, pool, changed);
+        let mut destinations = pool.members.iter().map(|member| member.destination);
+        let unreachable = destinations.find(|server| self.tunnels.lacks(server.forwarding));
+        policy.and(servers).and(unreachable.map_or(Ok(()), |server| Err(Refusal::NoTunnel(server.address))))
+    }
+
+    fn reconcile_servers(&mut self, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
+        let mut service = Service { ipvs: &mut self.ipvs, key };
+        let present = service.read()?;
+        let reachable = pool.members.iter().filter(|member| !self.tunnels.lacks(member.destination.forwarding));
+        let wanted = reachable.map(|member| entry_for(member, key, &present)).collect();
+        let mut first_refusal = None;
+        for step in steps(wanted, present) {
+            let (Step::Add(server) | Step::Change(server) | Step::Remove(server)) = &step;
+            let result = match step {
+                Step::Add(_) => self.tunnels.write(&mut service, server, WriteMode::Add),
+                Step::Change(_) => self.tunnels.write(&mut service, server, WriteMode::Change),
+                Step::Remove(_) => service.ipvs.delete_destination(key, server),
+            };
+            match result {
+                Ok(()) => *changed = true,
+                Err(cause) => _ = first_refusal.get_or_insert(Refusal::Server { address: server.address, cause }),
+            }
+        }
+        first_refusal.map_or(Ok(()), Err)
+    }
 }
 
 /// The connections of each of a service's servers, by the address that the kernel has for the server.
@@ -137,12 +147,11 @@ fn count_connections(ipvs: &mut Ipvs, key: ServiceKey) -> io::Result<HashMap<Soc
 
 impl Backend for IpvsBackend {
     fn reconcile(&mut self, pools: &[&Pool], _: Pass, beat: &dyn Fn()) -> Outcome {
-        let IpvsBackend(ipvs) = self;
         let mut outcome = Outcome::default();
         for pool in pools {
             for &key in &pool.spec.keys {
                 beat();
-                if let Err(cause) = reconcile_service(ipvs, key, pool, &mut outcome.changed) {
+                if let Err(cause) = self.reconcile_service(key, pool, &mut outcome.changed) {
                     outcome.errors.insert(pool.spec.name.clone(), format!("IPVS refused {key}: {cause}"));
                 }
             }
@@ -151,12 +160,11 @@ impl Backend for IpvsBackend {
     }
 
     fn connections(&mut self, pools: &[&Pool]) -> io::Result<Connections> {
-        let IpvsBackend(ipvs) = self;
         let mut connections = Connections::new();
         for pool in pools {
             let totals = connections.entry(pool.spec.name.clone()).or_default();
             for &key in &pool.spec.keys {
-                let counts = count_connections(ipvs, key)?;
+                let counts = count_connections(&mut self.ipvs, key)?;
                 for member in &pool.members {
                     let count = counts.get(&member.towards(key).address).or(counts.get(&member.destination.address));
                     *totals.entry(member.destination.address).or_default() += count.unwrap_or(&0);

@@ -4,6 +4,7 @@ mod backend;
 mod ipvs;
 mod nftables;
 mod sync_daemon;
+mod tunnels;
 mod writer;
 
 use std::collections::HashMap;
