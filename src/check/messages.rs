@@ -85,6 +85,8 @@ pub struct ServerChange {
     pub health: Health,
     /// It has gone up or down, as against having its first result or a new weight.
     pub flipped: bool,
+    /// Its health was only presumed until now.
+    pub first: bool,
     pub reason: String,
 }
 

@@ -258,7 +258,8 @@ impl Roster {
                 continue;
             }
             let (spec, flipped, reason) = (self.spec.clone(), told.up != health.up, self.reason(index));
-            if !tell(News::Server(ServerChange { spec, index, health, flipped, reason })) {
+            let first = now.known && !told.known;
+            if !tell(News::Server(ServerChange { spec, index, health, flipped, first, reason })) {
                 return false;
             }
             self.servers[index].told = now;

@@ -48,7 +48,7 @@ impl Entry {
     }
 
     pub fn take_server_change(&mut self, change: ServerChange, notices: &mut NoticeWriter<'_>) {
-        let ServerChange { spec, index, health, flipped, reason } = change;
+        let ServerChange { spec, index, health, flipped, first, reason } = change;
         let server = &spec.servers[index];
         let address = server.destination.address;
         // A reload may have removed the server since.
@@ -63,7 +63,7 @@ impl Entry {
             let text = format!("server {address}: its checks change its weight by {}", health.adjustment);
             notices.turn.event(&spec.name, &text);
         }
-        if flipped || (notices.global.notify_initial_up && health.up && !adjusted) {
+        if flipped || (first && !health.up) || (notices.global.notify_initial_up && health.up && !adjusted) {
             notices.server(&spec, server, direction, flipped.then_some(&reason));
         }
         if health.up && health.adjustment == 0 && server.is_presumed_up() {
@@ -89,7 +89,7 @@ impl Entry {
         if !(first && reached) {
             notices.turn.event(&self.spec.name, news);
         }
-        if reached || !first {
+        if reached || !first || self.spec.sorry.is_some() {
             notices.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
         }
     }
