@@ -26,8 +26,21 @@ pub struct Entry {
     pub checker: Option<Checker>,
 }
 
+/// The servers of `spec` that `other` does not have.
+fn only_in<'a>(spec: &'a Arc<VirtualServer>, other: &Arc<VirtualServer>) -> Vec<&'a RealServer> {
+    if Arc::ptr_eq(spec, other) {
+        return Vec::new();
+    }
+    let shared: Set<SocketAddr> = other.servers.iter().map(|server| server.destination.address).collect();
+    spec.servers.iter().filter(|server| !shared.contains(&server.destination.address)).collect()
+}
+
 impl Entry {
-    pub fn revise(&mut self, spec: &Arc<VirtualServer>) {
+    /// A server that `spec` no longer has is reported as down.
+    pub fn revise(&mut self, spec: &Arc<VirtualServer>, notices: &mut NoticeWriter<'_>) {
+        for server in only_in(&self.spec, spec).into_iter().filter(|server| self.is_up(server)) {
+            notices.server(&self.spec, server, Direction::Down, None);
+        }
         self.spec = spec.clone();
         if !self.memory.orders.is_empty() || !self.memory.servers.is_empty() {
             let present: Set<SocketAddr> = spec.servers.iter().map(|server| server.destination.address).collect();
@@ -101,11 +114,8 @@ impl Entry {
         Some(checker.id)
     }
 
-    /// With `omega`, whatever is up is reported as down when the service ends.
-    pub fn tell_omega(&self, notices: &mut NoticeWriter<'_>) {
-        if !self.spec.omega {
-            return;
-        }
+    /// Reports whatever is up as down.
+    pub fn tell_end(&self, notices: &mut NoticeWriter<'_>) {
         for server in self.spec.servers.iter().filter(|server| self.is_up(server)) {
             notices.server(&self.spec, server, Direction::Down, None);
         }

@@ -113,20 +113,20 @@ impl Services {
                 memory: recalled.remove(&spec.name).unwrap_or_default(),
                 checker: None,
             });
-            entry.revise(spec);
+            entry.revise(spec, &mut NoticeWriter { global: &config.global, turn });
             self.entries.insert(spec.name.clone(), entry);
         }
         for mut entry in old.into_values() {
-            self.end_service(&mut entry, turn);
+            self.stop_checker(&mut entry, turn);
+            entry.tell_end(&mut NoticeWriter { global: &config.global, turn });
         }
     }
 
-    fn end_service(&mut self, entry: &mut Entry, turn: &mut Turn) {
+    fn stop_checker(&mut self, entry: &mut Entry, turn: &mut Turn) {
         if let Some(id) = entry.stop_checker(turn) {
             self.names.remove(&id);
             self.unanswered.remove(&id);
         }
-        entry.tell_omega(&mut NoticeWriter { global: &self.config.global, turn });
     }
 
     /// Returns the sysctl settings that the services need.
@@ -373,7 +373,10 @@ impl Services {
     pub fn end(&mut self, turn: &mut Turn) {
         let mut entries = std::mem::take(&mut self.entries);
         for entry in entries.values_mut() {
-            self.end_service(entry, turn);
+            self.stop_checker(entry, turn);
+            if entry.spec.omega {
+                entry.tell_end(&mut NoticeWriter { global: &self.config.global, turn });
+            }
         }
         self.entries = entries;
         self.prepared = None;
