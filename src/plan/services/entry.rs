@@ -35,12 +35,34 @@ fn only_in<'a>(spec: &'a Arc<VirtualServer>, other: &Arc<VirtualServer>) -> Vec<
     spec.servers.iter().filter(|server| !shared.contains(&server.destination.address)).collect()
 }
 
+/// With `rs_init_notifies`, reports the new servers that start in the pool.
+fn tell_presumptions<'a>(
+    spec: &VirtualServer,
+    servers: impl IntoIterator<Item = &'a RealServer>,
+    notices: &mut NoticeWriter<'_>,
+) {
+    if notices.global.notify_initial_up {
+        for server in servers.into_iter().filter(|server| server.is_presumed_up()) {
+            notices.server(spec, server, Direction::Up, None);
+        }
+    }
+}
+
 impl Entry {
+    pub fn new(spec: &Arc<VirtualServer>, memory: ServiceMemory, notices: &mut NoticeWriter<'_>) -> Entry {
+        let has_run_before = memory.quorum.is_some();
+        if !has_run_before {
+            tell_presumptions(spec, &spec.servers, notices);
+        }
+        Entry { spec: spec.clone(), memory, checker: None }
+    }
+
     /// A server that `spec` no longer has is reported as down.
     pub fn revise(&mut self, spec: &Arc<VirtualServer>, notices: &mut NoticeWriter<'_>) {
         for server in only_in(&self.spec, spec).into_iter().filter(|server| self.is_up(server)) {
             notices.server(&self.spec, server, Direction::Down, None);
         }
+        tell_presumptions(spec, only_in(spec, &self.spec), notices);
         self.spec = spec.clone();
         if !self.memory.orders.is_empty() || !self.memory.servers.is_empty() {
             let present: Set<SocketAddr> = spec.servers.iter().map(|server| server.destination.address).collect();
@@ -76,7 +98,7 @@ impl Entry {
             let text = format!("server {address}: its checks change its weight by {}", health.adjustment);
             notices.turn.event(&spec.name, &text);
         }
-        if flipped || (first && !health.up) || (notices.global.notify_initial_up && health.up && !adjusted) {
+        if flipped || (first && !health.up) {
             notices.server(&spec, server, direction, flipped.then_some(&reason));
         }
         if health.up && health.adjustment == 0 && server.is_presumed_up() {

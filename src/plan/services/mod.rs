@@ -108,12 +108,11 @@ impl Services {
         let mut old = std::mem::take(&mut self.entries);
         let mut recalled = std::mem::take(&mut self.recalled);
         for spec in config.usable_servers() {
-            let mut entry = old.remove(&spec.name).unwrap_or_else(|| Entry {
-                spec: spec.clone(),
-                memory: recalled.remove(&spec.name).unwrap_or_default(),
-                checker: None,
-            });
-            entry.revise(spec, &mut NoticeWriter { global: &config.global, turn });
+            let notices = &mut NoticeWriter { global: &config.global, turn };
+            let mut entry = old
+                .remove(&spec.name)
+                .unwrap_or_else(|| Entry::new(spec, recalled.remove(&spec.name).unwrap_or_default(), notices));
+            entry.revise(spec, notices);
             self.entries.insert(spec.name.clone(), entry);
         }
         for mut entry in old.into_values() {
