@@ -10,6 +10,7 @@ mod smtp;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use log::error;
 
@@ -31,6 +32,8 @@ use crate::sys::procfs::ProcessId;
 
 /// The place of `notify_fifo` in `Global::fifos`. It gets the lines of every topic.
 const GENERAL_FIFO: usize = 0;
+/// How long a stop waits for a FIFO's reader that outlives SIGTERM.
+pub const READER_WAIT: Duration = Duration::from_secs(10);
 
 pub enum Command {
     /// Run scripts as this configuration says. The users serve until they have been looked up afresh.

@@ -250,6 +250,9 @@ impl World {
                 let closing = if way == Way::Stop { Closing::Gently } else { Closing::AtOnce };
                 turn.push(Effect::Notify(notify::Command::Close(closing)));
                 awaited = Some(Signal::NotifierClosed);
+                if way == Way::Stop {
+                    deadline = deadline + notify::READER_WAIT;
+                }
             }
             Step::RemoveFifos => self.host.aim_at(Goal::Release(|entry| matches!(entry, Owned::Fifo(_)))),
             Step::CloseControl => {

@@ -142,3 +142,14 @@ fn a_startup_or_shutdown_script_is_killed_at_its_timeout() {
     a.start(&(quick(100, "") + &format!("global_defs {{\n{hooks}\n}}"))).stop();
     assert_eq!((a.read("/run/log").matches("_script hit its timeout").count(), a.processes().len()), (2, 0));
 }
+
+#[test]
+fn a_fifo_s_reader_finishes_its_work_for_the_stop() {
+    let (_lab, a) = lone();
+    a.script("/run/reader", "trap : TERM; while read _ _ state _; do echo $state >/run/seen; [ $state != STOP ] || { sleep 2 && touch /run/done; }; done <$1");
+    let daemon =
+        a.start(&(router(255, "") + "global_defs {\nnotify_fifo /run/fifo\nnotify_fifo_script /run/reader\n}"));
+    a.file_becomes("/run/seen", "MASTER\n");
+    daemon.stop();
+    assert!(a.exists("/run/done"));
+}

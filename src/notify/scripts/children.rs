@@ -13,7 +13,7 @@ use crate::model::Map;
 use crate::model::job::Job;
 use crate::model::notice::NoticeId;
 use crate::model::script::{Ended, Exit, RunId};
-use crate::notify::{Closing, Event};
+use crate::notify::{Closing, Event, READER_WAIT};
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::{Pulse, Watchdog};
 use crate::sys::clock::Moment;
@@ -49,6 +49,10 @@ pub enum Role {
     },
     Overdue,
     Reader(ClientId),
+    /// A reader whose FIFO has closed for a stop. At the deadline it gets SIGTERM.
+    LastLines,
+    /// A reader that has had that SIGTERM, and may have work to finish. At the deadline it is left running.
+    Finishing,
     /// It has been told to end. At the deadline its group is killed, and anyone who waits is told this.
     Dying(Option<(Caller, Exit)>),
 }
@@ -109,7 +113,7 @@ impl Children {
     }
 
     pub fn any_is_dying(&self) -> bool {
-        self.by_pid.values().any(|child| matches!(child.role, Role::Dying(_)))
+        self.by_pid.values().any(|child| matches!(child.role, Role::Dying(_) | Role::LastLines | Role::Finishing))
     }
 
     pub fn terminate(&mut self, chosen: impl Fn(&Role) -> bool) {
@@ -136,7 +140,7 @@ impl Children {
         self.terminate(|role| matches!(role, Role::Check(_)));
         // Readers are about to see their FIFO close, and get a moment for its last lines.
         for child in self.by_pid.values_mut().filter(|child| matches!(child.role, Role::Reader(_))) {
-            child.role = Role::Dying(None);
+            child.role = Role::LastLines;
             child.deadline = Moment::now() + GRACE;
         }
     }
@@ -164,6 +168,9 @@ impl Children {
     fn finish(&mut self, mut child: Child, status: ExitStatus, queues: &mut Queues) {
         if let Some(id) = child.recorded {
             self.events.send(Event::ReaderEnded(id));
+        }
+        if let Role::Finishing = child.role {
+            return signals::send(-child.process.pid, libc::SIGTERM);
         }
         if let Role::Dying(waiting) = child.role {
             // Its children may have ignored the SIGTERM that ended it.
@@ -225,6 +232,15 @@ impl Child {
                     "{queue}: script {program} is still running after notify_timeout; later scripts no longer wait for it"
                 );
                 queues.release(&queue);
+            }
+            // Its children are spared, since they may be its work for the STOP line.
+            Role::LastLines => {
+                signals::send(self.process.pid, libc::SIGTERM);
+                self.role = Role::Finishing;
+                self.deadline = now + READER_WAIT;
+            }
+            Role::Finishing => {
+                warn!("the FIFO's script {} has not ended after SIGTERM, and is left running", self.program)
             }
             role @ (Role::Overdue | Role::Reader(_)) => self.role = role,
         }
