@@ -265,6 +265,7 @@ impl Trackers {
             let describe = || format!("{} {detail}", label(track.kind, &track.name));
             let has_failed = reading == BAD && track.kind != TrackKind::File;
             match consequence(track.kind, track.weight, reading) {
+                Consequence::Fault if watch.is_some_and(|watch| watch.is_presumed) => assessment.waiting = true,
                 Consequence::Fault => _ = assessment.fault.get_or_insert_with(|| format!("tracked {}", describe())),
                 Consequence::Adjust(0) if !has_failed => {}
                 Consequence::Adjust(by) => assessment.influences.push(Influence { cause: describe(), by }),
@@ -275,7 +276,12 @@ impl Trackers {
 
     pub fn memory(&self) -> Map<String, i64> {
         let mut memory = self.recalled.clone();
-        memory.extend(self.watches.values().filter_map(|watch| Some((watch.label(), watch.reading?))));
+        memory.extend(
+            self.watches
+                .values()
+                .filter(|watch| !watch.is_presumed)
+                .filter_map(|watch| Some((watch.label(), watch.reading?))),
+        );
         memory
     }
 }
@@ -311,6 +317,7 @@ fn begin(spec: &Arc<Tracker>, recalled: Option<i64>, occasion: Occasion, now: Mo
     let starts_failed = script.starts_failed && occasion == Occasion::FirstStart;
     let silence = if occasion == Occasion::Reload { Silence::Ignored } else { Silence::Awaited };
     let mut watch = Watch::new(spec.clone(), recalled.or(starts_failed.then_some(BAD)), silence);
+    watch.is_presumed = starts_failed && recalled.is_none();
     watch.due = now;
     watch
 }

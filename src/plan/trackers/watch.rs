@@ -38,6 +38,8 @@ pub struct Watch {
     pub reading: Option<i64>,
     /// Applies while there is no reading.
     pub silence: Silence,
+    /// The reading is only `init_fail`'s. Instances wait for a real one instead of reporting a fault.
+    pub is_presumed: bool,
     /// A reload has added it.
     pub is_late_addition: bool,
     /// Completes "script NAME ...".
@@ -57,6 +59,7 @@ impl Watch {
             spec,
             reading,
             silence,
+            is_presumed: false,
             is_late_addition: false,
             detail,
             dissent: None,
@@ -73,7 +76,7 @@ impl Watch {
     /// Returns whether anything has changed, as the other methods do.
     pub fn set(&mut self, reading: i64, detail: String, turn: &mut Turn) -> bool {
         self.dissent = None;
-        let is_news = self.reading != Some(reading);
+        let is_news = std::mem::take(&mut self.is_presumed) || self.reading != Some(reading);
         if is_news {
             turn.event(&self.label(), &detail);
             turn.memory_changed = true;
