@@ -32,7 +32,7 @@ impl SyncGroup {
         }
     }
 
-    /// Gives all members one directive, and has all of them yield if one does.
+    /// Gives all members one directive, and has all of them yield or wait if one does.
     pub fn direct(&self, entries: &mut [Entry], conditions: &mut [Condition]) {
         // A fault that is known here need not go to its thread and back.
         let readiness_of = |&member: &usize| match &conditions[member].fault {
@@ -43,7 +43,9 @@ impl SyncGroup {
         let directive =
             group::directive(self.members.iter().map(|&member| &*entries[member].spec.name).zip(&readiness));
         let yielded = self.members.iter().any(|&member| conditions[member].yielded);
+        let waiting = self.members.iter().any(|&member| conditions[member].waiting);
         for &member in &self.members {
+            conditions[member].waiting = waiting;
             conditions[member].directive = directive.clone();
             conditions[member].yielded = yielded;
             entries[member].memory.yielded = yielded;
