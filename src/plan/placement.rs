@@ -140,7 +140,8 @@ impl<'a> Planner<'a> {
     fn obstacle_of_link(&self, spec: &Instance, name: &str) -> Option<Obstacle> {
         match self.links.link(name) {
             None => Some(Obstacle::NoLink(name.to_owned())),
-            Some(link) if link.up || spec.ignore_link => None,
+            Some(link) if link.up => None,
+            Some(_) if spec.ignore_link && spec.interface.as_deref() == Some(name) => None,
             Some(_) => Some(Obstacle::LinkDown(name.to_owned())),
         }
     }
