@@ -118,10 +118,11 @@ pub fn screen(
     }
     let mut listed = advert.addresses.chunks_exact(spec.family.bytes());
     let flaw = Reject::Addresses(listed.len());
-    // RFC 3768 has only the address owner believed. Version 3 leaves the choice: a list that is being
+    // RFC 3768 has only the address owner believed, and version 3 leaves the choice. A list that is being
     // changed must not make two masters, and a stranger with the same VRID must not leave none.
-    let related = advert.version == Version::V3
-        && listed.any(|theirs| spec.advertised.iter().any(|own| *octets(*own) == *theirs));
+    let related = advert.addresses.is_empty()
+        || spec.advertised.is_empty()
+        || listed.any(|theirs| spec.advertised.iter().any(|own| *octets(*own) == *theirs));
     if related || advert.priority == Priority::OWNER.get() { Ok((heard, Some(flaw))) } else { Err(flaw) }
 }
 

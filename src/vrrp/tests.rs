@@ -72,7 +72,7 @@ fn every_receive_check_names_its_reason() {
         (PASS, &PASS.replace("one", "two"), Err(Reject::Password)),
         (AH, &AH.replace("one", "two"), Err(Reject::Password)),
         ("", "advert_int 2", Err(Reject::Interval(Duration::from_secs(2)))),
-        ("", "virtual_ipaddress { 192.0.2.101 }", Err(Reject::Addresses(2))),
+        ("", "virtual_ipaddress { 192.0.2.101 }", Ok(100)),
         ("version 3", "version 3\nvirtual_ipaddress { 192.0.2.101 }", Ok(100)),
         ("skip_check_adv_addr", "virtual_ipaddress { 192.0.2.101 }", Ok(100)),
         ("virtual_ipaddress { 192.0.2.8 192.0.2.9 }", "virtual_ipaddress { 192.0.2.9 192.0.2.8 }", Ok(100)),
@@ -86,7 +86,7 @@ fn every_receive_check_names_its_reason() {
     for (ours, theirs, expected) in cases {
         assert_eq!(receive(ours, &advert(theirs, 100, 1)), expected, "{ours:?} hearing {theirs:?}");
     }
-    assert_eq!(receive("", &advert("virtual_ipaddress { 192.0.2.101 }", 255, 0)), Ok(255));
+
     let version_and_type = MESSAGE;
     let priority = MESSAGE + 2;
     let address_count = MESSAGE + 3;
@@ -216,4 +216,18 @@ fn two_masters_sort_it_out_without_a_storm() {
     assert_eq!(contest("lower_prio_no_advert", 99), ([None, None], true, State::Master));
     assert_eq!(contest("", 101), ([Some(100), None], false, State::Backup));
     assert_eq!(contest("higher_prio_send_advert false", 101), ([None, None], false, State::Backup));
+}
+
+#[test]
+fn an_overlapping_list_is_followed_and_shown_and_a_stranger_s_is_dropped() {
+    let hear = |theirs: &[[u8; 4]], priority: u8| {
+        let spec = Instance { advertised: theirs.iter().map(|&ip| ip.into()).collect(), ..(*instance("")).clone() };
+        let packet = build(&spec, priority, PEER, spec.multicast, 0);
+        let envelope = Envelope::open(&Datagram::V4(&packet)).unwrap();
+        screen(&instance(""), &envelope, OWN, None, &mut Sequences::default()).map(|(_, flaw)| flaw)
+    };
+    assert_eq!(hear(&[[192, 0, 2, 101], [192, 0, 2, 100]], 100), Ok(Some(Reject::Addresses(2))));
+    assert_eq!(hear(&[], 100), Ok(Some(Reject::Addresses(0))));
+    assert_eq!(hear(&[[192, 0, 2, 101]], 100), Err(Reject::Addresses(1)));
+    assert_eq!(hear(&[[192, 0, 2, 101]], 255), Ok(Some(Reject::Addresses(1))));
 }
