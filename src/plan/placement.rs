@@ -11,7 +11,8 @@ use crate::model::holding::{Announcement, Holding, Item, LinkAddress};
 use crate::model::record::Owned;
 use crate::model::{Map, Set};
 use crate::sys::ip::{Family, Prefix, is_link_local_v6};
-use crate::sys::link::{Assigned, Link, LinkIndex};
+use crate::sys::link::{Assigned, ETHERNET_MTU, Link, LinkIndex};
+use crate::vrrp::room_for_addresses;
 
 /// Why an instance cannot run.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -52,6 +53,8 @@ pub struct Groundwork {
 pub struct Placement {
     pub holdings: Arc<[Holding]>,
     pub source: Option<IpAddr>,
+    /// How many addresses its adverts have room for.
+    pub listed: usize,
     pub obstacle: Option<Obstacle>,
     /// The host is still at work, so the obstacle may be about to go.
     pub provisional: bool,
@@ -119,7 +122,8 @@ impl<'a> Planner<'a> {
             .or(lonely.then_some(Obstacle::NoPeer));
         let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
         let holdings = self.holdings(spec, base, vmac).into();
-        Placement { holdings, source: source.ok(), obstacle, provisional: groundwork.unfinished }
+        let listed = room_for_addresses(spec, base.map_or(ETHERNET_MTU, |base| base.mtu));
+        Placement { holdings, source: source.ok(), listed, obstacle, provisional: groundwork.unfinished }
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {

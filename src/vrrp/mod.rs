@@ -20,5 +20,6 @@ mod thread;
 pub mod wire;
 
 pub use messages::*;
+pub use packet::room_for_addresses;
 pub use thread::spawn;
 pub use wire::Attachment;

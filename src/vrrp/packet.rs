@@ -15,6 +15,9 @@ pub const PROTOCOL: u8 = 112;
 /// The only type of message.
 const ADVERTISEMENT: u8 = 1;
 
+const ETHERNET_HEADER: usize = 14;
+const IPV6_HEADER: usize = 40;
+
 // The part of a message that comes before the addresses.
 const HEADER: usize = 8;
 const VRID: usize = 1;
@@ -136,6 +139,19 @@ pub fn auth_type(auth: &Auth) -> u8 {
         Auth::Pass(_) => AUTH_PASS,
         Auth::Ah(_) => AUTH_AH,
     }
+}
+
+/// How many of the instance's addresses an advert lists on a link with this MTU. Like keepalived, it counts
+/// the Ethernet header against the MTU, so that both list the same number.
+pub fn room_for_addresses(spec: &Instance, mtu: u32) -> usize {
+    let headers = match (spec.family, spec.options.version, &spec.auth) {
+        (Family::V6, ..) => IPV6_HEADER + HEADER,
+        (Family::V4, Version::V3, _) => v4::LENGTH + HEADER,
+        (Family::V4, Version::V2, Auth::Ah(_)) => v4::LENGTH + auth::LENGTH + HEADER + PASSWORD_LENGTH,
+        (Family::V4, Version::V2, _) => v4::LENGTH + HEADER + PASSWORD_LENGTH,
+    };
+    let room = (mtu as usize).saturating_sub(ETHERNET_HEADER + headers) / spec.family.bytes();
+    room.min(spec.advertised.len())
 }
 
 fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr) -> Vec<u8> {

@@ -15,9 +15,8 @@ use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
-/// An advert counts its addresses in one byte, and IPv6 ones must fit an Ethernet frame.
-const MOST_ADVERTISED_V4: usize = 255;
-const MOST_ADVERTISED_V6: usize = 90;
+/// An advert counts its addresses in one byte.
+const MOST_ADVERTISED: usize = 255;
 
 /// `None` if the block cannot be used, for a reason that has been reported.
 pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Declared>> {
@@ -150,14 +149,13 @@ fn advertised(addresses: &mut Vec<Kept<Vip>>, family: Family, args: &mut Args<'_
             "move it to virtual_ipaddress_excluded",
         ));
     }
-    let most = family.pick(MOST_ADVERTISED_V4, MOST_ADVERTISED_V6);
-    if addresses.len() > most {
+    if addresses.len() > MOST_ADVERTISED {
         args.report(note(
-            format!("an advert lists only the first {most} addresses"),
+            format!("an advert lists only the first {MOST_ADVERTISED} addresses"),
             "move the others to virtual_ipaddress_excluded",
         ));
     }
-    addresses.iter().take(most).map(|vip| vip.item.address.prefix.ip).collect()
+    addresses.iter().take(MOST_ADVERTISED).map(|vip| vip.item.address.prefix.ip).collect()
 }
 
 fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>) -> Parsed {

@@ -33,6 +33,7 @@ fn released_kernel() -> monitor::Snapshot {
             enabled: true,
             up: true,
             mac: None,
+            mtu: 1500,
             macvlan_of: index_of(base),
             macvlan_private: false,
         }

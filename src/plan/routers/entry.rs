@@ -69,6 +69,14 @@ impl Entry {
         entry
     }
 
+    /// Has it advertise only the first `listed` addresses of `configured`.
+    pub fn fit_adverts(&mut self, configured: &Arc<Instance>, listed: usize) {
+        if self.spec.advertised.len() != listed {
+            let advertised = configured.advertised[..listed].to_vec();
+            self.spec = Arc::new(Instance { advertised, ..Instance::clone(configured) });
+        }
+    }
+
     /// Makes it master with no election.
     pub fn assume_role(&mut self) {
         self.epoch += 1;

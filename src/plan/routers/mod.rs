@@ -129,7 +129,8 @@ impl Routers {
     /// One for each instance, in order.
     pub fn place(&mut self, placements: Vec<Placement>, ownership: &mut Ownership) {
         self.outdated = true;
-        for (entry, mut placement) in self.entries.iter_mut().zip(placements) {
+        for ((entry, spec), mut placement) in self.entries.iter_mut().zip(&self.config.instances).zip(placements) {
+            entry.fit_adverts(spec, placement.listed);
             if placement.holdings == entry.placement.holdings {
                 placement.holdings = entry.placement.holdings.clone();
             } else {

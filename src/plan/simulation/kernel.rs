@@ -95,8 +95,16 @@ impl Kernel {
     pub fn add_link(&mut self, name: &str, mac: Mac, base: Option<LinkIndex>, maker: Maker) {
         self.last_index += 1;
         let (index, name) = (self.last_index, name.to_owned());
-        let link =
-            Link { index, name, enabled: false, up: false, mac: Some(mac), macvlan_of: base, macvlan_private: false };
+        let link = Link {
+            index,
+            name,
+            enabled: false,
+            up: false,
+            mac: Some(mac),
+            mtu: 1500,
+            macvlan_of: base,
+            macvlan_private: false,
+        };
         self.changes.push(Change::Link(link.clone()));
         self.links.insert(index, (link, maker));
     }

@@ -13,6 +13,7 @@ pub use sysctl::{read_sysctl, write_sysctl};
 
 const IFLA_ADDRESS: u16 = 1;
 const IFLA_IFNAME: u16 = 3;
+const IFLA_MTU: u16 = 4;
 const IFLA_LINK: u16 = 5;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_INFO_KIND: u16 = 1;
@@ -29,6 +30,8 @@ const FLAGS_AT: usize = 8;
 /// The errors with which the kernel refuses to delete what is not there.
 pub const ABSENT: &[i32] = &[libc::EADDRNOTAVAIL, libc::ENODEV, libc::ENXIO, libc::ESRCH, libc::ENOENT];
 
+pub const ETHERNET_MTU: u32 = 1500;
+
 /// The kernel's number for an interface.
 pub type LinkIndex = u32;
 
@@ -42,6 +45,7 @@ pub struct Link {
     pub up: bool,
     /// `None` where the link is not Ethernet.
     pub mac: Option<Mac>,
+    pub mtu: u32,
     /// The link below, if this is a macvlan.
     pub macvlan_of: Option<LinkIndex>,
     /// A macvlan as keepalived makes them, which hides a peer's adverts from the link below.
@@ -66,6 +70,7 @@ impl Link {
             enabled: flags & libc::IFF_UP != 0,
             up: flags & working == working,
             mac: attributes.get(IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
+            mtu: attributes.u32(IFLA_MTU).unwrap_or(ETHERNET_MTU),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
             macvlan_private: macvlan_mode != Some(MACVLAN_MODE_BRIDGE),
         })
