@@ -10,7 +10,7 @@ use crate::model::config::{Config, Instance, Kept, Priority, Resources, Vip};
 use crate::model::holding::{Announcement, Holding, Item, LinkAddress};
 use crate::model::record::Owned;
 use crate::model::{Map, Set};
-use crate::sys::ip::{Family, Prefix, is_link_local_v6};
+use crate::sys::ip::{Family, Prefix, is_link_local_v6, number};
 use crate::sys::link::{Assigned, ETHERNET_MTU, Link, LinkIndex};
 use crate::vrrp::room_for_addresses;
 
@@ -160,7 +160,9 @@ impl<'a> Planner<'a> {
                 Ok(source)
             };
         }
-        let Some(base) = base else { return groundwork.source.ok_or(Obstacle::NoRoute) };
+        let Some(base) = base else {
+            return groundwork.source.and_then(|chosen| self.fixed_source(spec, chosen)).ok_or(Obstacle::NoRoute);
+        };
         let link_local =
             spec.family == Family::V6 && spec.peers.first().is_none_or(|peer| is_link_local_v6(peer.address));
         let fits = |address: &&Assigned| {
@@ -173,6 +175,21 @@ impl<'a> Planner<'a> {
             None if link_local => Err(Obstacle::NoLinkLocal(base.name.clone())),
             None => Err(Obstacle::NoAddress(base.name.clone(), spec.family)),
         }
+    }
+
+    /// The kernel may choose a VIP as the source towards a peer. The peer would not know it, and may hold it
+    /// too. So the address that is nearest to the peer's stands in, from the same link if there is one.
+    fn fixed_source(&self, spec: &Instance, chosen: IpAddr) -> Option<IpAddr> {
+        let Some(&(link, _)) = self.floating.iter().find(|(_, prefix)| prefix.ip == chosen) else {
+            return Some(chosen);
+        };
+        let peer = spec.peers.first()?.address;
+        let fits = |address: &&Assigned| {
+            let ip = address.prefix.ip;
+            address.usable && Family::of(ip) == spec.family && !ip.is_loopback() && !is_link_local_v6(ip)
+        };
+        let distance = |address: &&Assigned| (address.link != link, number(address.prefix.ip) ^ number(peer));
+        self.fixed.values().flatten().filter(fits).min_by_key(distance).map(|address| address.prefix.ip)
     }
 
     fn holdings(&self, spec: &Instance, base: Option<&Link>, vmac: Option<&Link>) -> Vec<Holding> {

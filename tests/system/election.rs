@@ -209,3 +209,18 @@ fn a_master_that_hears_a_lower_one_announces_as_the_lower_prio_options_say() {
     wire.inject(&[&theirs().unwrap().bytes[..11], &[0xfe], &theirs().unwrap().bytes[12..]].concat());
     eventually("two now and two later", || wire.announcements(VIP).len() == 4);
 }
+
+#[test]
+fn unicast_with_no_interface_never_sends_from_a_vip() {
+    let Pair { lab: _lab, a, b, .. } = Pair::new();
+    let wire = b.capture();
+    let config = quick(100, "unicast_peer { 2001:db8::2 }\nvirtual_ipaddress { 2001:db8::3/64 dev eth0 }")
+        .replace("interface eth0\n", "");
+    let daemon = a.start(&config);
+    a.gains("2001:db8::3");
+    daemon.reload(&config);
+    a.sh("ip address add 198.51.100.1/24 dev eth0");
+    let before = wire.adverts().len();
+    eventually("more adverts", || wire.adverts().len() > before + 3);
+    assert!(wire.adverts().iter().all(|advert| advert.source.to_string() == "2001:db8::1"));
+}
