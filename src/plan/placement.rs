@@ -53,6 +53,8 @@ pub struct Groundwork {
 pub struct Placement {
     pub holdings: Arc<[Holding]>,
     pub source: Option<IpAddr>,
+    /// Set for unicast: the link that has the source address.
+    pub source_outlet: Option<Announcement>,
     /// How many addresses its adverts have room for.
     pub listed: usize,
     pub obstacle: Option<Obstacle>,
@@ -66,6 +68,8 @@ pub struct Planner<'a> {
     vmacs: Set<&'a str>,
     /// The addresses that do not move, by link, best source first.
     fixed: Map<LinkIndex, Vec<Assigned>>,
+    /// The link of each of those.
+    homes: Map<IpAddr, LinkIndex>,
     /// The addresses that come and go with a master, and whose presence decides nothing.
     pub floating: Set<(LinkIndex, Prefix)>,
 }
@@ -73,7 +77,8 @@ pub struct Planner<'a> {
 impl<'a> Planner<'a> {
     pub fn new(config: &'a Config, links: &'a LinkCache, ownership: &'a Ownership) -> Planner<'a> {
         let vmacs = config.instances.iter().filter_map(|spec| Some(&*spec.vmac.as_ref()?.name)).collect();
-        let mut planner = Planner { links, ownership, vmacs, fixed: Map::default(), floating: Set::default() };
+        let mut planner =
+            Planner { links, ownership, vmacs, fixed: Map::default(), homes: Map::default(), floating: Set::default() };
         let mut owners_vips = Vec::new();
         for spec in &config.instances {
             for Kept { item: vip, .. } in &spec.resources.addresses {
@@ -92,6 +97,7 @@ impl<'a> Planner<'a> {
         fixed.sort_unstable_by_key(|cached| (cached.address.secondary, cached.arrival));
         for CachedAddress { address, .. } in fixed {
             planner.fixed.entry(address.link).or_default().push(*address);
+            planner.homes.entry(address.prefix.ip).or_insert(address.link);
         }
         // An owner's VIP that appears may be the host's own.
         for vip in &owners_vips {
@@ -123,7 +129,14 @@ impl<'a> Planner<'a> {
         let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
         let holdings = self.holdings(spec, base, vmac).into();
         let listed = room_for_addresses(spec, base.map_or(ETHERNET_MTU, |base| base.mtu));
-        Placement { holdings, source: source.ok(), listed, obstacle, provisional: groundwork.unfinished }
+        let source = source.ok();
+        let source_outlet = source.filter(|_| !spec.peers.is_empty()).and_then(|source| self.outlet_of(source));
+        Placement { holdings, source, source_outlet, listed, obstacle, provisional: groundwork.unfinished }
+    }
+
+    fn outlet_of(&self, ip: IpAddr) -> Option<Announcement> {
+        let link = self.links.link_at(*self.homes.get(&ip)?)?;
+        link.mac.filter(|mac| *mac != [0; 6]).map(|mac| Announcement { link: link.index, mac })
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {

@@ -1,6 +1,7 @@
 //! When a master announces its addresses to its neighbours, and at what pace.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,6 +99,8 @@ struct Round {
 pub struct Announcer {
     rounds: VecDeque<Round>,
     not_before: Moment,
+    /// The host's own addresses that are waiting to be announced.
+    own: Vec<(IpAddr, Announcement)>,
 }
 
 impl Announcer {
@@ -116,13 +119,21 @@ impl Announcer {
         self.rounds.push_back(Round { router, holdings: holdings.clone(), next: 0, passes: repeats, gaps });
     }
 
+    /// Announces one of the host's own addresses, once for all the instances that ask together.
+    pub fn introduce(&mut self, address: IpAddr, outlet: Announcement) {
+        if !self.own.contains(&(address, outlet)) {
+            self.own.push((address, outlet));
+        }
+    }
+
     pub fn deadline(&self) -> Moment {
-        if self.rounds.is_empty() { Moment::NEVER } else { self.not_before }
+        if self.rounds.is_empty() && self.own.is_empty() { Moment::NEVER } else { self.not_before }
     }
 
     /// The frames that may go now, at most one batch.
     pub fn take_due(&mut self, now: Moment) -> Vec<Outgoing> {
-        let mut frames = Vec::new();
+        let mut frames: Vec<Outgoing> =
+            self.own.drain(..).map(|(address, outlet)| announcement(address, outlet.link, outlet.mac)).collect();
         while frames.len() < BATCH && self.not_before <= now {
             let Some(round) = self.rounds.front_mut() else { break };
             let Some(holding) = round.holdings.get(round.next) else {

@@ -10,7 +10,7 @@ use super::screen::Reject;
 use super::wire::Attachment;
 use crate::model::Set;
 use crate::model::config::Instance;
-use crate::model::holding::{Holding, LinkAddress};
+use crate::model::holding::{Announcement, Holding, LinkAddress};
 use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
 use crate::sys::process::Scheduling;
@@ -72,6 +72,8 @@ pub struct Assignment {
     /// Holdings that may be in the kernel from before. They are removed unless it is master.
     pub leftovers: Vec<Holding>,
     pub condition: Condition,
+    /// Where a unicast instance announces its source address.
+    pub source_outlet: Option<Announcement>,
     /// Raised to make the instance assume the master's role.
     pub epoch: u32,
     /// An AH sequence number to count on from.

@@ -198,6 +198,13 @@ impl Router {
             (false, true) => self.let_go(shared),
             _ => {}
         }
+        // The master may have given up asking for this host's MAC, and its adverts would then come too late.
+        if matches!(before.0, State::Init | State::Fault)
+            && self.machine.state() == State::Backup
+            && let Some(outlet) = self.job.source_outlet
+        {
+            shared.announcer.introduce(self.job.condition.source, outlet);
+        }
         if actions.rival {
             self.schedule.after_rival(&self.job.spec.options.garp, now);
         }

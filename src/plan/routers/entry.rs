@@ -126,6 +126,7 @@ impl Entry {
             && Arc::ptr_eq(&sent.spec, &self.spec)
             && Arc::ptr_eq(&sent.holdings, &self.placement.holdings)
             && (sent.epoch, &sent.condition) == (self.epoch, &condition)
+            && sent.source_outlet == self.placement.source_outlet
             && sent.leftovers.len() >= self.leftovers.len()
         {
             return None;
@@ -138,6 +139,7 @@ impl Entry {
             holdings: self.placement.holdings.clone(),
             leftovers: self.leftovers.clone(),
             condition,
+            source_outlet: self.placement.source_outlet,
             epoch: self.epoch,
             sequence: self.unused_sequence(notices.turn.now.seconds()),
         };
