@@ -76,6 +76,8 @@ pub struct Assignment {
     pub source_outlet: Option<Announcement>,
     /// Raised to make the instance assume the master's role.
     pub epoch: u32,
+    /// Raised when another member of its group has heard a rival, which was then master here too.
+    pub group_rivals: u32,
     /// An AH sequence number to count on from.
     pub sequence: u32,
 }

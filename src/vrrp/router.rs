@@ -147,6 +147,9 @@ impl Router {
         if self.held.is_some() && old.spec.options.garp != self.job.spec.options.garp {
             self.schedule.plan_refresh(&self.job.spec.options.garp, now);
         }
+        if self.held.is_some() && old.group_rivals != self.job.group_rivals {
+            self.schedule.after_rival(&self.job.spec.options.garp, now);
+        }
         // Whatever has changed may be the cure.
         if old.holdings != self.job.holdings {
             self.trouble = None;

@@ -224,3 +224,18 @@ fn unicast_with_no_interface_never_sends_from_a_vip() {
     eventually("more adverts", || wire.adverts().len() > before + 3);
     assert!(wire.adverts().iter().all(|advert| advert.source.to_string() == "2001:db8::1"));
 }
+
+#[test]
+fn a_group_that_hears_a_rival_announces_on_every_lan() {
+    let Pair { lab, a, b, .. } = Pair::new();
+    lab.plug(&a, 1, "198.51.100.1/24");
+    let wire = lab.host("c", &["", "198.51.100.9/24"]).capture_on("eth1");
+    let once = "garp_master_delay 0\ngarp_master_repeat 1";
+    let other = quick(150, &format!("{once}\ninterface eth1\nvirtual_ipaddress {{ 198.51.100.100 }}"));
+    let _master = a.start(&(quick(150, once) + &renamed(&other, "B", 52) + "vrrp_sync_group G { group { A B } }"));
+    lab.partition(&[&a, &b], true);
+    let _rival = b.start(&quick(100, ""));
+    eventually("two masters", || b.has(VIP) && wire.announcements("198.51.100.100").len() == 1);
+    lab.partition(&[&a, &b], false);
+    eventually("the second LAN is told again", || wire.announcements("198.51.100.100").len() > 1);
+}

@@ -36,6 +36,8 @@ pub struct Entry {
     /// What its thread last got.
     pub sent: Option<Assignment>,
     pub yields: u32,
+    /// See `Assignment::group_rivals`.
+    pub group_rivals: u32,
     epoch: u32,
 }
 
@@ -61,6 +63,7 @@ impl Entry {
             holding: true,
             sent: None,
             yields: 0,
+            group_rivals: 0,
             epoch: 0,
         };
         if entry.memory.state == State::Master {
@@ -126,6 +129,7 @@ impl Entry {
             && Arc::ptr_eq(&sent.spec, &self.spec)
             && Arc::ptr_eq(&sent.holdings, &self.placement.holdings)
             && (sent.epoch, &sent.condition) == (self.epoch, &condition)
+            && sent.group_rivals == self.group_rivals
             && sent.source_outlet == self.placement.source_outlet
             && sent.leftovers.len() >= self.leftovers.len()
         {
@@ -141,6 +145,7 @@ impl Entry {
             condition,
             source_outlet: self.placement.source_outlet,
             epoch: self.epoch,
+            group_rivals: self.group_rivals,
             sequence: self.unused_sequence(notices.turn.now.seconds()),
         };
         self.sent = Some(assignment.clone());

@@ -52,6 +52,13 @@ impl SyncGroup {
         }
     }
 
+    /// Has the other members announce themselves too. Their own rivals give up without being heard.
+    pub fn share_rival(&self, witness: usize, entries: &mut [Entry]) {
+        for &member in self.members.iter().filter(|&&member| member != witness) {
+            entries[member].group_rivals = entries[member].group_rivals.wrapping_add(1);
+        }
+    }
+
     pub fn tell(&self, news: News, cause: &str, notices: &mut NoticeWriter<'_>) {
         notices.vrrp(Kind::Group, &self.spec.name, &self.spec.hooks, news, cause);
     }

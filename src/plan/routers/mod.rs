@@ -247,6 +247,11 @@ impl Routers {
         let mut group_causes: Map<String, String> = Map::default();
         for report in reports {
             let Some(&place) = self.places.get(&report.id) else { continue };
+            if report.rival
+                && let Some(group) = self.groups.iter().find(|group| group.members.contains(&place))
+            {
+                group.share_rival(place, &mut self.entries);
+            }
             let entry = &mut self.entries[place];
             if entry.take_report(report, notices)
                 && let Some(group) = &entry.spec.group
