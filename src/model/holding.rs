@@ -40,6 +40,8 @@ pub struct Holding {
     pub item: Item,
     /// Put back if someone removes it.
     pub tracked: bool,
+    /// A master that cannot have it is at fault.
+    pub essential: bool,
     /// The host's own address, which an address owner announces and never touches.
     pub own: bool,
     /// Another IPv6 address provides the route to this prefix. The kernel would give that route this
@@ -50,7 +52,8 @@ pub struct Holding {
 
 impl Holding {
     pub fn new(item: Item, tracked: bool) -> Holding {
-        Holding { item, tracked, own: false, shares_prefix: false, announce: None }
+        let essential = matches!(item, Item::Vmac(_));
+        Holding { item, tracked, essential, own: false, shares_prefix: false, announce: None }
     }
 
     pub fn is_vmac(&self) -> bool {

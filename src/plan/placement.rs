@@ -218,6 +218,7 @@ impl<'a> Planner<'a> {
             let prefix = vip.address.prefix;
             let covered = |index| self.fixed_on(index).any(|other| other.prefix.network() == prefix.network());
             holdings.push(Holding {
+                essential: *tracked && spec.advertised.contains(&prefix.ip),
                 own: self.is_hosts_own(spec, vip, link),
                 shares_prefix: prefix.family() == Family::V6
                     && (prefix.is_host() || covered(link.index) || covered(outlet.index)),

@@ -27,7 +27,7 @@ pub enum Operation {
 
 pub struct Failure {
     pub text: String,
-    /// A master that lacks a tracked address, or its VMAC, cannot serve.
+    /// See `Holding::essential`.
     pub is_fault: bool,
 }
 
@@ -39,7 +39,7 @@ pub struct Task {
     done: usize,
     /// The first thing that a repair found missing.
     pub restored: Option<String>,
-    /// The first failure.
+    /// A failure that is a fault, or else the first.
     pub failure: Option<Failure>,
 }
 
@@ -120,11 +120,13 @@ impl Holdings {
             Ok(_) => {}
             Err(error) => {
                 let verb = if is_release { "remove" } else { "add" };
-                let is_fault = !is_release && holding.tracked && !matches!(holding.item, Item::Routing { .. });
-                task.failure.get_or_insert(Failure {
+                let failure = Failure {
                     text: format!("cannot {verb} {holding}: {}", describe(&error)),
-                    is_fault,
-                });
+                    is_fault: holding.essential && !is_release,
+                };
+                if task.failure.is_none() || failure.is_fault {
+                    task.failure = Some(failure);
+                }
             }
         }
     }
