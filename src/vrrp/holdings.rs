@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::RouterId;
 use super::interface::Kernel;
-use crate::model::Map;
 use crate::model::holding::{Holding, Item};
+use crate::model::{Map, Set};
 use crate::sys::link::ABSENT;
 use crate::sys::netlink::{EXCLUSIVE, REPLACE};
 use crate::sys::{describe, unless};
@@ -55,6 +55,8 @@ pub struct Holdings {
     /// How many masters want each item. Nothing wanted is released, and nothing else is added, so
     /// a stale task is harmless and an address can move between instances.
     wanted: Map<Item, u32>,
+    /// The wanted items that the kernel has refused. A repair tries them again, even with `no_track`.
+    refused: Set<Item>,
 }
 
 impl Holdings {
@@ -113,8 +115,16 @@ impl Holdings {
         if holding.own || is_stale {
             return;
         }
-        match carry_out(task.operation, holding, task.lease, kernel) {
-            Ok(true) if task.operation == Operation::Repair && !holding.is_vmac() => {
+        let is_retry = task.operation == Operation::Repair && self.refused.contains(&holding.item);
+        let operation = if is_retry { Operation::Acquire } else { task.operation };
+        let outcome = carry_out(operation, holding, task.lease, kernel);
+        match operation {
+            Operation::Acquire | Operation::Repair if outcome.is_err() => _ = self.refused.insert(holding.item.clone()),
+            Operation::Acquire | Operation::Release => _ = self.refused.remove(&holding.item),
+            Operation::Renew | Operation::Repair => {}
+        }
+        match outcome {
+            Ok(true) if operation == Operation::Repair && !holding.is_vmac() => {
                 task.restored.get_or_insert_with(|| holding.to_string());
             }
             Ok(_) => {}

@@ -138,3 +138,17 @@ fn another_interface_with_the_vmac_s_name_is_left_alone() {
     daemon.stop();
     assert_eq!(a.sh("ip link show vrrp.51"), before);
 }
+
+#[test]
+fn what_the_kernel_refuses_is_tried_again_and_is_no_repair() {
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "");
+    a.sh("sysctl -w net.ipv6.conf.eth0.disable_ipv6=1");
+    let extra = "virtual_ipaddress_excluded { 2001:db8::100 }\nvirtual_routes { 203.0.113.0/24 via 198.51.100.9 dev eth1 no_track }";
+    let daemon = a.start(&quick(100, extra));
+    daemon.logs("cannot add address 2001:db8::100/128");
+    stays("it serves the rest", 1.0, || a.has(VIP));
+    a.sh("sysctl -w net.ipv6.conf.eth0.disable_ipv6=0; ip address add 198.51.100.1/24 dev eth1");
+    eventually("both are added", || a.has(VIP6) && a.sh("ip route").contains("203.0.113.0/24"));
+    assert_eq!((&a.instance("A")["repairs"], &a.instance("A")["takeovers"]), (&0.into(), &1.into()));
+}
