@@ -216,12 +216,11 @@ impl<'a> Planner<'a> {
             // A VMAC's frames go out through its base, where they need not wait for it to come up.
             let outlet = base.filter(|_| is_on_vmac).unwrap_or(link);
             let prefix = vip.address.prefix;
-            let covered = |index| self.fixed_on(index).any(|other| other.prefix.network() == prefix.network());
+            let covered = self.fixed_on(link.index).any(|other| other.prefix.network() == prefix.network());
             holdings.push(Holding {
                 essential: *tracked && spec.advertised.contains(&prefix.ip),
                 own: self.is_hosts_own(spec, vip, link),
-                shares_prefix: prefix.family() == Family::V6
-                    && (prefix.is_host() || covered(link.index) || covered(outlet.index)),
+                shares_prefix: prefix.family() == Family::V6 && spec.lease().is_some() && (prefix.is_host() || covered),
                 announce: link.mac.filter(|mac| *mac != [0; 6]).map(|mac| Announcement { link: outlet.index, mac }),
                 ..Holding::new(Item::Address(link.index, vip.address.clone()), *tracked)
             });

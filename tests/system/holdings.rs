@@ -1,4 +1,4 @@
-//! Addresses, routes, rules, VMACs and the no_accept filter.
+//! Addresses, routes, rules and the no_accept filter.
 
 use crate::prelude::*;
 
@@ -58,26 +58,6 @@ fn everything_is_made_as_written_and_a_stop_leaves_the_host_as_it_was() {
 }
 
 #[test]
-fn a_vmac_answers_for_the_vip_alone_and_a_backup_never_uses_it() {
-    const VMAC: &str = "00:00:5e:00:01:33";
-    let pair = Pair::new();
-    [&pair.a, &pair.b].iter().for_each(|host| _ = host.sh("sysctl -w net.ipv4.conf.all.rp_filter=1"));
-    let (_servers, wire) = ((pair.a.web(80), pair.b.web(80)), pair.client.capture());
-    let (master, _backup) = settled(&pair, &quick(150, "use_vmac"), &quick(100, "use_vmac\nvmac_xmit_base"));
-    assert_eq!([VIP, "192.0.2.1"].map(|address| pair.client.fetch(address)), ["a", "a"]);
-    assert_has(&pair.client.sh("ip neighbour show 192.0.2.100"), VMAC);
-    assert_has(&pair.client.sh("ip neighbour show 192.0.2.1"), &pair.a.mac("eth0"));
-    assert!(wire.adverts().iter().all(|advert| advert.mac == VMAC));
-    assert_has(&pair.b.sh("ip -br link show vrrp.51"), "DOWN");
-    master.stop();
-    eventually("the other takes the MAC", || pair.client.fetch(VIP) == "b");
-    assert_eq!(wire.adverts().pop().unwrap().mac, pair.b.mac("eth0"));
-    pair.b.sh("ip link del vrrp.51");
-    eventually("it is made again", || pair.client.fetch(VIP) == "b");
-    assert_eq!(pair.b.instance("A")["takeovers"], 1);
-}
-
-#[test]
 fn no_accept_and_strict_drop_packets_for_the_vip_but_still_answer_for_it() {
     let Pair { lab: _lab, a, client, .. } = Pair::new();
     let (_server, both) = (a.web(80), "virtual_ipaddress_excluded { 2001:db8::100 }");
@@ -125,18 +105,6 @@ fn leases_can_be_set_or_turned_off_and_dash_v_leaves_permanent_addresses() {
     assert!((1..=5).contains(&lifetime()));
     daemon.stop();
     assert_eq!(lifetime(), u32::MAX);
-}
-
-#[test]
-fn another_interface_with_the_vmac_s_name_is_left_alone() {
-    let (lab, a) = lone();
-    lab.plug(&a, 1, "");
-    a.sh("ip link add link eth1 name vrrp.51 up type macvlan");
-    let before = a.sh("ip link show vrrp.51");
-    let daemon = a.start(&quick(255, "use_vmac"));
-    eventually("a fault", || a.instance("A")["cause"] == "another interface has the VMAC's name, vrrp.51");
-    daemon.stop();
-    assert_eq!(a.sh("ip link show vrrp.51"), before);
 }
 
 #[test]

@@ -22,6 +22,7 @@ mod scripts;
 mod stalls;
 mod tracking;
 mod upgrading;
+mod vmacs;
 
 /// What nearly every test uses.
 mod prelude {

@@ -1,0 +1,44 @@
+//! `use_vmac`.
+
+use crate::prelude::*;
+
+const VMAC: &str = "00:00:5e:00:01:33";
+const SIX: &str = "use_vmac v6\nvirtual_ipaddress { 2001:db8::100/64 }";
+
+#[test]
+fn a_vmac_answers_for_the_vip_alone_and_a_backup_never_uses_it() {
+    let pair = Pair::new();
+    [&pair.a, &pair.b].iter().for_each(|host| _ = host.sh("sysctl -w net.ipv4.conf.all.rp_filter=1"));
+    let (_servers, wire) = ((pair.a.web(80), pair.b.web(80)), pair.client.capture());
+    let (master, _backup) = settled(&pair, &quick(150, "use_vmac"), &quick(100, "use_vmac\nvmac_xmit_base"));
+    assert_eq!([VIP, "192.0.2.1"].map(|address| pair.client.fetch(address)), ["a", "a"]);
+    assert_has(&pair.client.sh("ip neighbour show 192.0.2.100"), VMAC);
+    assert_has(&pair.client.sh("ip neighbour show 192.0.2.1"), &pair.a.mac("eth0"));
+    assert!(wire.adverts().iter().all(|advert| advert.mac == VMAC));
+    assert_has(&pair.b.sh("ip -br link show vrrp.51"), "DOWN");
+    master.stop();
+    eventually("the other takes the MAC", || pair.client.fetch(VIP) == "b");
+    assert_eq!(wire.adverts().pop().unwrap().mac, pair.b.mac("eth0"));
+    pair.b.sh("ip link del vrrp.51");
+    eventually("it is made again", || pair.client.fetch(VIP) == "b");
+    assert_eq!(pair.b.instance("A")["takeovers"], 1);
+}
+
+#[test]
+fn another_interface_with_the_vmac_s_name_is_left_alone() {
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "");
+    a.sh("ip link add link eth1 name vrrp.51 up type macvlan");
+    let before = a.sh("ip link show vrrp.51");
+    let daemon = a.start(&quick(255, "use_vmac"));
+    eventually("a fault", || a.instance("A")["cause"] == "another interface has the VMAC's name, vrrp.51");
+    daemon.stop();
+    assert_eq!(a.sh("ip link show vrrp.51"), before);
+}
+
+#[test]
+fn an_ipv6_route_may_go_through_the_vmac() {
+    let (_lab, a) = lone();
+    let _daemon = a.start(&quick(100, &format!("{SIX}\nvirtual_routes {{ 2001:db8:9::/64 via 2001:db8::fe dev v6 }}")));
+    eventually("the route", || a.sh("ip -6 route").contains("2001:db8:9::/64 via 2001:db8::fe dev v6"));
+}
