@@ -221,3 +221,10 @@ fn no_keyword_of_keepalived_s_newer_manual_is_unknown() {
         load(&instance("no_virtual_ipaddress").replace("virtual_ipaddress { 192.0.2.100 }", "")).diagnostics.is_empty()
     );
 }
+
+#[test]
+fn a_vmac_takes_the_addresses_of_its_family_that_would_be_on_its_base() {
+    let config = crate::config::load_bytes("".as_ref(), b"vrrp_instance A {\ninterface lo\nvirtual_router_id 7\nuse_vmac v\nvirtual_ipaddress {\n192.0.2.1\n192.0.2.2 dev lo\n192.0.2.3 dev other\n}\nvirtual_ipaddress_excluded { 2001:db8::1 }\n}", "").config;
+    let devices: Vec<&str> = config.instances[0].resources.addresses.iter().map(|vip| &*vip.item.dev).collect();
+    assert_eq!(devices, ["v", "v", "other", "lo"]);
+}

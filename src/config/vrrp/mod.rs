@@ -111,8 +111,8 @@ impl Routers {
             if let Err(problem) = lease::settle(&mut instance, shortest_lease) {
                 context.findings.add(at, problem);
             }
-            let vmac_name = instance.vmac.as_ref().map(|vmac| &vmac.name);
-            let home = vmac_name.or(instance.interface.as_ref()).unwrap_or(&default_interface);
+            move_to_vmac(&mut instance);
+            let home = instance.interface.as_ref().unwrap_or(&default_interface);
             complete(&mut instance.resources, home, &mut rule_priority);
             if let Some(interface) = &instance.interface
                 && let Some(group) = self.garp_groups.iter().find(|group| group.interfaces.contains(interface))
@@ -184,6 +184,16 @@ impl GarpGroup {
         GarpGaps {
             arp: self.gaps.arp.saturating_mul(sharers),
             neighbour_advert: self.gaps.neighbour_advert.saturating_mul(sharers),
+        }
+    }
+}
+
+/// A VMAC takes the addresses of its own family that would be on its base.
+fn move_to_vmac(instance: &mut Instance) {
+    let (Some(vmac), Some(base)) = (&instance.vmac, &instance.interface) else { return };
+    for vip in instance.resources.addresses.iter_mut().map(|kept| &mut kept.item) {
+        if vip.address.prefix.family() == instance.family && (vip.dev.is_empty() || vip.dev == *base) {
+            vip.dev = vmac.name.clone();
         }
     }
 }
