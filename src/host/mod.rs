@@ -18,7 +18,7 @@ use crate::model::job::Job;
 use crate::model::record::Owned;
 use crate::runtime::watchdog::Pulse;
 use crate::sys::ip::{Family, Mac};
-use crate::sys::link::{ABSENT, LinkIndex, read_sysctl, write_sysctl};
+use crate::sys::link::{ABSENT, LinkIndex, read_sysctl, set_ipv4, write_sysctl};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
 use crate::sys::{describe, signals, unless};
 
@@ -130,10 +130,11 @@ impl Worker {
         let changed = match task {
             Task::ReadSetting { path, .. } => return read_sysctl(path).map(Outcome::Setting),
             Task::FindSource(peer) => return source_towards(*peer).map(Outcome::Source),
-            Task::SwapSetting { path, from, to, .. } => swap_setting(path, *from, *to)?,
+            Task::SwapSetting { path, from, .. } if !is_set_to(path, *from)? => false,
+            Task::SwapSetting { path, link, to, .. } => write_setting(path, *link, *to, netlink)?,
             Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
             Task::MakeVmac { name, base, mac } => vmac::make(netlink.get()?, name, *base, *mac)?,
-            Task::TuneVmac { name, ipv6, .. } => vmac::tune(name, *ipv6)?,
+            Task::TuneVmac { name, link, ipv6 } => vmac::tune(netlink.get()?, name, *link, *ipv6)?,
             Task::DeleteVmac { link, .. } => vmac::delete(netlink.get()?, *link)?,
             Task::Filter(wanted) => self.filter.lock().unwrap_or_else(PoisonError::into_inner).keep(wanted)?,
             Task::WriteFile { path, value, overwrite } => write_file(path, *value, *overwrite)?,
@@ -172,12 +173,18 @@ impl LazyNetlink {
     }
 }
 
-fn swap_setting(path: &str, from: u8, to: u8) -> io::Result<bool> {
+fn is_set_to(path: &str, value: u8) -> io::Result<bool> {
     match read_sysctl(path) {
-        Ok(present) if present == from.to_string() => write_sysctl(path, &to.to_string()).map(|()| true),
-        Ok(_) => Ok(false),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
-        Err(error) => Err(error),
+        present => Ok(present? == value.to_string()),
+    }
+}
+
+fn write_setting(path: &str, link: Option<LinkIndex>, value: u8, netlink: &mut LazyNetlink) -> io::Result<bool> {
+    let name = path.rsplit('/').next().unwrap_or(path);
+    match link.and_then(|link| set_ipv4(link, &[(name, value)])) {
+        Some(request) => unless(ABSENT, netlink.get()?.execute(&request)),
+        None => write_sysctl(path, &value.to_string()).map(|()| true),
     }
 }
 

@@ -17,20 +17,18 @@ pub fn delete(netlink: &mut Netlink, index: LinkIndex) -> io::Result<bool> {
     unless(ABSENT, netlink.execute(&link::delete_link(index)))
 }
 
-pub fn tune(name: &str, ipv6: bool) -> io::Result<bool> {
+pub fn tune(netlink: &mut Netlink, name: &str, index: LinkIndex, ipv6: bool) -> io::Result<bool> {
     // The stricter of the two rp_filter values does not apply; the greater does, and 2 is loose.
     let strict_everywhere = read_sysctl("ipv4/conf/all/rp_filter").is_ok_and(|value| value == "1");
-    let settings = [
-        ("ipv4", "arp_ignore", "1"),
-        ("ipv4", "accept_local", "1"),
-        ("ipv4", "promote_secondaries", "1"),
-        ("ipv4", "rp_filter", if strict_everywhere { "2" } else { "0" }),
-        ("ipv6", "accept_ra", "0"),
-        ("ipv6", "accept_dad", "0"),
-        ("ipv6", "disable_ipv6", if ipv6 { "0" } else { "1" }),
-    ];
-    for (family, setting, value) in settings {
-        unless(&[libc::ENOENT], write_sysctl(&format!("{family}/conf/{name}/{setting}"), value))?;
+    let rp_filter = if strict_everywhere { 2 } else { 0 };
+    let settings = [("arp_ignore", 1), ("accept_local", 1), ("promote_secondaries", 1), ("rp_filter", rp_filter)];
+    netlink.execute(&link::set_ipv4(index, &settings).ok_or(io::ErrorKind::Unsupported)?)?;
+    // Netlink cannot set these. The VMAC works without them, so a container may refuse them.
+    for (setting, value) in [("accept_ra", "0"), ("accept_dad", "0"), ("disable_ipv6", if ipv6 { "0" } else { "1" })] {
+        unless(
+            &[libc::ENOENT, libc::EROFS, libc::EACCES],
+            write_sysctl(&format!("ipv6/conf/{name}/{setting}"), value),
+        )?;
     }
     Ok(true)
 }

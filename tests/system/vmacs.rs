@@ -42,3 +42,16 @@ fn an_ipv6_route_may_go_through_the_vmac() {
     let _daemon = a.start(&quick(100, &format!("{SIX}\nvirtual_routes {{ 2001:db8:9::/64 via 2001:db8::fe dev v6 }}")));
     eventually("the route", || a.sh("ip -6 route").contains("2001:db8:9::/64 via 2001:db8::fe dev v6"));
 }
+
+#[test]
+fn a_read_only_proc_sys_is_no_obstacle() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    a.sh("mount --bind /proc/sys /proc/sys; mount -o remount,bind,ro /proc/sys");
+    let (_server, daemon) = (a.web(80), a.start(&quick(100, "use_vmac")));
+    eventually("it serves", || client.fetch(VIP) == "a");
+    let arp_ignore = |link: &str| a.read(&format!("/proc/sys/net/ipv4/conf/{link}/arp_ignore"));
+    assert_eq!([arp_ignore("eth0"), arp_ignore("vrrp.51")], ["1\n", "1\n"]);
+    daemon.stop();
+    assert_eq!(arp_ignore("eth0"), "0\n");
+    assert!(!a.read("/run/log").contains("cannot"));
+}

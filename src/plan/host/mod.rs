@@ -330,9 +330,7 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
             format!("cannot set net/{path} to {to}: {cause}; set it yourself, or make /proc/sys/net writable")
         }
         Task::Add(holding) => format!("cannot add the static {holding}: {cause}"),
-        Task::TuneVmac { name, .. } => {
-            format!("cannot set the sysctls of the VMAC {name}: {cause}; make /proc/sys/net writable")
-        }
+        Task::TuneVmac { name, .. } => format!("cannot set up the VMAC {name}: {cause}"),
         Task::DeleteVmac { name, .. } => format!("cannot remove the VMAC {name}: {cause}"),
         Task::Filter(_) if matches!(outcome, Outcome::Failed(Failure { errno: None, .. })) => {
             format!("cannot enforce no_accept, so the VIPs accept packets meanwhile: {cause}")

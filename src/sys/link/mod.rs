@@ -1,6 +1,7 @@
 //! Links over rtnetlink(7), with their addresses and sysctl settings.
 
 mod address;
+mod settings;
 mod sysctl;
 
 use std::io;
@@ -9,6 +10,7 @@ use super::ip::Mac;
 use super::netlink::{Attributes, CREATE, EXCLUSIVE, Message, Netlink, u32_at};
 
 pub use address::{Address, Assigned, FOREVER, addresses};
+pub use settings::set_ipv4;
 pub use sysctl::{read_sysctl, write_sysctl};
 
 const IFLA_ADDRESS: u16 = 1;
@@ -100,10 +102,14 @@ pub fn set_enabled(index: LinkIndex, enable: bool) -> Message {
     Message::new(libc::RTM_SETLINK, 0, header.as_flattened())
 }
 
-pub fn delete_link(index: LinkIndex) -> Message {
+fn request(kind: u16, index: LinkIndex) -> Message {
     let mut header = [0; HEADER];
     header[INDEX_AT..FLAGS_AT].copy_from_slice(&index.to_ne_bytes());
-    Message::new(libc::RTM_DELLINK, 0, &header)
+    Message::new(kind, 0, &header)
+}
+
+pub fn delete_link(index: LinkIndex) -> Message {
+    request(libc::RTM_DELLINK, index)
 }
 
 pub fn create_macvlan(name: &str, base: LinkIndex, mac: Mac) -> Message {
