@@ -23,6 +23,8 @@ pub fn tune(netlink: &mut Netlink, name: &str, index: LinkIndex, ipv6: bool) -> 
     let rp_filter = if strict_everywhere { 2 } else { 0 };
     let settings = [("arp_ignore", 1), ("accept_local", 1), ("promote_secondaries", 1), ("rp_filter", rp_filter)];
     netlink.execute(&link::set_ipv4(index, &settings).ok_or(io::ErrorKind::Unsupported)?)?;
+    // Every router would have the same one. The errors mean that there is no IPv6.
+    unless(&[libc::EAFNOSUPPORT, libc::EOPNOTSUPP], netlink.execute(&link::generate_no_address(index)))?;
     // Netlink cannot set these. The VMAC works without them, so a container may refuse them.
     for (setting, value) in [("accept_ra", "0"), ("accept_dad", "0"), ("disable_ipv6", if ipv6 { "0" } else { "1" })] {
         unless(

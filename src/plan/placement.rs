@@ -11,8 +11,10 @@ use crate::model::holding::{Announcement, Holding, Item, LinkAddress};
 use crate::model::record::Owned;
 use crate::model::{Map, Set};
 use crate::sys::ip::{Family, Prefix, is_link_local_v6, number};
-use crate::sys::link::{Assigned, ETHERNET_MTU, Link, LinkIndex};
+use crate::sys::link::{Address, Assigned, ETHERNET_MTU, Link, LinkIndex};
 use crate::vrrp::room_for_addresses;
+
+const LINK_LOCAL_LENGTH: u8 = 64;
 
 /// Why an instance cannot run.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -127,7 +129,7 @@ impl<'a> Planner<'a> {
             .or_else(|| self.obstacle_of_holdings(spec))
             .or(lonely.then_some(Obstacle::NoPeer));
         let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
-        let holdings = self.holdings(spec, base, vmac).into();
+        let holdings = self.holdings(spec, base, vmac, source.as_ref().ok()).into();
         let listed = room_for_addresses(spec, base.map_or(ETHERNET_MTU, |base| base.mtu));
         let source = source.ok();
         let source_outlet = source.filter(|_| !spec.peers.is_empty()).and_then(|source| self.outlet_of(source));
@@ -205,10 +207,23 @@ impl<'a> Planner<'a> {
         self.fixed.values().flatten().filter(fits).min_by_key(distance).map(|address| address.prefix.ip)
     }
 
-    fn holdings(&self, spec: &Instance, base: Option<&Link>, vmac: Option<&Link>) -> Vec<Holding> {
+    fn holdings(
+        &self,
+        spec: &Instance,
+        base: Option<&Link>,
+        vmac: Option<&Link>,
+        source: Option<&IpAddr>,
+    ) -> Vec<Holding> {
         let mut holdings = Vec::new();
         if let Some(link) = vmac {
             holdings.push(Holding::new(Item::Vmac(link.index), true));
+            if let Some(&ip) = source.filter(|ip| sends_from_vmac(spec) && is_link_local_v6(**ip)) {
+                // It is deprecated, so that a link-local VIP is the source of router advertisements.
+                let address = Address { preferred: 0, ..Address::new(Prefix { ip, length: LINK_LOCAL_LENGTH }) };
+                if spec.resources.addresses.iter().all(|vip| vip.item.address.prefix.ip != ip) {
+                    holdings.push(Holding::new(Item::Address(link.index, address), true));
+                }
+            }
         }
         for Kept { item: vip, tracked } in &spec.resources.addresses {
             let is_on_vmac = spec.vmac.as_ref().is_some_and(|own| own.name == vip.dev);
@@ -256,4 +271,8 @@ impl<'a> Planner<'a> {
         self.add_routing(resources, &mut holdings);
         holdings
     }
+}
+
+fn sends_from_vmac(spec: &Instance) -> bool {
+    spec.vmac.as_ref().is_some_and(|vmac| !vmac.transmit_on_base)
 }

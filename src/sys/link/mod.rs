@@ -10,7 +10,7 @@ use super::ip::Mac;
 use super::netlink::{Attributes, CREATE, EXCLUSIVE, Message, Netlink, u32_at};
 
 pub use address::{Address, Assigned, FOREVER, addresses};
-pub use settings::set_ipv4;
+pub use settings::{generate_no_address, set_ipv4};
 pub use sysctl::{read_sysctl, write_sysctl};
 
 const IFLA_ADDRESS: u16 = 1;

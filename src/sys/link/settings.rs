@@ -5,6 +5,8 @@ use crate::sys::netlink::Message;
 
 const IFLA_AF_SPEC: u16 = 26;
 const IFLA_INET_CONF: u16 = 1;
+const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
+const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
 /// The sysctl names, and their `IPV4_DEVCONF_*` numbers from linux/ip.h.
 const IPV4_SETTINGS: &[(&str, u16)] =
@@ -26,4 +28,15 @@ pub fn set_ipv4(index: LinkIndex, settings: &[(&str, u8)]) -> Option<Message> {
         });
     });
     Some(message)
+}
+
+/// Keeps the kernel from making a link-local address out of the link's MAC.
+pub fn generate_no_address(index: LinkIndex) -> Message {
+    let mut message = request(libc::RTM_SETLINK, index);
+    message.nest(IFLA_AF_SPEC, |families| {
+        families.nest(libc::AF_INET6 as u16, |family| {
+            family.u8(IFLA_INET6_ADDR_GEN_MODE, IN6_ADDR_GEN_MODE_NONE);
+        });
+    });
+    message
 }
