@@ -10,7 +10,7 @@ use crate::model::config::{Config, Instance, Kept, Priority, Resources, Vip};
 use crate::model::holding::{Announcement, Holding, Item, LinkAddress};
 use crate::model::record::Owned;
 use crate::model::{Map, Set};
-use crate::sys::ip::{Family, Prefix, is_link_local_v6, number};
+use crate::sys::ip::{Family, Prefix, is_link_local_v6, link_local_of, number};
 use crate::sys::link::{Address, Assigned, ETHERNET_MTU, Link, LinkIndex};
 use crate::vrrp::room_for_addresses;
 
@@ -187,9 +187,17 @@ impl<'a> Planner<'a> {
         };
         match self.fixed_on(base.index).find(fits) {
             Some(address) => Ok(address.prefix.ip),
-            None if link_local => Err(Obstacle::NoLinkLocal(base.name.clone())),
+            None if link_local => {
+                self.invented_source(spec, base).ok_or_else(|| Obstacle::NoLinkLocal(base.name.clone()))
+            }
             None => Err(Obstacle::NoAddress(base.name.clone(), spec.family)),
         }
+    }
+
+    /// A VMAC needs no address on its base. One that is still in duplicate detection is waited for.
+    fn invented_source(&self, spec: &Instance, base: &Link) -> Option<IpAddr> {
+        let is_bare = !self.fixed_on(base.index).any(|address| is_link_local_v6(address.prefix.ip));
+        base.mac.filter(|_| is_bare && sends_from_vmac(spec)).map(link_local_of)
     }
 
     /// The kernel may choose a VIP as the source towards a peer. The peer would not know it, and may hold it

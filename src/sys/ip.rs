@@ -78,6 +78,12 @@ pub fn is_link_local_v6(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())
 }
 
+/// The link-local address that a MAC gives (RFC 4291, appendix A).
+pub fn link_local_of([a, b, c, d, e, f]: Mac) -> IpAddr {
+    const UNIVERSAL: u8 = 0x02;
+    IpAddr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ UNIVERSAL, b, c, 0xff, 0xfe, d, e, f])
+}
+
 /// An address in network byte order.
 pub struct Octets {
     /// The address is at the end.

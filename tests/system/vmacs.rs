@@ -55,3 +55,15 @@ fn a_read_only_proc_sys_is_no_obstacle() {
     assert_eq!(arp_ignore("eth0"), "0\n");
     assert!(!a.read("/run/log").contains("cannot"));
 }
+
+#[test]
+fn an_ipv6_vmac_needs_no_link_local_address_on_its_base() {
+    let pair = Pair::new();
+    for host in [&pair.a, &pair.b] {
+        host.sh("sysctl -w net.ipv6.conf.eth0.addr_gen_mode=1; ip -6 address flush dev eth0 scope link");
+    }
+    let _server = pair.a.web(80);
+    let _daemons = settled(&pair, &quick(150, SIX), &quick(100, SIX));
+    eventually("it serves", || pair.client.fetch(VIP6) == "a");
+    assert!(!pair.b.has(VIP6) && !pair.a.has("fe80::200:5eff:fe00:233"));
+}

@@ -51,15 +51,6 @@ fn ipv6() {
 }
 
 #[test]
-fn ipv6_on_a_base_with_no_link_local_address() {
-    life("VMAC on a bare base", VIP6, "use_vmac; virtual_ipaddress {; 2001:db8::100/64; }", |side| {
-        for host in [&side.a, &side.b] {
-            host.sh("sysctl -w net.ipv6.conf.eth0.addr_gen_mode=1; ip -6 address flush dev eth0 scope link");
-        }
-    });
-}
-
-#[test]
 fn adverts_from_the_base() {
     life("vmac_xmit_base", VIP6, "use_vmac; vmac_xmit_base; virtual_ipaddress {; 2001:db8::100/64; }", |_| ());
 }
