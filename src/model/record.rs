@@ -35,7 +35,7 @@ pub enum Owned {
         name: String,
         base: LinkIndex,
     },
-    /// A setting that was 0, and that the daemon has changed.
+    /// A setting that the daemon has changed.
     Setting(Setting),
     /// The nftables table of `no_accept`.
     Filter(String),
@@ -69,6 +69,9 @@ pub struct Setting {
     /// With no link, the whole path below /proc/sys/net.
     pub name: String,
     pub value: u8,
+    /// What it must be for the daemon to change it, and what it is given back.
+    #[serde(default)]
+    pub was: u8,
 }
 
 /// What only the load-balancing writer may remove.

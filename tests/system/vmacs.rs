@@ -67,3 +67,17 @@ fn an_ipv6_vmac_needs_no_link_local_address_on_its_base() {
     eventually("it serves", || pair.client.fetch(VIP6) == "a");
     assert!(!pair.b.has(VIP6) && !pair.a.has("fe80::200:5eff:fe00:233"));
 }
+
+#[test]
+fn a_strict_reverse_path_filter_is_loose_only_while_it_must_be() {
+    let (_lab, a) = lone();
+    let filter = || a.read("/proc/sys/net/ipv4/conf/eth0/rp_filter");
+    for (all, own, meanwhile) in [(0, 1, 2), (1, 0, 2), (0, 0, 0)] {
+        a.sh(&format!("sysctl -w net.ipv4.conf.all.rp_filter={all} net.ipv4.conf.eth0.rp_filter={own}"));
+        let daemon = a.start(&quick(100, "use_vmac\nvirtual_ipaddress { 192.0.2.100/24 }"));
+        a.gains(VIP);
+        assert_eq!(filter(), format!("{meanwhile}\n"));
+        daemon.stop();
+        assert_eq!(filter(), format!("{own}\n"));
+    }
+}

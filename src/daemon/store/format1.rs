@@ -113,8 +113,13 @@ fn request(description: &str, kind: u16, hexadecimal: &str) -> Option<Owned> {
 
 fn setting(path: &str, kernel: &Snapshot) -> Option<Owned> {
     let Some((interface, name)) = path.strip_prefix("ipv4/conf/").and_then(|rest| rest.split_once('/')) else {
-        return Some(Owned::Setting(Setting { link: None, name: path.to_owned(), value: 1 }));
+        return Some(Owned::Setting(Setting { link: None, name: path.to_owned(), value: 1, was: 0 }));
     };
     let value = if name == "arp_announce" { 2 } else { 1 };
-    Some(Owned::Setting(Setting { link: Some(link_named(interface, kernel)?.index), name: name.to_owned(), value }))
+    Some(Owned::Setting(Setting {
+        link: Some(link_named(interface, kernel)?.index),
+        name: name.to_owned(),
+        value,
+        was: 0,
+    }))
 }

@@ -85,7 +85,12 @@ fn the_released_ledger_is_read_whole() {
         assert!(record.owned.iter().any(|entry| entry.to_string() == without_digest), "{description}");
     }
     assert!(record.owned.contains(&Owned::Vmac { name: "vrrp1.53".into(), base: 3 }));
-    assert!(record.owned.contains(&Owned::Setting(Setting { link: Some(2), name: "arp_announce".into(), value: 2 })));
+    assert!(record.owned.contains(&Owned::Setting(Setting {
+        link: Some(2),
+        name: "arp_announce".into(),
+        value: 2,
+        was: 0
+    })));
     let own = LinkAddress { link: 3, ip: "198.51.100.1".parse().unwrap() };
     assert_eq!(record.host_addresses, [own].into_iter().collect());
 }
@@ -100,7 +105,7 @@ fn the_other_entries_of_a_released_ledger_are_read_too() {
         service("[2001:db8::1]:80/tcp"),
         service("fwmark:7/IPv6"),
         Owned::Balancer(Balancing::SyncDaemon(Default::default())),
-        Owned::Setting(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1 }),
+        Owned::Setting(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1, was: 0 }),
     ];
     assert_eq!(decode_record(ledger, None, &released_kernel()).unwrap().owned, expected.into_iter().collect());
 }

@@ -320,7 +320,7 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
         (Task::DeleteVmac { name, .. }, Outcome::Done) => {
             return turn.log(Level::Debug, format!("removed: VMAC {name}"));
         }
-        (Task::SwapSetting { path, to: 0, .. }, Outcome::Done) => {
+        (Task::SwapSetting { path, from, to, .. }, Outcome::Done) if to < from => {
             return turn.log(Level::Debug, format!("restored: sysctl {path}"));
         }
         _ => return,

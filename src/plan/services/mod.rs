@@ -137,7 +137,7 @@ impl Services {
         // Otherwise IPVS drops a UDP client's packets for as long as it keeps sending to a dead server.
         // The setting is host-wide, and would end TCP connections that outlive a short failure of a check.
         if is_all_udp && prepared.backend == Some(Chosen::Ipvs) {
-            settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1 });
+            settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1, was: 0 });
         }
         self.prepared = Some(prepared);
         self.outdated = true;
