@@ -17,8 +17,8 @@ use crate::model::holding::Holding;
 use crate::model::job::Job;
 use crate::model::record::Owned;
 use crate::runtime::watchdog::Pulse;
-use crate::sys::ip::{Family, Mac};
-use crate::sys::link::{ABSENT, LinkIndex, read_sysctl, set_ipv4, write_sysctl};
+use crate::sys::ip::Family;
+use crate::sys::link::{ABSENT, LinkIndex, Macvlan, read_sysctl, set_ipv4, write_sysctl};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
 use crate::sys::{describe, signals, unless};
 
@@ -41,11 +41,7 @@ pub enum Task {
     },
     /// Adds a static address, route or rule.
     Add(Holding),
-    MakeVmac {
-        name: String,
-        base: LinkIndex,
-        mac: Mac,
-    },
+    MakeVmac(Macvlan),
     TuneVmac {
         name: String,
         link: LinkIndex,
@@ -133,7 +129,7 @@ impl Worker {
             Task::SwapSetting { path, from, .. } if !is_set_to(path, *from)? => false,
             Task::SwapSetting { path, link, to, .. } => write_setting(path, *link, *to, netlink)?,
             Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
-            Task::MakeVmac { name, base, mac } => vmac::make(netlink.get()?, name, *base, *mac)?,
+            Task::MakeVmac(link) => vmac::make(netlink.get()?, link)?,
             Task::TuneVmac { name, link, ipv6 } => vmac::tune(netlink.get()?, name, *link, *ipv6)?,
             Task::DeleteVmac { link, .. } => vmac::delete(netlink.get()?, *link)?,
             Task::Filter(wanted) => self.filter.lock().unwrap_or_else(PoisonError::into_inner).keep(wanted)?,

@@ -2,13 +2,12 @@
 
 use std::io;
 
-use crate::sys::ip::Mac;
-use crate::sys::link::{self, ABSENT, LinkIndex, read_sysctl, write_sysctl};
+use crate::sys::link::{self, ABSENT, LinkIndex, Macvlan, read_sysctl, write_sysctl};
 use crate::sys::netlink::Netlink;
 use crate::sys::unless;
 
-pub fn make(netlink: &mut Netlink, name: &str, base: LinkIndex, mac: Mac) -> io::Result<bool> {
-    netlink.execute(&link::create_macvlan(name, base, mac))?;
+pub fn make(netlink: &mut Netlink, macvlan: &Macvlan) -> io::Result<bool> {
+    netlink.execute(&link::create_macvlan(macvlan))?;
     Ok(true)
 }
 

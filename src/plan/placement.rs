@@ -37,6 +37,10 @@ pub enum Obstacle {
     VmacNameTaken(String),
     #[error("this kernel has no macvlan; load that module, or remove use_vmac")]
     NoMacvlan,
+    #[error(
+        "the macvlan {0} would not hear the peer's VMAC; put it in bridge or vepa mode, or set vmac_xmit_base on every router"
+    )]
+    PrivateBase(String),
     #[error("cannot create the VMAC {name}: {cause}")]
     VmacRefused { name: String, cause: String },
 }

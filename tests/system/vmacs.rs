@@ -81,3 +81,15 @@ fn a_strict_reverse_path_filter_is_loose_only_while_it_must_be() {
         assert_eq!(filter(), format!("{own}\n"));
     }
 }
+
+#[test]
+fn a_private_macvlan_is_no_base_since_it_would_hear_no_peer() {
+    let (_lab, a) = lone();
+    a.sh("ip link add mv0 link eth0 up type macvlan mode private; ip address add 198.51.100.1/24 dev mv0");
+    let daemon = a.start(&quick(100, "interface mv0\nuse_vmac"));
+    daemon.logs("the macvlan mv0 would not hear the peer's VMAC");
+    a.sh("ip link set mv0 type macvlan mode bridge");
+    a.gains(VIP);
+    daemon.stop();
+    assert!(!a.sh("ip link").contains("vrrp.51"));
+}

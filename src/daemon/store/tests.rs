@@ -35,7 +35,7 @@ fn released_kernel() -> monitor::Snapshot {
             mac: None,
             mtu: 1500,
             macvlan_of: index_of(base),
-            macvlan_private: false,
+            macvlan_mode: None,
         }
     };
     let address = |(ip, length): (&str, u8)| {

@@ -9,11 +9,14 @@ use crate::plan::links::LinkCache;
 use crate::plan::ownership::Ownership;
 use crate::plan::placement::{Groundwork, Obstacle};
 use crate::sys::ip::{Family, Mac};
-use crate::sys::link::{Link, LinkIndex};
+use crate::sys::link::{Link, LinkIndex, Macvlan, MacvlanMode};
 
-/// Each instance that has a VMAC and whose interface exists, with that interface's index.
+/// Each instance that has a VMAC and whose interface exists, with the link that the VMAC sits on.
 fn placed<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = (&'a Vmac, LinkIndex)> {
-    config.instances.iter().filter_map(|spec| Some((spec.vmac.as_ref()?, links.link(spec.interface.as_ref()?)?.index)))
+    config
+        .instances
+        .iter()
+        .filter_map(|spec| Some((spec.vmac.as_ref()?, links.link(spec.interface.as_ref()?)?.macvlan_base())))
 }
 
 pub fn entries<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = Owned> {
@@ -50,8 +53,19 @@ impl<'a> Taken<'a> {
 }
 
 pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, tasks: &mut Tasks) -> Groundwork {
-    let base = spec.interface.as_ref().and_then(|name| links.link(name));
-    let (Some(vmac), Some(&Link { index: base, .. })) = (&spec.vmac, base) else { return Groundwork::default() };
+    let interface = spec.interface.as_ref().and_then(|name| links.link(name));
+    let (Some(vmac), Some(interface)) = (&spec.vmac, interface) else { return Groundwork::default() };
+    let base = interface.macvlan_base();
+    let mode = match (interface.macvlan_of, interface.macvlan_mode) {
+        (None, _) => MacvlanMode::Bridge,
+        (Some(_), None) if !vmac.transmit_on_base => {
+            return Groundwork {
+                obstacle: Some(Obstacle::PrivateBase(interface.name.clone())),
+                ..Groundwork::default()
+            };
+        }
+        (Some(_), _) => MacvlanMode::Vepa,
+    };
     let name = vmac.name.clone();
     let entry = Owned::Vmac { name: name.clone(), base };
     if let Some(link) = links.link(&name) {
@@ -62,7 +76,7 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
             ownership.forget(&entry);
             return Groundwork { obstacle: Some(Obstacle::VmacNameTaken(name)), ..Groundwork::default() };
         }
-        if is_as_wanted && !link.macvlan_private {
+        if is_as_wanted && link.macvlan_mode == Some(mode) {
             ownership.claim(entry);
             let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6: carries_ipv6(spec, vmac) });
             return Groundwork { vmac: Some(link.index), unfinished: tuning.is_none(), ..Groundwork::default() };
@@ -70,7 +84,8 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
         tasks.want(Task::DeleteVmac { name: name.clone(), link: link.index });
     }
     ownership.claim(entry);
-    let (obstacle, unfinished) = match tasks.want(Task::MakeVmac { name: name.clone(), base, mac: vmac.mac }) {
+    let macvlan = Macvlan { name: name.clone(), base: interface.index, mac: vmac.mac, mode };
+    let (obstacle, unfinished) = match tasks.want(Task::MakeVmac(macvlan)) {
         Some(Outcome::Failed(failure)) if failure.errno == Some(libc::EOPNOTSUPP) => (Obstacle::NoMacvlan, false),
         Some(Outcome::Failed(failure)) => (Obstacle::VmacRefused { name, cause: failure.cause }, false),
         Some(_) => (Obstacle::NoLink(name), false),

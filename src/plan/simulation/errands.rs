@@ -116,7 +116,7 @@ impl Host {
                 Ok(is_as_expected)
             }
             Task::Add(holding) => unless(&[libc::EEXIST], kernel.execute(&holding.addition(EXCLUSIVE, None), now)),
-            Task::MakeVmac { name, base, mac } => kernel.make_vmac(name, *base, *mac),
+            Task::MakeVmac(link) => kernel.make_vmac(&link.name, link.base, link.mac),
             Task::TuneVmac { .. } => Ok(true),
             Task::DeleteVmac { name, link } => {
                 let maker = kernel.remove_link(*link);

@@ -11,7 +11,7 @@ use crate::model::pool::Member;
 use crate::sys::clock::Moment;
 use crate::sys::ip::{Mac, Prefix};
 use crate::sys::ipvs::ServiceKey;
-use crate::sys::link::{Assigned, FOREVER, Link, LinkIndex};
+use crate::sys::link::{Assigned, FOREVER, Link, LinkIndex, MacvlanMode};
 use crate::sys::monitor::{Change, Snapshot};
 use crate::sys::netlink::{Attributes, EXCLUSIVE, Message, u32_at};
 
@@ -103,7 +103,7 @@ impl Kernel {
             mac: Some(mac),
             mtu: 1500,
             macvlan_of: base,
-            macvlan_private: false,
+            macvlan_mode: base.map(|_| MacvlanMode::Bridge),
         };
         self.changes.push(Change::Link(link.clone()));
         self.links.insert(index, (link, maker));

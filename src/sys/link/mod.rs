@@ -21,8 +21,6 @@ const IFLA_LINKINFO: u16 = 18;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_INFO_DATA: u16 = 2;
 const IFLA_MACVLAN_MODE: u16 = 1;
-/// Unlike private mode, this leaves the base link a copy of adverts from a peer with the same MAC.
-const MACVLAN_MODE_BRIDGE: u32 = 4;
 
 // `struct ifinfomsg`, which starts with the family.
 const HEADER: usize = 16;
@@ -50,8 +48,25 @@ pub struct Link {
     pub mtu: u32,
     /// The link below, if this is a macvlan.
     pub macvlan_of: Option<LinkIndex>,
-    /// A macvlan as keepalived makes them, which hides a peer's adverts from the link below.
-    pub macvlan_private: bool,
+    /// `None` for other links, and for the other modes.
+    pub macvlan_mode: Option<MacvlanMode>,
+}
+
+/// The modes of a VMAC that let its base hear a peer that sends from the same MAC.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum MacvlanMode {
+    /// For a base that is a macvlan itself.
+    Vepa = 2,
+    Bridge = 4,
+}
+
+/// A macvlan to be made.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Macvlan {
+    pub name: String,
+    pub base: LinkIndex,
+    pub mac: Mac,
+    pub mode: MacvlanMode,
 }
 
 impl Link {
@@ -74,8 +89,15 @@ impl Link {
             mac: attributes.get(IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
             mtu: attributes.u32(IFLA_MTU).unwrap_or(ETHERNET_MTU),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
-            macvlan_private: macvlan_mode != Some(MACVLAN_MODE_BRIDGE),
+            macvlan_mode: [MacvlanMode::Vepa, MacvlanMode::Bridge]
+                .into_iter()
+                .find(|mode| is_macvlan && macvlan_mode == Some(*mode as u32)),
         })
+    }
+
+    /// Where the kernel puts a macvlan that is made on this link. It never stacks them.
+    pub fn macvlan_base(&self) -> LinkIndex {
+        self.macvlan_of.unwrap_or(self.index)
     }
 }
 
@@ -112,14 +134,14 @@ pub fn delete_link(index: LinkIndex) -> Message {
     request(libc::RTM_DELLINK, index)
 }
 
-pub fn create_macvlan(name: &str, base: LinkIndex, mac: Mac) -> Message {
+pub fn create_macvlan(Macvlan { name, base, mac, mode }: &Macvlan) -> Message {
     let mut message = request_by_name(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, name);
-    message.u32(IFLA_LINK, base);
-    message.put(IFLA_ADDRESS, &mac);
+    message.u32(IFLA_LINK, *base);
+    message.put(IFLA_ADDRESS, mac);
     message.nest(IFLA_LINKINFO, |info| {
         info.text(IFLA_INFO_KIND, "macvlan");
         info.nest(IFLA_INFO_DATA, |data| {
-            data.u32(IFLA_MACVLAN_MODE, MACVLAN_MODE_BRIDGE);
+            data.u32(IFLA_MACVLAN_MODE, *mode as u32);
         });
     });
     message
