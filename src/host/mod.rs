@@ -18,7 +18,7 @@ use crate::model::job::Job;
 use crate::model::record::Owned;
 use crate::runtime::watchdog::Pulse;
 use crate::sys::ip::Family;
-use crate::sys::link::{ABSENT, LinkIndex, Macvlan, read_sysctl, set_ipv4, write_sysctl};
+use crate::sys::link::{ABSENT, LinkIndex, Macvlan, read_sysctl, set_group, set_ipv4, write_sysctl};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
 use crate::sys::{describe, signals, unless};
 
@@ -46,6 +46,12 @@ pub enum Task {
         name: String,
         link: LinkIndex,
         ipv6: bool,
+    },
+    /// Puts a VMAC in a link group. For a base and its own group, this only has the kernel send news of it.
+    SetGroup {
+        link: LinkIndex,
+        group: u32,
+        vmac: LinkIndex,
     },
     DeleteVmac {
         name: String,
@@ -90,7 +96,9 @@ impl Task {
     /// The tasks of one job run in order. Those that can block on different things have different jobs.
     pub fn job(&self) -> Job {
         match self {
-            Task::MakeVmac { .. } | Task::TuneVmac { .. } | Task::DeleteVmac { .. } => Job::Vmacs,
+            Task::MakeVmac { .. } | Task::TuneVmac { .. } | Task::SetGroup { .. } | Task::DeleteVmac { .. } => {
+                Job::Vmacs
+            }
             Task::Filter(_) | Task::Remove(Owned::Filter(_)) => Job::Filter,
             Task::WriteFile { path, .. } => Job::Files(path.parent().unwrap_or(path).to_owned()),
             Task::Remove(Owned::Fifo(path)) => Job::Fifo(path.clone()),
@@ -131,6 +139,7 @@ impl Worker {
             Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
             Task::MakeVmac(link) => vmac::make(netlink.get()?, link)?,
             Task::TuneVmac { name, link, ipv6 } => vmac::tune(netlink.get()?, name, *link, *ipv6)?,
+            Task::SetGroup { link, group, .. } => unless(ABSENT, netlink.get()?.execute(&set_group(*link, *group)))?,
             Task::DeleteVmac { link, .. } => vmac::delete(netlink.get()?, *link)?,
             Task::Filter(wanted) => self.filter.lock().unwrap_or_else(PoisonError::into_inner).keep(wanted)?,
             Task::WriteFile { path, value, overwrite } => write_file(path, *value, *overwrite)?,

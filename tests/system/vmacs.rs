@@ -93,3 +93,24 @@ fn a_private_macvlan_is_no_base_since_it_would_hear_no_peer() {
     daemon.stop();
     assert!(!a.sh("ip link").contains("vrrp.51"));
 }
+
+#[test]
+fn a_vmac_has_its_name_and_its_own_group_or_its_base_s() {
+    let (_lab, a) = lone();
+    a.sh("ip link set eth0 group 7");
+    let daemon = a.start(&quick(100, "use_vmac name group"));
+    a.gains(VIP);
+    assert_has(&a.sh("ip link show dev group"), "group 7");
+    daemon.reload(&quick(100, "use_vmac name group group 9"));
+    assert_has(&a.sh("ip link show dev group"), "group 9");
+    let _monitor = a.launch("ip -oneline monitor link dev eth0");
+    eventually("the monitor listens", || {
+        a.sh("ip link set eth0 alias mark; ip link set eth0 group 7");
+        daemon.log().contains("alias mark")
+    });
+    let news = || daemon.log().matches("alias mark").count();
+    daemon.reload(&quick(100, "use_vmac name group group 9"));
+    let before = news();
+    daemon.reload(&quick(100, "use_vmac name group netlink_notify_msg group 9"));
+    eventually("news of the base", || news() > before);
+}

@@ -46,6 +46,10 @@ pub fn routing_protocol(args: &mut Args<'_, '_>) -> Parsed<u8> {
     Ok(named(args, ROUTING_PROTOCOLS, "rt_protos")? as u8)
 }
 
+pub fn link_group(args: &mut Args<'_, '_>) -> Parsed<u32> {
+    named(args, &[("default", 0)], "group")
+}
+
 pub fn tos(args: &mut Args<'_, '_>) -> Parsed<u8> {
     Ok(named(args, &[], "rt_dsfield")? as u8)
 }

@@ -13,6 +13,7 @@ use super::redact;
 use crate::sys::ip::Family;
 
 pub use address::addresses;
+pub use iproute2::link_group;
 pub use route::routes;
 pub use rule::rules;
 

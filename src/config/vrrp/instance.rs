@@ -8,6 +8,7 @@ use super::options::lease;
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{Problem, error, note, warning};
 use crate::config::resources;
+use crate::config::resources::link_group;
 use crate::config::table::Table;
 use crate::model::config::*;
 use crate::sys::ip::Family;
@@ -62,10 +63,13 @@ pub enum WrittenVrid {
     Valid(Vrid),
 }
 
+#[derive(Default)]
 pub struct VmacDraft {
     pub name: Option<String>,
     /// What replaces the start of the standard MAC: nothing, or 5 or 6 octets.
     pub octets: Vec<u8>,
+    pub group: Option<u32>,
+    pub notify_base: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -228,10 +232,25 @@ fn peer(args: &mut Args<'_, '_>) -> Parsed<Peer> {
 }
 
 fn vmac(args: &mut Args<'_, '_>) -> Parsed<VmacDraft> {
-    let is_named = args.peek().is_some_and(|word| !word.contains(':'));
-    let name = if is_named { Some(args.new_interface()?) } else { None };
-    let octets = args.optional(|args| args.value("a unicast MAC address of 5 or 6 octets", mac_octets))?;
-    Ok(VmacDraft { name, octets: octets.unwrap_or_default() })
+    let mut vmac = VmacDraft::default();
+    while let Some(word) = args.peek() {
+        if word.contains(':') {
+            vmac.octets = args.value("a unicast MAC address of 5 or 6 octets", mac_octets)?;
+        } else if args.has("netlink_notify_msg") {
+            vmac.notify_base = true;
+        } else if args.has("group") {
+            vmac.group = Some(link_group(args)?);
+        } else if args.has("name") || vmac.name.is_none() {
+            // keepalived still makes the VMAC, under its default name.
+            match args.new_interface() {
+                Ok(name) => vmac.name = Some(name),
+                Err(problem) => args.report(problem),
+            }
+        } else {
+            break;
+        }
+    }
+    Ok(vmac)
 }
 
 fn mac_octets(text: &str) -> Option<Vec<u8>> {

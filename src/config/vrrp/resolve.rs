@@ -98,7 +98,7 @@ impl Draft {
             None if self.starts_master => Priority::OWNER,
             None => Priority::DEFAULT,
         };
-        let vmac = self.vmac.take().map(|VmacDraft { name, octets }| {
+        let vmac = self.vmac.take().map(|VmacDraft { name, octets, group, notify_base }| {
             // RFC 5798, section 7.3.
             let mut mac = [0x00, 0x00, 0x5e, 0x00, family.pick(0x01, 0x02), vrid.get()];
             mac[..octets.len()].copy_from_slice(&octets);
@@ -108,6 +108,8 @@ impl Draft {
                 name: name.unwrap_or_default(),
                 mac,
                 transmit_on_base: self.transmit_on_base,
+                group,
+                notify_base,
             }
         });
         Instance {

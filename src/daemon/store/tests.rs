@@ -34,6 +34,7 @@ fn released_kernel() -> monitor::Snapshot {
             up: true,
             mac: None,
             mtu: 1500,
+            group: 0,
             macvlan_of: index_of(base),
             macvlan_mode: None,
         }

@@ -155,6 +155,12 @@ pub struct Vmac {
     pub mac: Mac,
     /// Adverts leave with the base interface's MAC.
     pub transmit_on_base: bool,
+    /// Its link group. `None` for the base's.
+    #[serde(default)]
+    pub group: Option<u32>,
+    /// `netlink_notify_msg`
+    #[serde(default)]
+    pub notify_base: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

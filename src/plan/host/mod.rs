@@ -331,6 +331,7 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
         }
         Task::Add(holding) => format!("cannot add the static {holding}: {cause}"),
         Task::TuneVmac { name, .. } => format!("cannot set up the VMAC {name}: {cause}"),
+        Task::SetGroup { link, .. } => format!("cannot set the group of link {link}: {cause}"),
         Task::DeleteVmac { name, .. } => format!("cannot remove the VMAC {name}: {cause}"),
         Task::Filter(_) if matches!(outcome, Outcome::Failed(Failure { errno: None, .. })) => {
             format!("cannot enforce no_accept, so the VIPs accept packets meanwhile: {cause}")

@@ -67,6 +67,7 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
         (Some(_), _) => MacvlanMode::Vepa,
     };
     let name = vmac.name.clone();
+    let group = vmac.group.unwrap_or(interface.group);
     let entry = Owned::Vmac { name: name.clone(), base };
     if let Some(link) = links.link(&name) {
         // One with this very name, base and MAC is keepalived's leftover, and is adopted.
@@ -79,12 +80,18 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
         if is_as_wanted && link.macvlan_mode == Some(mode) {
             ownership.claim(entry);
             let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6: carries_ipv6(spec, vmac) });
+            if link.group != group {
+                tasks.want(Task::SetGroup { link: link.index, group, vmac: link.index });
+            }
+            if vmac.notify_base {
+                tasks.want(Task::SetGroup { link: interface.index, group: interface.group, vmac: link.index });
+            }
             return Groundwork { vmac: Some(link.index), unfinished: tuning.is_none(), ..Groundwork::default() };
         }
         tasks.want(Task::DeleteVmac { name: name.clone(), link: link.index });
     }
     ownership.claim(entry);
-    let macvlan = Macvlan { name: name.clone(), base: interface.index, mac: vmac.mac, mode };
+    let macvlan = Macvlan { name: name.clone(), base: interface.index, mac: vmac.mac, mode, group };
     let (obstacle, unfinished) = match tasks.want(Task::MakeVmac(macvlan)) {
         Some(Outcome::Failed(failure)) if failure.errno == Some(libc::EOPNOTSUPP) => (Obstacle::NoMacvlan, false),
         Some(Outcome::Failed(failure)) => (Obstacle::VmacRefused { name, cause: failure.cause }, false),

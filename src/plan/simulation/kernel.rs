@@ -102,6 +102,7 @@ impl Kernel {
             up: false,
             mac: Some(mac),
             mtu: 1500,
+            group: 0,
             macvlan_of: base,
             macvlan_mode: base.map(|_| MacvlanMode::Bridge),
         };

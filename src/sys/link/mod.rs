@@ -18,6 +18,7 @@ const IFLA_IFNAME: u16 = 3;
 const IFLA_MTU: u16 = 4;
 const IFLA_LINK: u16 = 5;
 const IFLA_LINKINFO: u16 = 18;
+const IFLA_GROUP: u16 = 27;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_INFO_DATA: u16 = 2;
 const IFLA_MACVLAN_MODE: u16 = 1;
@@ -46,6 +47,7 @@ pub struct Link {
     /// `None` where the link is not Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u32,
+    pub group: u32,
     /// The link below, if this is a macvlan.
     pub macvlan_of: Option<LinkIndex>,
     /// `None` for other links, and for the other modes.
@@ -67,6 +69,7 @@ pub struct Macvlan {
     pub base: LinkIndex,
     pub mac: Mac,
     pub mode: MacvlanMode,
+    pub group: u32,
 }
 
 impl Link {
@@ -88,6 +91,7 @@ impl Link {
             up: flags & working == working,
             mac: attributes.get(IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
             mtu: attributes.u32(IFLA_MTU).unwrap_or(ETHERNET_MTU),
+            group: attributes.u32(IFLA_GROUP).unwrap_or(0),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
             macvlan_mode: [MacvlanMode::Vepa, MacvlanMode::Bridge]
                 .into_iter()
@@ -130,14 +134,22 @@ fn request(kind: u16, index: LinkIndex) -> Message {
     Message::new(kind, 0, &header)
 }
 
+/// The kernel tells its listeners of the link, even if the group is the same.
+pub fn set_group(index: LinkIndex, group: u32) -> Message {
+    let mut message = request(libc::RTM_SETLINK, index);
+    message.u32(IFLA_GROUP, group);
+    message
+}
+
 pub fn delete_link(index: LinkIndex) -> Message {
     request(libc::RTM_DELLINK, index)
 }
 
-pub fn create_macvlan(Macvlan { name, base, mac, mode }: &Macvlan) -> Message {
+pub fn create_macvlan(Macvlan { name, base, mac, mode, group }: &Macvlan) -> Message {
     let mut message = request_by_name(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, name);
     message.u32(IFLA_LINK, *base);
     message.put(IFLA_ADDRESS, mac);
+    message.u32(IFLA_GROUP, *group);
     message.nest(IFLA_LINKINFO, |info| {
         info.text(IFLA_INFO_KIND, "macvlan");
         info.nest(IFLA_INFO_DATA, |data| {
