@@ -71,9 +71,9 @@ fn retries_come_before_a_verdict_and_warmup_before_a_check() {
         )
     };
     let daemon = a.start(&check("warmup 0 log_all_failures"));
-    eventually("a first pass", || a.server(0)["health"] == "up");
-    a.try_sh("keepalivedctl probe 127.0.0.1");
-    eventually("the retries are over", || a.server(0)["health"] == "down");
+    becomes(&a, "health", "UP");
+    a.try_sh("keepalivedctl check 192.0.2.2");
+    fails_with(&a, "script exited with status 1");
     assert_eq!((a.read("/run/runs"), daemon.log().matches("MISC_CHECK failed").count()), ("a b\n".repeat(4), 3));
     daemon.reload(&check("warmup 900").replace("100 80", "100 81"));
     stays("the warm-up", 1.0, || a.read("/run/runs").lines().count() == 4);

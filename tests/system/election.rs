@@ -163,14 +163,15 @@ fn an_owner_that_returns_is_heard_by_its_stand_in_and_keeps_its_address_when_dem
 
 #[test]
 fn a_router_that_cannot_add_its_address_tries_less_and_less_often() {
-    let (_lab, a) = lone();
-    a.sh("sysctl -w net.ipv6.conf.eth0.disable_ipv6=1");
-    let daemon = a.start(&quick(255, "virtual_ipaddress_excluded { 2001:db8::100 }"));
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "");
+    a.sh("sysctl -w net.ipv6.conf.eth1.disable_ipv6=1");
+    let daemon = a.start(&quick(255, "virtual_ipaddress { 2001:db8::100 dev eth1 }"));
     eventually("a second try", || a.instance("A")["takeovers"] == 2 && a.instance("A")["state"] == "FAULT");
     assert_has(&a.ctl("status"), "cannot add address 2001:db8::100/128");
     stays("no third soon", 4.0, || a.instance("A")["takeovers"] == 2);
-    daemon.reload(&quick(255, "virtual_ipaddress_excluded { 2001:db8::100 no_track }"));
-    a.gains(VIP);
+    daemon.reload(&quick(255, "virtual_ipaddress { 2001:db8::100 }"));
+    a.gains(VIP6);
 }
 
 #[test]
@@ -229,7 +230,9 @@ fn unicast_with_no_interface_never_sends_from_a_vip() {
 fn a_group_that_hears_a_rival_announces_on_every_lan() {
     let Pair { lab, a, b, .. } = Pair::new();
     lab.plug(&a, 1, "198.51.100.1/24");
-    let wire = lab.host("c", &["", "198.51.100.9/24"]).capture_on("eth1");
+    let client = lab.host("c", &["", "198.51.100.9/24"]);
+    client.sh("ip link set eth1 down; ip link set eth1 name eth0 up");
+    let wire = client.capture();
     let once = "garp_master_delay 0\ngarp_master_repeat 1";
     let other = quick(150, &format!("{once}\ninterface eth1\nvirtual_ipaddress {{ 198.51.100.100 }}"));
     let _master = a.start(&(quick(150, once) + &renamed(&other, "B", 52) + "vrrp_sync_group G { group { A B } }"));

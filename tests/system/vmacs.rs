@@ -60,7 +60,7 @@ fn a_read_only_proc_sys_is_no_obstacle() {
 fn an_ipv6_vmac_needs_no_link_local_address_on_its_base() {
     let pair = Pair::new();
     for host in [&pair.a, &pair.b] {
-        host.sh("sysctl -w net.ipv6.conf.eth0.addr_gen_mode=1; ip -6 address flush dev eth0 scope link");
+        host.sh("sysctl -w net.ipv6.conf.eth0.addr_gen_mode=1; ip -6 address flush dev eth0");
     }
     let _server = pair.a.web(80);
     let _daemons = settled(&pair, &quick(150, SIX), &quick(100, SIX));
@@ -103,14 +103,13 @@ fn a_vmac_has_its_name_and_its_own_group_or_its_base_s() {
     assert_has(&a.sh("ip link show dev group"), "group 7");
     daemon.reload(&quick(100, "use_vmac name group group 9"));
     assert_has(&a.sh("ip link show dev group"), "group 9");
-    let _monitor = a.launch("ip -oneline monitor link dev eth0");
+    let _monitor = a.launch("ip -oneline monitor link");
+    let news = |link: &str| daemon.log().matches(&format!(": {link}")).count();
     eventually("the monitor listens", || {
-        a.sh("ip link set eth0 alias mark; ip link set eth0 group 7");
-        daemon.log().contains("alias mark")
+        a.sh("ip link set lo group 0");
+        news("lo: <") > 0
     });
-    let news = || daemon.log().matches("alias mark").count();
-    daemon.reload(&quick(100, "use_vmac name group group 9"));
-    let before = news();
+
     daemon.reload(&quick(100, "use_vmac name group netlink_notify_msg group 9"));
-    eventually("news of the base", || news() > before);
+    eventually("news of the base", || news("eth0@") > 0);
 }

@@ -172,7 +172,7 @@ fn services_of_every_kind_reach_the_table_alike() {
     let config = format!(
         "virtual_server_group web {{; 192.0.2.101-102 443; fwmark 7; }}; \
          virtual_server group web {{; protocol TCP; lvs_method DR; lb_algo rr; {server}; }}; \
-         virtual_server fwmark 8 {{; lvs_method DR; lb_algo rr; real_server 192.0.2.9 8001 {{; {TCP}; }}; }}; \
+         virtual_server fwmark 8 {{; delay_loop 1; warmup 0; lvs_method DR; lb_algo rr; real_server 192.0.2.9 8001 {{; {TCP}; }}; }}; \
          virtual_server fwmark 9 {{; lvs_method NAT; lb_algo rr; persistence_timeout 7; {server}; }}; {}{}{}",
         service(80, &format!("lvs_method DR; weight 5; {}", real(8001, TCP))),
         service(81, &format!("quorum 3; sorry_server 192.0.2.9 8009; {server}")),

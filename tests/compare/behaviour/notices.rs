@@ -78,7 +78,9 @@ fn a_reload_removes_and_changes_instances() {
     run.step("start", |side| side.start(&side.a, &config(150, &deleted)), both);
     run.step("deleted", reload(config(150, "")), |side| side.told(&side.a, "DELETED"));
     run.step("added", reload(config(150, &instance("B", 150, ""))), both);
-    run.step("priority", reload(config(140, &instance("B", 150, ""))), |side| side.told(&side.a, "140"));
+    run.step("priority", reload(config(140, &instance("B", 150, ""))), |side| {
+        side.capture.adverts().last().is_some_and(|last| last.priority == 140)
+    });
     run.step("removed", reload(config(140, "")), is_at_fault);
     run.finish();
 }

@@ -106,7 +106,9 @@ fn weights_move_the_priority() {
 #[test]
 fn an_owner_s_trackers_are_faults() {
     let config = "track_file flag {; file /run/flag; init_file 0; }; ".to_owned()
-        + &instance("A", 255, "state MASTER; track_file {; flag; }; track_interface {; eth1 weight -20; }");
+        + &instance("A", 255, "state MASTER; track_file {; flag; }")
+        + &instance("B", 255, "state MASTER").replace("eth1", "eth0")
+        + "vrrp_sync_group G {; group {; A; B; }; track_interface {; eth1 weight -20; }; }; ";
     let mut run = Scenario::new("owner");
     run.step("start", |side| side.start(&side.a, &config), only_a);
     run.step("file", |side| _ = side.a.sh("echo 1 >/run/flag"), |side| !side.a.has(VIP));
@@ -157,9 +159,16 @@ fn a_vip_is_added_one_router_at_a_time() {
 
 #[test]
 fn an_advert_lists_what_fits_the_link() {
-    let addresses: String = (0..120).map(|n| format!("2001:db8::1:{n:x}; ")).collect();
-    let config = instance("A", 150, &format!("virtual_ipaddress {{; {addresses}}}"));
-    for (name, mtu) in [("small MTU", 1400), ("large MTU", 2000)] {
+    let six: String = (0..120).map(|n| format!("2001:db8::1:{n:x}; ")).collect();
+    let four: String = (1..200).map(|n| format!("203.0.113.{n}; ")).collect();
+    let signed = "version 2; authentication {; auth_type AH; auth_pass secret; }";
+    for (name, mtu, addresses, more) in [
+        ("small MTU", 1400, &six, ""),
+        ("large MTU", 2000, &six, ""),
+        ("IPv4 MTU", 600, &four, ""),
+        ("AH MTU", 600, &four, signed),
+    ] {
+        let config = instance("A", 150, &format!("{more}; virtual_ipaddress {{; {addresses}}}"));
         let mut run = Scenario::new(name);
         run.each(|side| {
             side.lab.switch.sh("ip link set a0 mtu 2000; ip link set client0 mtu 2000; ip link set b0 mtu 2000");

@@ -62,7 +62,8 @@ fn on_a_macvlan() {
             host.sh(&format!(
                 "ip link set eth0 down; ip address flush dev eth0; ip link set eth0 name lower
                  sysctl -w net.ipv4.conf.lower.arp_ignore=1; ip link set lower up
-                 ip link add eth0 link lower up type macvlan mode bridge; ip address add 192.0.2.{n}/24 dev eth0"
+                 ip link add eth0 link lower up type macvlan mode bridge; ip address add 192.0.2.{n}/24 dev eth0
+                 sysctl -w net.ipv4.conf.eth0.arp_ignore=1"
             ));
         }
     });
