@@ -83,6 +83,7 @@ impl NoticeWriter<'_> {
             News::Rival => ("MASTER_RX_LOWER_PRI", &hooks.lower_priority),
             News::Priority(State::Master) => ("MASTER_PRIORITY", &None),
             News::Priority(_) => ("BACKUP_PRIORITY", &None),
+            News::Unchanged(State::Init) => return,
             News::Unchanged(state) => (state.name(), &None),
         };
         let (kind, noun, priority) = match kind {
