@@ -1,7 +1,7 @@
 //! Sync groups: keeping their members together, and telling their scripts.
 
 use super::entry::Entry;
-use crate::model::config::Group;
+use crate::model::config::{Group, Priority};
 use crate::model::vrrp::State;
 use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::vrrp::group::{self, Readiness};
@@ -18,6 +18,13 @@ pub struct SyncGroup {
 pub fn common(mut states: impl Iterator<Item = State>) -> Option<State> {
     let first = states.next()?;
     states.all(|state| state == first).then_some(first)
+}
+
+fn is_starting_owner(entry: &Entry, condition: &Condition) -> bool {
+    entry.memory.state == State::Init
+        && condition.priority == Priority::OWNER
+        && !condition.waiting
+        && !condition.yielded
 }
 
 impl SyncGroup {
@@ -37,6 +44,8 @@ impl SyncGroup {
         // A fault that is known here need not go to its thread and back.
         let readiness_of = |&member: &usize| match &conditions[member].fault {
             Some(cause) => Readiness::Fault(cause.clone()),
+            // An owner starts as master, and must not be held back as a backup for a moment.
+            None if is_starting_owner(&entries[member], &conditions[member]) => Readiness::Willing,
             None => entries[member].readiness.clone(),
         };
         let readiness: Vec<Readiness> = self.members.iter().map(readiness_of).collect();
