@@ -122,11 +122,15 @@ impl ServiceDraft {
                 Err(problem) => args.report(problem),
             }
         }
+        let usual_weight = shared.weight.filter(|weight| *weight > 0);
+        if usual_weight != shared.weight {
+            args.report(warning("'weight 0' on a virtual server is ignored", "put it on the real servers"));
+        }
         let mut seen = HashSet::new();
         self.server.servers.reserve_exact(self.reals.len());
         for real in std::mem::take(&mut self.reals) {
             let forwarding = real.shared.forwarding.unwrap_or(forwarding);
-            let weight = real.shared.weight.or(shared.weight).unwrap_or(real.server.destination.weight);
+            let weight = real.shared.weight.or(usual_weight).unwrap_or(real.server.destination.weight);
             match self.fit(Destination { forwarding, weight, ..real.server.destination }) {
                 Ok(fitted) if seen.insert(fitted.address) => {
                     self.server.servers.push(real.finish(fitted, shared, inherited, args.context));

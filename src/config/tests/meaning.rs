@@ -228,3 +228,9 @@ fn a_vmac_takes_the_addresses_of_its_family_that_would_be_on_its_base() {
     let devices: Vec<&str> = config.instances[0].resources.addresses.iter().map(|vip| &*vip.item.dev).collect();
     assert_eq!(devices, ["v", "v", "other", "lo"]);
 }
+
+#[test]
+fn weight_0_on_a_service_silences_no_server() {
+    let text = b"virtual_server 192.0.2.1 80 {\nprotocol TCP\nweight 0\nreal_server 192.0.2.2 80\n}";
+    assert_eq!(crate::config::load_bytes("".as_ref(), text, "").config.servers[0].servers[0].destination.weight, 1);
+}
