@@ -142,21 +142,14 @@ fn add(checks: &mut Vec<CheckDraft>, args: &mut Args<'_, '_>, read: Reader) -> P
 }
 
 impl CheckDraft {
-    pub fn finish(
-        self,
-        server: SocketAddr,
-        outer: &Inherited,
-        log_all: bool,
-        findings: &mut Findings,
-    ) -> Option<Check> {
+    pub fn finish(self, server: SocketAddr, outer: &Inherited, log_all: bool, findings: &mut Findings) -> Check {
         let CheckDraft { method, at, common: Common { connection, options, script_timeout } } = self;
         let Connection { ip, port, mut origin } = connection;
         let target = SocketAddr::new(ip.unwrap_or(server.ip()), port.unwrap_or(server.port()));
         let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_));
         if needs_port && target.port() == 0 {
             let kind = method.keyword();
-            findings.add(at, warning(format!("this {kind} is ignored, because it has no port"), "add connect_port"));
-            return None;
+            findings.add(at, warning(format!("this {kind} will fail, because it has no port"), "add connect_port"));
         }
         if origin.address.is_some_and(|local| local.is_ipv4() != target.is_ipv4()) {
             origin.address = None;
@@ -170,7 +163,7 @@ impl CheckDraft {
             Method::Misc(_) => script_timeout,
             _ => options.timeout.unwrap_or(DEFAULT_TIMEOUT),
         };
-        Some(Check {
+        Check {
             target,
             origin,
             virtualhost: options.virtualhost,
@@ -182,7 +175,7 @@ impl CheckDraft {
             period: if matches!(method, Method::File(_)) { FILE_PERIOD } else { delay_loop },
             log_all: options.log_all.unwrap_or(log_all),
             method,
-        })
+        }
     }
 }
 

@@ -175,7 +175,7 @@ impl RealDraft {
         let options = self.inherited.or(outer);
         let finish =
             |check: CheckDraft| check.finish(destination.address, &options, config.global.log_all_failures, findings);
-        let mut checks: Vec<_> = self.checks.into_iter().filter_map(finish).collect();
+        let mut checks: Vec<_> = self.checks.into_iter().map(finish).collect();
         checks.shrink_to_fit();
         RealServer {
             destination,

@@ -234,3 +234,9 @@ fn weight_0_on_a_service_silences_no_server() {
     let text = b"virtual_server 192.0.2.1 80 {\nprotocol TCP\nweight 0\nreal_server 192.0.2.2 80\n}";
     assert_eq!(crate::config::load_bytes("".as_ref(), text, "").config.servers[0].servers[0].destination.weight, 1);
 }
+
+#[test]
+fn a_check_with_no_port_is_kept_so_that_it_cannot_pass() {
+    let text = b"virtual_server fwmark 1 {\nreal_server 192.0.2.2 { TCP_CHECK }\n}";
+    assert_eq!(crate::config::load_bytes("".as_ref(), text, "").config.servers[0].servers[0].checks.len(), 1);
+}
