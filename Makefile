@@ -18,9 +18,10 @@ RELOCATE = sed 's|/usr/sbin/keepalived|$(PREFIX)/sbin/keepalived|g'
 SETUP = tests/tools/setup
 ISOLATED = $(CARGO) --config 'target."cfg(all())".runner="tests/tools/isolated"'
 SCRIPTS = tests/tools/* etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
+COMPARED_WITH_IPVS = behaviour::ipvs::$(ONLY) meaning::ipvs::$(ONLY)
 PAGES = man/keepalived.8 man/keepalivedctl.8 man/keepalived.conf.5 man/genhash.1
 
-.PHONY: all demo test system-test lint soak fuzz bench lean static install uninstall deb
+.PHONY: all demo test system-test compare lint soak fuzz bench lean static install uninstall deb
 
 all:
 	$(CARGO) build --release --locked $(CARGO_FLAGS)
@@ -33,6 +34,7 @@ test:
 	$(SETUP) build lab test
 	$(CARGO) test --locked
 	$(MAKE) system-test
+	$(MAKE) compare ONLY=quick
 
 # ONLY=word runs the system tests that have the word in their names.
 system-test: all
@@ -42,10 +44,18 @@ system-test: all
 	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
 	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 ipvs::$(ONLY)
 
+# Runs Debian's keepalived beside this daemon. ONLY=word selects tests. COMPARE_FILES names folders of further
+# configurations for ONLY=given.
+compare:
+	$(SETUP) build lab test
+	$(CARGO) test --locked --no-run --test compare
+	$(ISOLATED) test --locked --test compare -- --test-threads 4 --skip ipvs:: $(ONLY)
+	IPVS=1 $(ISOLATED) test --locked --test compare -- --test-threads 2 $(COMPARED_WITH_IPVS)
+
 lint:
 	$(SETUP) build lint
 	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets --test system --test demo --test soak --bench side_by_side -- -D warnings
+	$(CARGO) clippy --locked --all-targets --test system --test compare --test demo --test soak --bench side_by_side -- -D warnings
 	$(CARGO) check --locked
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
 	mandoc -T lint -W warning $(PAGES)

@@ -110,9 +110,10 @@ impl NoticeWriter<'_> {
             ServiceKey::Mark(..) => None,
         });
         let port = match (server.destination.forwarding, &service.keys[..]) {
-            (Forwarding::Nat, _) => address.port(),
-            (_, [key]) => key.port(),
-            (_, _) => 0,
+            (Forwarding::Direct | Forwarding::Tunnel { .. }, [key]) if !service.name.starts_with("group:") => {
+                key.port()
+            }
+            _ => address.port(),
         };
         let label = format!("[{}]:{}:{port}", address.ip(), protocol.as_deref().unwrap_or("none"));
         let word = direction.word();

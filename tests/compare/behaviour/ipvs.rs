@@ -171,7 +171,8 @@ fn services_of_every_kind_reach_the_table_alike() {
     let server = "real_server 192.0.2.9 8001 {; }";
     let config = format!(
         "virtual_server_group web {{; 192.0.2.101-102 443; fwmark 7; }}; \
-         virtual_server group web {{; protocol TCP; lvs_method DR; lb_algo rr; {server}; }}; \
+         virtual_server group web {{; protocol TCP; delay_loop 1; warmup 0; lvs_method DR; lb_algo rr; {server}; \
+         real_server 192.0.2.8 8002 {{; TCP_CHECK {{; connect_ip 192.0.2.9; }}; }}; }}; \
          virtual_server fwmark 8 {{; delay_loop 1; warmup 0; lvs_method DR; lb_algo rr; real_server 192.0.2.9 8001 {{; {TCP}; }}; }}; \
          virtual_server fwmark 9 {{; lvs_method NAT; lb_algo rr; persistence_timeout 7; {server}; }}; {}{}{}",
         service(80, &format!("lvs_method DR; weight 5; {}", real(8001, TCP))),
@@ -184,7 +185,7 @@ fn services_of_every_kind_reach_the_table_alike() {
     run.step(
         "start",
         |side| side.start(&side.a, &config),
-        |side| side.a.read("/run/lines").matches("DOWN").count() == 4,
+        |side| side.a.read("/run/lines").matches("DOWN").count() == 5,
     );
     run.finish();
 }

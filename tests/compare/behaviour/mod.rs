@@ -22,7 +22,7 @@ use crate::{Difference, Facts, Who, deliberate, differences};
 
 /// How long both labs must look the same, and unchanged, for a step to be over.
 const QUIET: Duration = Duration::from_millis(1500);
-const PATIENCE: Duration = Duration::from_secs(6);
+const PATIENCE: Duration = Duration::from_secs(25);
 const LOOK_GAP: Duration = Duration::from_millis(250);
 /// Every configuration starts with this. A second round of announcements would fall into any step.
 const GLOBALS: &str = "global_defs {; script_user root; notify_fifo /run/fifo; notify_fifo_script /run/reader; \

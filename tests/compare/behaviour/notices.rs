@@ -136,7 +136,7 @@ fn quick_includes_are_checked_alike() {
             ] {
                 let config = format!(
                     "global_defs {{\n{check}\n}}\n{keyword} {pattern}\n{}",
-                    instance("A", 150, "").replace("; ", "\n")
+                    instance("A", 150, "").replace("notify /run/note", "").replace("; ", "\n")
                 );
                 let verdict = if side.refuses(&side.a, &config) { "refused" } else { "runs" };
                 verdicts += &format!("{} / {keyword} {pattern}: {verdict}\n", check.replace('\n', ", "));

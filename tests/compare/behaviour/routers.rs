@@ -90,16 +90,17 @@ fn weights_move_the_priority() {
     let priority =
         |wanted: u8| move |side: &Side| side.capture.adverts().last().is_some_and(|last| last.priority == wanted);
     let mut run = Scenario::new("weights");
-    run.step("start", |side| side.start(&side.a, &config), priority(66));
-    run.step("scripts pass", |side| _ = side.a.sh("touch /run/gain /run/loss /run/turned"), priority(71));
+    run.each(|side| side.a.sh("touch /run/loss"));
+    run.step("start", |side| side.start(&side.a, &config), priority(77));
+    run.step("scripts turn", |side| _ = side.a.sh("rm /run/loss; touch /run/gain /run/turned"), priority(60));
     run.step("floor", |side| _ = side.a.sh("echo 80 >/run/load"), priority(1));
     run.step("ceiling", |side| _ = side.a.sh("echo -80 >/run/load"), priority(254));
     run.step("fault", |side| _ = side.a.sh("echo 85 >/run/load"), priority(0));
     run.step("empty", |side| _ = side.a.sh(": >/run/load"), |_| true);
-    run.step("heal", |side| _ = side.a.sh("echo 1 >/run/load"), priority(74));
+    run.step("heal", |side| _ = side.a.sh("echo 1 >/run/load"), priority(63));
     run.step("text", |side| _ = side.a.sh("echo none >/run/load"), |_| true);
     run.step("number and text", |side| _ = side.a.sh("echo ' 3 apples' >/run/load"), |_| true);
-    run.step("removed", |side| _ = side.a.sh("rm /run/load"), priority(77));
+    run.step("removed", |side| _ = side.a.sh("rm /run/load"), priority(66));
     run.finish();
 }
 
@@ -141,8 +142,13 @@ fn a_replugged_unicast_router_announces_itself() {
 
 #[test]
 fn a_split_heals() {
-    let more = "higher_prio_send_advert true; notify_master_rx_lower_pri \"/run/note rival\"";
-    let mut run = pair("split", |priority| instance("A", priority, more));
+    let more = "higher_prio_send_advert true; notify_master_rx_lower_pri \"/usr/bin/touch /run/rival\"";
+    let mut run = pair("split", |priority| instance("A", priority, more)).watching(|side, facts| {
+        facts.insert(
+            "a: told of a rival".into(),
+            format!("{} {}", side.a.exists("/run/rival"), side.told(&side.a, "MASTER_RX_LOWER_PRI 150")),
+        );
+    });
     let both = |side: &Side| side.a.has(VIP) && side.b.has(VIP);
     run.step("split", |side| side.lab.partition(&[&side.a, &side.b], true), both);
     run.step("heal", |side| side.lab.partition(&[&side.a, &side.b], false), only_a);

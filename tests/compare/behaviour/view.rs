@@ -88,9 +88,10 @@ fn notices(host: &Host, facts: &mut Facts) {
     let mut calls: Vec<String> = host.read("/run/notes").lines().map(str::to_owned).collect();
     calls.sort_unstable();
     put_list(facts, format!("{}: scripts", host.name), calls);
-    for line in host.read("/run/lines").lines() {
+    // How many of a rival's adverts cross a takeover is a matter of chance.
+    for line in host.read("/run/lines").lines().filter(|line| !line.contains("RX_LOWER_PRI")) {
         let words: Vec<&str> = line.split(' ').collect();
-        let (subject, news) = words.split_at(if words[0] == "RS" { 3 } else { 2 });
+        let (subject, news) = words.split_at(if matches!(words[0], "RS" | "VS") { words.len() - 1 } else { 2 });
         let told = facts.entry(format!("{}: FIFO {}", host.name, subject.join(" "))).or_default();
         *told += if told.is_empty() { "" } else { "; " };
         *told += &news.join(" ");

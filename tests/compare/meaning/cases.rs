@@ -226,9 +226,9 @@ impl Case {
     }
 }
 
-/// keepalived's dump does not show these. The scenarios cover them.
-const NOT_DUMPED: &str = "include include_check random_seed startup_script startup_script_timeout shutdown_script \
-    shutdown_script_timeout no_virtual_ipaddress";
+/// keepalived's dump does not show these. The scenarios cover them, but for `auth_hmac`, which 2.2.7 lacks.
+const NOT_DUMPED: &str = "auth_hmac include includer includea include_check random_seed startup_script startup_script_timeout shutdown_script \
+    shutdown_script_timeout no_virtual_ipaddress lvs_sync_daemon_interface";
 
 #[test]
 fn quick_every_keyword_in_the_manual_is_generated() {

@@ -1,5 +1,8 @@
 //! Reads keepalived's dump. Every line becomes a fact, unless `not_settings.txt` gives a reason why not.
 
+use std::collections::BTreeMap;
+
+use super::notation::{self, Lines};
 use super::run::Half;
 use crate::Facts;
 
@@ -27,7 +30,7 @@ const LISTS: &str = "Virtual IP, Virtual IP Excluded, Virtual Routes, Virtual Ru
 struct Block {
     kind: &'static str,
     name: String,
-    lines: Vec<(String, String)>,
+    lines: Lines,
 }
 
 /// The dump's lines, without their time stamps. Other lines of the log are not indented.
@@ -62,6 +65,10 @@ fn blocks(log: &str) -> Vec<Block> {
             *items += text.trim_end();
             continue;
         }
+        // A group's tracked processes are not indented, and each process lists its instances anyway.
+        if block.kind == "group" && text.contains(", weight ") {
+            continue;
+        }
         if let Some((method, protocol)) = text.split_once(", http protocol ") {
             block.lines.push(("Keepalive method".into(), split(method).1.into()));
             block.lines.push(("http protocol".into(), protocol.into()));
@@ -87,6 +94,7 @@ fn split(text: &str) -> (&str, &str) {
         "Gratuitous NA interval",
         "Script security",
         "Enable SNI",
+        "LVS mcast group",
     ] {
         if let Some(value) = text.strip_prefix(label) {
             return (label, value.trim_start_matches([',', ' ', '=']));
@@ -97,14 +105,27 @@ fn split(text: &str) -> (&str, &str) {
     pair.unwrap_or((text.trim_end_matches([' ', ':']), "yes"))
 }
 
-/// The dump has these lines only where nftables is in use, so only other values are compared.
-fn is_usual(label: &str, value: &str) -> bool {
-    matches!((label, value), ("nftables table name", "keepalived") | ("nftables base chain priority", "-1"))
-}
-
 fn is_setting(kind: &str, label: &str) -> bool {
     let lists = NOT_SETTINGS.lines().filter_map(|line| line.strip_prefix(kind)?.strip_prefix(": "));
     !lists.flat_map(|list| list.split(" | ")).any(|start| label.starts_with(start))
+}
+
+/// How the dump names the checks of a server, without protocols.
+fn check_name(service: &str, server_subject: &str) -> String {
+    let words: Vec<&str> = server_subject.split(' ').collect();
+    let service = match service.split_once(' ') {
+        Some((ip, port)) => format!("[{ip}]:{port}"),
+        None if service.starts_with('[') => service.to_owned(),
+        None => format!("FWM {service}"),
+    };
+    format!("{service} -> [{}]:{}", words[1], words[2])
+}
+
+/// A service's protocol is a fact of its own, and not part of every name.
+pub fn without_protocols(name: &str) -> String {
+    ["tcp", "udp", "sctp", "none"]
+        .iter()
+        .fold(name.to_owned(), |name, protocol| name.replace(&format!(":{protocol}:"), ":"))
 }
 
 /// Adds one fact. A label that is there already gets a number.
@@ -116,13 +137,17 @@ pub fn add(facts: &mut Facts, label: String, value: String) {
 pub fn facts(log: &str, half: Half) -> Facts {
     let mut facts = Facts::new();
     let mut service = String::new();
+    let mut gaps = BTreeMap::new();
+    let mut service_host = None;
+    // The virtualhost that each server's checks inherit.
+    let mut hosts = BTreeMap::new();
     for Block { kind, name, mut lines } in blocks(log) {
         let value_of = |wanted: &str| lines.iter().find(|(label, _)| label == wanted).map(|(_, value)| value.clone());
         let subject = match kind {
             "global" | "section" => kind.to_owned(),
             "group" | "addresses" => format!("{kind} {}", name.split(',').next().unwrap()),
             "service" => {
-                service = format!("{} {}", name.replace(", VPORT =", ""), value_of("protocol").unwrap_or_default());
+                service = name.replace(", VPORT =", "");
                 format!("service {service}")
             }
             "server" => {
@@ -130,42 +155,53 @@ pub fn facts(log: &str, half: Half) -> Facts {
                 lines.push(("weight".into(), weight.split(' ').next().unwrap().into()));
                 format!("server {} of {service}", address.replace(", RPORT =", ""))
             }
-            "check" => format!("{} {name}", value_of("Keepalive method").unwrap_or_default()),
+            "check" => format!("{} {}", value_of("Keepalive method").unwrap_or_default(), without_protocols(&name)),
             _ => format!("{kind} {name}"),
         };
         let scope = match kind {
             "global" => format!("global in {}", half.name()),
-            "section" => name.clone(),
+            "section" => name.trim_end_matches(|c: char| c == ' ' || c.is_ascii_digit()).to_owned(),
             _ => kind.to_owned(),
         };
-        fill_in_defaults(kind, &mut lines);
-        lines.retain(|(label, value)| !is_usual(label, value));
+        let own_host = notation::find(&lines, "VirtualHost");
+        let mut lines = notation::settled(kind, lines);
+        match kind {
+            "service" => service_host = own_host,
+            "server" => _ = hosts.insert(check_name(&service, &subject), own_host.or(service_host.clone())),
+            "check" => lines = notation::with_hosts(lines, hosts.get(&without_protocols(&name)).cloned().flatten()),
+            _ => {}
+        }
+        if kind == "interface" {
+            gaps.insert(
+                name.clone(),
+                lines.iter().filter(|line| line.0.ends_with(" interval") && line.1 != "0ms").cloned().collect(),
+            );
+        }
         for (label, value) in lines {
             if label.starts_with("Tracking") && half == Half::Vrrp {
                 add_tracking(&mut facts, kind, &name, &value);
             } else if is_setting(kind, &label) && is_setting(&scope, &label) && (kind, half) != ("file", Half::Checks) {
-                add(&mut facts, format!("{subject}: {label}"), plain(&label, &value));
+                add(&mut facts, format!("{subject}: {label}"), notation::plain(&label, &value));
             } else if kind == "file" && label == "Tracking instances" {
                 add_file_checks(&mut facts, &value);
             }
         }
     }
+    pass_to_instances(&mut facts, &gaps, log.contains("VRRP check unicast_src = true"));
     facts
 }
 
-/// The dump shows some values as 0, or not at all, where they follow from others.
-fn fill_in_defaults(kind: &str, lines: &mut Vec<(String, String)>) {
-    let find = |wanted: &str| lines.iter().find(|(label, _)| label == wanted).map(|(_, value)| value.clone());
-    let (label, value) = match kind {
-        "script" if find("Timeout").unwrap() == "0 sec" => ("Timeout", find("Interval").unwrap()),
-        "check" if find("timeout").is_some_and(|timeout| timeout == "0") => {
-            let microseconds: f64 = find("Delay loop").unwrap().trim_end_matches(" us").parse().unwrap();
-            ("timeout", (microseconds / 1e6).to_string())
+/// The dump has these with an interface or with the global settings, though they act on each instance.
+fn pass_to_instances(facts: &mut Facts, gaps: &BTreeMap<String, Lines>, checks_every_source: bool) {
+    for (label, value) in facts.clone() {
+        if let Some(instance) = label.strip_suffix(": Interface") {
+            facts.extend(
+                gaps.get(&value).into_iter().flatten().map(|(kind, gap)| (format!("{instance}: {kind}"), gap.clone())),
+            );
+        } else if label.ends_with(": Check unicast src") && checks_every_source {
+            facts.insert(label, "yes".into());
         }
-        _ => return,
-    };
-    lines.retain(|line| line.0 != label);
-    lines.push((label.to_owned(), value));
+    }
 }
 
 /// A tracker's own list of instances is the one that counts. It has those of groups and of addresses too.
@@ -183,40 +219,6 @@ fn add_tracking(facts: &mut Facts, kind: &str, name: &str, list: &str) {
 
 fn add_file_checks(facts: &mut Facts, list: &str) {
     for (check, weight) in list.split("; ").filter_map(|item| item.split_once(", weight ")) {
-        add(facts, format!("FILE_CHECK {check}: weight"), weight.to_owned());
+        add(facts, format!("FILE_CHECK {}: weight", without_protocols(check)), weight.to_owned());
     }
-}
-
-/// Leaves out of a value what is state, or what the kernel's own listing shows better.
-fn plain(label: &str, value: &str) -> String {
-    let each = |shorten: fn(&str) -> String| value.split("; ").map(shorten).collect::<Vec<_>>().join("; ");
-    match label {
-        "Use VMAC" => value.split(", ").filter(|part| !part.starts_with("is_up")).collect::<Vec<_>>().join(", "),
-        "Interface" => value.trim_end_matches(", xmit base i/f").rsplit(' ').next().unwrap().to_owned(),
-        "Multicast address" => value.split(',').next().unwrap().to_owned(),
-        "Using src_ip" if !value.contains("from configuration") => "automatic".into(),
-        "Virtual IP" | "Virtual IP Excluded" => each(|item| {
-            let words = item.split(' ').filter(|word| !["set", "deprecated"].contains(word));
-            words.map(|word| word.split('@').next().unwrap()).collect::<Vec<_>>().join(" ")
-        }),
-        "Virtual Routes" => each(|item| {
-            let item = item.replace("via inet6", "via").replace("via inet", "via");
-            let destination = item.split(' ').find(|word| word.contains(['.', ':']) || *word == "default");
-            format!("{}{}", destination.unwrap_or_default(), options(&item, &["via", "dev", "table", "metric"]))
-        }),
-        "Virtual Rules" => each(|item| options(item, &["from", "to", "priority"])),
-        _ => value.to_owned(),
-    }
-}
-
-/// Those of a route's or rule's options that are named, in that order, and `no_track`.
-fn options(item: &str, names: &[&str]) -> String {
-    let words: Vec<&str> = item.split(' ').collect();
-    let mut text = String::new();
-    for name in names {
-        for pair in words.windows(2).filter(|pair| pair[0] == *name) {
-            text += &format!(" {name} {}", pair[1]);
-        }
-    }
-    text + if words.contains(&"no_track") { " no_track" } else { "" }
 }

@@ -2,16 +2,18 @@
 
 mod cases;
 mod dump;
+mod notation;
 mod ours;
 mod published;
 mod run;
 
+use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::thread;
 
 use self::cases::{Case, Depth};
 use self::run::{Half, STARTS};
-use crate::{Difference, deliberate, differences};
+use crate::{Difference, Facts, deliberate, differences};
 
 /// Cases that leave `global_defs` alone share a file. A guest is slow with more services than this.
 const MOST_IN_A_FILE: usize = 60;
@@ -28,6 +30,20 @@ fn across<T: Send>(half: Half, items: Vec<T>, work: impl Fn(T) -> Vec<Difference
     })
 }
 
+/// An instance, a server or a check that one daemon lacks altogether is one difference.
+fn differences_by_subject(input: &str, keepalived: &Facts, ours: &Facts) -> Vec<Difference> {
+    let subject = |label: &str| label.split_once(": ").map_or(label, |(subject, _)| subject).to_owned();
+    let condense = |facts: &Facts, other: &Facts| -> Facts {
+        let shared: BTreeSet<String> = other.keys().map(|label| subject(label)).collect();
+        let entry = |(label, value): (&String, &String)| match subject(label) {
+            alone if !shared.contains(&alone) => (alone, "there".to_owned()),
+            _ => (label.clone(), value.clone()),
+        };
+        facts.iter().map(entry).collect()
+    };
+    differences(input, &condense(keepalived, ours), &condense(ours, keepalived))
+}
+
 /// If a daemon refuses the file, it is halved until the case to blame is alone.
 fn compare_together(half: Half, cases: &[Case]) -> Vec<Difference> {
     let text: String = cases.iter().zip(1..).map(|(case, number)| case.text(number)).collect();
@@ -36,7 +52,7 @@ fn compare_together(half: Half, cases: &[Case]) -> Vec<Difference> {
         let (first, second) = cases.split_at(cases.len() / 2);
         return [compare_together(half, first), compare_together(half, second)].concat();
     }
-    let mut found = differences("", &keepalived, &ours);
+    let mut found = differences_by_subject("", &keepalived, &ours);
     for difference in &mut found {
         let is_named = |(_, number): &(&Case, u8)| difference.label.contains(&cases::id(*number));
         let (case, number) = cases.iter().zip(1..).find(is_named).unwrap_or((&cases[0], 1));
@@ -65,7 +81,7 @@ fn compare_published(half: Half) {
     println!("{} files", files.len());
     let found = across(half, files, |(name, text)| {
         let [keepalived, ours] = run::both(half, &text);
-        differences(&format!("{} file {name}", half.name()), &keepalived, &ours)
+        differences_by_subject(&format!("{} file {name}", half.name()), &keepalived, &ours)
     });
     deliberate::assert_all_listed(&found);
 }

@@ -15,7 +15,7 @@ const PATHS: &str = "file notify_fifo vrrp_notify_fifo lvs_notify_fifo";
 const DROPPED: &str = "net_namespace net_namespace_ipvs instance use_pid_dir tmp_config_directory config_save_dir \
     reload_file reload_time_file reload_check_config state_file_location stats_file_location json_file_location \
     snmp_socket enable_snmp_vrrp enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 \
-    enable_snmp_keepalived enable_traps enable_dbus script_user user ca certificate key";
+    enable_snmp_keepalived enable_traps enable_dbus ca certificate key";
 const SUBNETS: [[u8; 3]; 3] = [[192, 0, 2], [198, 51, 100], [203, 0, 113]];
 
 fn is_in(list: &str, word: &str) -> bool {
@@ -30,7 +30,12 @@ pub fn files(half: Half) -> Vec<(String, String)> {
     let block = if half == Half::Vrrp { "vrrp_instance" } else { "virtual_server" };
     let mut files = Vec::new();
     for path in paths.iter().filter(|path| path.extension().is_some_and(|extension| extension == "conf")) {
-        let text = harmless(&with_includes(path));
+        let mut text = harmless(&with_includes(path));
+        if half == Half::Vrrp {
+            // keepalived would not start on a kernel without IPVS.
+            text =
+                text.lines().filter(|line| !line.contains("lvs_sync_daemon")).map(|line| format!("{line}\n")).collect();
+        }
         if text.split_whitespace().any(|word| word == block) {
             files.push((path.file_name().unwrap().to_string_lossy().into_owned(), text));
         }
@@ -75,12 +80,14 @@ fn disarmed(line: &str, number: u32) -> String {
             _ if is_in(PATHS, word) => format!("{word} /run/file{number}"),
             _ if is_in(COMMANDS, word) || is_notify => format!("{word} \"/usr/bin/true {number}\""),
             _ if is_in(DROPPED, word) || word.starts_with("include") => String::new(),
+            "script_user" | "user" => format!("{word} root"),
             "smtp_server" => "smtp_server 192.0.2.25".into(),
             _ => continue,
         };
         let code = after.split('#').next().unwrap();
         let closing = code.matches('}').count().saturating_sub(code.matches('{').count());
-        return format!("{before}{statement}{}", " }".repeat(closing));
+        let opening = code.matches('{').count().saturating_sub(code.matches('}').count());
+        return format!("{before}{statement}{}{}", " {".repeat(opening), " }".repeat(closing));
     }
     line.to_owned()
 }

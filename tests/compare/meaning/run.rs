@@ -1,11 +1,14 @@
 //! Runs one file on each daemon, just long enough to learn what it has made of it.
 
+use std::sync::LazyLock;
+
 use nix::sys::signal::Signal;
 
 use super::{dump, ours};
+use crate::Facts;
+use crate::lab::certificates::Identity;
 use crate::lab::daemon::CONFIG;
 use crate::lab::{Host, peer_program, wait};
-use crate::{Facts, Who};
 
 /// The label that says whether the daemon took the file.
 pub const STARTS: &str = "starts";
@@ -35,21 +38,21 @@ impl Half {
     }
 }
 
+/// The error is the value of `STARTS`.
+type Outcome = Result<Facts, &'static str>;
+
 /// keepalived's facts, and ours. If one of them refuses the file, that is all that is compared.
 pub fn both(half: Half, text: &str) -> [Facts; 2] {
-    let facts = [Who::Keepalived, Who::Ours].map(|who| {
-        let host = host_for(text);
-        let mut facts = match who {
-            Who::Keepalived => run_keepalived(&host, half)?,
-            Who::Ours => run_ours(&host, half)?,
-        };
-        facts.insert(STARTS.into(), "yes".into());
-        Some(facts)
-    });
-    match facts {
-        [Some(keepalived), Some(ours)] => [keepalived, ours],
-        _ => facts.map(|facts| Facts::from([(STARTS.into(), if facts.is_some() { "yes" } else { "no" }.into())])),
+    let keepalived = run_keepalived(&host_for(text), half);
+    let ours = run_ours(&host_for(text), half);
+    let verdict =
+        |outcome: &Outcome| Facts::from([(STARTS.into(), outcome.as_ref().err().copied().unwrap_or("yes").into())]);
+    let mut facts = [verdict(&keepalived), verdict(&ours)];
+    if let (Ok(keepalived), Ok(ours)) = (keepalived, ours) {
+        facts[0].extend(keepalived);
+        facts[1].extend(ours);
     }
+    facts
 }
 
 /// A host whose links lead nowhere: eth0, eth1, and any other that the file names, unless it is called `absent0`.
@@ -69,32 +72,42 @@ fn host_for(text: &str) -> Host {
              link set dev {name} up\n"
         );
     }
+    if text.contains("/run/certificate") {
+        static OWN: LazyLock<Identity> = LazyLock::new(|| Identity::new("director"));
+        host.write("/run/certificate", OWN.certificate_pem());
+        host.write("/run/key", OWN.encrypted_key_pem("one"));
+    }
     host.write("/run/links", commands);
     host.write(CONFIG, text);
     host.sh("ip -batch /run/links");
     host
 }
 
-fn run_keepalived(host: &Host, half: Half) -> Option<Facts> {
+fn run_keepalived(host: &Host, half: Half) -> Outcome {
     let program = peer_program("usr/sbin/keepalived");
-    let mut daemon = host.launch(&format!("{program} -nlGRd {} -f {CONFIG}", half.flag()));
-    let has_dumped = |log: String| log.contains("------< Global definitions >------");
-    wait("keepalived dumps or ends", PATIENCE, || has_dumped(daemon.log()) || daemon.has_ended());
+    let mut daemon = host.launch(&format!("{program} -nlGRdB {} -f {CONFIG}", half.flag()));
+    let has_dumped = |log: &str| log.contains("------< Global definitions >------");
+    let has_crashed = |log: &str| log.contains("segmentation fault");
+    wait("keepalived dumps or ends", PATIENCE, || has_dumped(&daemon.log()) || daemon.has_ended());
     let kernel = static_entries(host);
     // It takes the signal only once the whole dump is out.
     daemon.signal(Signal::SIGTERM);
     wait("keepalived stops", PATIENCE, || daemon.has_ended());
-    has_dumped(daemon.log()).then(|| dump::facts(&daemon.log(), half).into_iter().chain(kernel).collect())
+    match daemon.log() {
+        log if has_crashed(&log) => Err("crashes"),
+        log if has_dumped(&log) => Ok(dump::facts(&log, half).into_iter().chain(kernel).collect()),
+        _ => Err("no"),
+    }
 }
 
-fn run_ours(host: &Host, half: Half) -> Option<Facts> {
+fn run_ours(host: &Host, half: Half) -> Outcome {
     let mut daemon = host.launch(&format!("keepalived -nlG {} -f {CONFIG}", half.flag()));
     wait("the daemon runs or ends", PATIENCE, || daemon.log().contains("daemon: running") || daemon.has_ended());
     if daemon.has_ended() {
-        return None;
+        return Err("no");
     }
     let stored: serde_json::Value = serde_json::from_str(&host.read(STORED)).expect("the configuration is stored");
-    Some(ours::facts(&stored["config"], half).into_iter().chain(static_entries(host)).collect())
+    Ok(ours::facts(&stored["config"], half).into_iter().chain(static_entries(host)).collect())
 }
 
 /// The options of addresses, routes and rules are compared as the kernel has taken them. The generated

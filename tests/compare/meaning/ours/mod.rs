@@ -98,7 +98,12 @@ fn words(command: &Value) -> String {
     if let Some(line) = command["shell"].as_str() {
         return format!("a shell runs {line}");
     }
-    items(&command["words"]).iter().map(|word| format!("'{}'", text(word))).collect::<Vec<_>>().join(" ")
+    let mut words: Vec<String> = items(&command["words"]).iter().map(text).collect();
+    // keepalived looks in PATH as it reads the file, and this daemon at each run.
+    if let Some(program) = words.first_mut().filter(|program| !program.contains('/')) {
+        *program = format!("/usr/bin/{program}");
+    }
+    words.iter().map(|word| format!("'{word}'")).collect::<Vec<_>>().join(" ")
 }
 
 fn weight(weight: &Value) -> String {

@@ -67,7 +67,12 @@ fn globals(block: &mut Block<'_>, global: &Value) {
         block.put(&format!("{name} don't swap"), is_on(&global["no_swap"]));
     }
     block.put_if(global["nftables_table"] != "keepalived", "nftables table name", text(&global["nftables_table"]));
-    block.put_if(global["nftables_priority"] != -1, "nftables base chain priority", &global["nftables_priority"]);
+    let has_filter = items(&block.config["instances"]).iter().any(|spec| !is_on(&spec["accept"]));
+    block.put_if(
+        has_filter && global["nftables_priority"] != -1,
+        "nftables base chain priority",
+        &global["nftables_priority"],
+    );
     block.put("Script security", pick(&global["script_security"], "enabled", "disabled"));
     block.put("rs_init_notifies", pick(&global["notify_initial_up"], "1", "0"));
     let delay = seconds(&global["startup_delay"]);
@@ -137,6 +142,10 @@ fn announcements(block: &mut Block<'_>, garp: &Value) {
     block.put_given("Gratuitous ARP refresh repeat", &garp["refresh_repeat"]);
     block.put("Gratuitous ARP lower priority delay", seconds(or("lower_delay", "delay")));
     block.put_given("Gratuitous ARP lower priority repeat", or("lower_repeat", "repeat"));
+    for (kind, key) in [("ARP", "arp"), ("NA", "neighbour_advert")] {
+        let milliseconds = microseconds(&garp["gaps"][key]) / 1000;
+        block.put_if(milliseconds > 0, &format!("Gratuitous {kind} interval"), format!("{milliseconds}ms"));
+    }
 }
 
 fn prefix(prefix: &Value) -> String {
@@ -153,6 +162,8 @@ fn option(name: &str, value: &Value) -> String {
 fn address(item: &Value) -> String {
     let address = &item["address"];
     let scope = match number(&address["scope"]) {
+        // The kernel takes an IPv6 address's scope from the address.
+        _ if text(&address["prefix"]["ip"]).contains(':') => "global",
         0 => "global",
         200 => "site",
         253 => "link",
@@ -203,8 +214,8 @@ fn tracking(block: &mut Block<'_>, spec: &Value) {
     for track in items(&spec["tracks"]) {
         weights.insert(format!("{} {}", text(&track["kind"]), text(&track["name"])), weight(&track["weight"]));
     }
-    for name in needed.filter(|name| !name.is_null() && **name != spec["vmac"]["name"] && !is_on(&spec["ignore_link"]))
-    {
+    let is_excused = |name: &Value| is_on(&spec["ignore_link"]) && *name == spec["interface"];
+    for name in needed.filter(|name| !name.is_null() && **name != spec["vmac"]["name"] && !is_excused(name)) {
         weights.insert(format!("interface {}", text(name)), "0".into());
     }
     for (tracker, weight) in weights {

@@ -22,23 +22,33 @@ pub fn add(facts: &mut Facts, config: &Value) {
         let first = items(&service["keys"]).iter().find_map(|key| key["Address"][0].as_str());
         let protocol = first.map_or("none".into(), str::to_uppercase);
         let label = text(&service["label"]);
-        let selector = match (&service["keys"][0]["Address"][1], label.strip_prefix("FWM ")) {
+        let name = match (&service["keys"][0]["Address"][1], label.strip_prefix("FWM ")) {
             _ if text(&service["name"]).starts_with("group:") => label.clone(),
             (_, Some(mark)) => mark.to_owned(),
             (address, None) => spaced(address),
         };
-        let name = format!("{selector} {protocol}");
+
         let protocol = protocol.to_lowercase();
         virtual_server(&mut Block::new(facts, format!("service {name}"), config), service, &protocol);
         for server in items(&service["real_servers"]) {
-            let address = &server["destination"]["address"];
+            let address = &in_table(service, &server["destination"]);
             real_server(&mut Block::new(facts, format!("server {} of {name}", spaced(address)), config), server);
             for spec in items(&server["checks"]) {
                 let subject = format!("{} {label} -> {}", kind(&spec["method"]), bracketed(address, &protocol));
-                check(&mut Block::new(facts, subject, config), spec);
+                check(&mut Block::new(facts, dump::without_protocols(&subject), config), spec);
             }
         }
     }
+}
+
+/// Only NAT changes the port. A group's services have many, so the dump gives the written one.
+fn in_table(service: &Value, destination: &Value) -> Value {
+    let mut address = socket(&destination["address"]);
+    if destination["forwarding"] != "Nat" && !text(&service["name"]).starts_with("group:") {
+        let own = service["keys"][0]["Address"][1].as_str();
+        address.set_port(own.map_or(0, |own| own.parse::<SocketAddr>().unwrap().port()));
+    }
+    address.to_string().into()
 }
 
 fn socket(address: &Value) -> SocketAddr {
@@ -54,14 +64,15 @@ fn bracketed(address: &Value, protocol: &str) -> String {
 }
 
 fn globals(block: &mut Block<'_>, global: &Value) {
-    for (name, key) in [("TCP", "tcp"), ("TCP FIN", "tcp_fin"), ("UDP", "udp")] {
+    // The dump calls the UDP timeout a TCP one too.
+    for (name, key) in [("TCP", "tcp"), ("TCP FIN", "tcp_fin"), ("TCP", "udp")] {
         let timeout = number(&global["balancer"]["timeouts"][key]);
         block.put_if(timeout > 0, &format!("LVS {name} timeout"), timeout);
     }
     let sync = &global["sync_daemon"];
     block.put_given("LVS syncd interface", &sync["settings"]["interface"]);
     block.put_given("LVS syncd vrrp name", &sync["instance"]);
-    block.put_if(is_on(&sync["id_given"]), "LVS syncd syncid", &sync["settings"]["id"]);
+    block.put_if(is_on(&sync["id_given"]) && sync["settings"]["id"] != 0, "LVS syncd syncid", &sync["settings"]["id"]);
     block.put_given("LVS mcast group", &sync["settings"]["group"]);
     for (label, key) in
         [("LVS syncd maxlen", "max_length"), ("LVS syncd mcast port", "port"), ("LVS syncd mcast ttl", "ttl")]
@@ -102,7 +113,7 @@ fn virtual_server(block: &mut Block<'_>, service: &Value, protocol: &str) {
     }
     block.put("One packet scheduling", switch(ONE_PACKET));
     block.put_if(policy["persistence"] != 0, "persistence timeout", &policy["persistence"]);
-    block.put_given("persistence engine", &policy["engine"]);
+
     match policy["granularity"].as_u64() {
         Some(length) if is_v6 => block.put("persistence granularity", length),
         Some(length) => block.put("persistence granularity", Ipv4Addr::from_bits((u64::MAX << (32 - length)) as u32)),
@@ -116,7 +127,7 @@ fn virtual_server(block: &mut Block<'_>, service: &Value, protocol: &str) {
     block.put("Using smtp notification", pick(&service["mail"], "yes", "no"));
     let sorry = &service["sorry"];
     if !sorry.is_null() {
-        block.put("sorry server", bracketed(&sorry["address"], protocol));
+        block.put("sorry server", bracketed(&in_table(service, sorry), protocol));
         block.put("sorry server's forwarding method", forwarding(&sorry["forwarding"]));
         block.put("sorry server's Inhibit on failure", pick(&service["sorry_inhibit"], "ON", "OFF"));
     }
@@ -202,8 +213,9 @@ fn http(block: &mut Block<'_>, http: &Value, virtualhost: &Value) {
         if !pattern.is_null() {
             block.put("Regex", format!("\"{}\"", text(&pattern["regex"]["text"])));
             block.put_if(is_on(&pattern["must_not_match"]), "Regex no match", "yes");
-            block.put_given("Regex min offset", &pattern["min_offset"]);
-            block.put_given("Regex max offset", &pattern["max_offset"]);
+            let (least, most) = (number(&pattern["min_offset"]), &pattern["max_offset"]);
+            block.put_if(least > 0 && most.is_null(), "Regex min offset", least);
+            block.put_if(!most.is_null(), "Regex min offset", format!("{least}, max_offset = {most}"));
         }
     }
 }
