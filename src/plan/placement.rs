@@ -146,25 +146,28 @@ impl<'a> Planner<'a> {
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
-        self.obstacle_of_link(spec, spec.interface.as_ref()?)
+        let obstacle = self.obstacle_of_link(spec.interface.as_ref()?);
+        obstacle.filter(|obstacle| !(spec.ignore_link && matches!(obstacle, Obstacle::LinkDown(_))))
     }
 
     fn obstacle_of_holdings(&self, spec: &Instance) -> Option<Obstacle> {
         let Resources { addresses, routes, .. } = &spec.resources;
         let of_addresses = addresses.iter().filter(|vip| vip.tracked).map(|vip| &vip.item.dev);
+        // The base is judged by itself, unless a route needs it.
+        let of_addresses = of_addresses.filter(|&name| Some(name) != spec.interface.as_ref());
         let hops = routes.iter().filter(|route| route.tracked).flat_map(|route| &route.item.hops);
         of_addresses.chain(hops.filter_map(|hop| hop.dev.as_ref())).find_map(|name| {
             // A VMAC is down until its instance is master.
             let is_vmac = self.vmacs.contains(&**name) && self.links.link(name).is_some();
-            if is_vmac { None } else { self.obstacle_of_link(spec, name) }
+            if is_vmac { None } else { self.obstacle_of_link(name) }
         })
     }
 
-    fn obstacle_of_link(&self, spec: &Instance, name: &str) -> Option<Obstacle> {
+    fn obstacle_of_link(&self, name: &str) -> Option<Obstacle> {
         match self.links.link(name) {
             None => Some(Obstacle::NoLink(name.to_owned())),
             Some(link) if link.up => None,
-            Some(_) if spec.ignore_link && spec.interface.as_deref() == Some(name) => None,
+
             Some(_) => Some(Obstacle::LinkDown(name.to_owned())),
         }
     }

@@ -129,6 +129,15 @@ fn only_the_primary_link_goes_untracked() {
 }
 
 #[test]
+fn a_route_has_even_the_primary_link_tracked() {
+    let config = instance("A", 150, "dont_track_primary; virtual_routes {; 203.0.113.0/24 via 192.0.2.9 dev eth0; }");
+    let mut run = Scenario::new("dont_track_primary and a route");
+    run.step("start", |side| side.start(&side.a, &config), only_a);
+    run.step("primary", |side| side.lab.cable(&side.a, 0, false), |side| !side.a.has(VIP));
+    run.finish();
+}
+
+#[test]
 fn a_replugged_unicast_router_announces_itself() {
     let config = |priority: u8| {
         let peer = if priority == 150 { "192.0.2.2" } else { "192.0.2.1" };

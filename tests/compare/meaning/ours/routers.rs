@@ -209,13 +209,13 @@ fn tracking(block: &mut Block<'_>, spec: &Value) {
     let tracked = |list: &str| items(&spec["resources"][list]).iter().filter(|kept| is_on(&kept["tracked"]));
     let of_addresses = tracked("addresses").map(|kept| &kept["item"]["dev"]);
     let of_routes = tracked("routes").flat_map(|kept| items(&kept["item"]["hops"])).map(|hop| &hop["dev"]);
-    let needed = of_addresses.chain(of_routes).chain([&spec["interface"]]);
+    let is_excused = |name: &Value| is_on(&spec["ignore_link"]) && *name == spec["interface"];
+    let needed = of_addresses.chain([&spec["interface"]]).filter(|name| !is_excused(name)).chain(of_routes);
     let mut weights = Facts::new();
     for track in items(&spec["tracks"]) {
         weights.insert(format!("{} {}", text(&track["kind"]), text(&track["name"])), weight(&track["weight"]));
     }
-    let is_excused = |name: &Value| is_on(&spec["ignore_link"]) && *name == spec["interface"];
-    for name in needed.filter(|name| !name.is_null() && **name != spec["vmac"]["name"] && !is_excused(name)) {
+    for name in needed.filter(|name| !name.is_null() && **name != spec["vmac"]["name"]) {
         weights.insert(format!("interface {}", text(name)), "0".into());
     }
     for (tracker, weight) in weights {
