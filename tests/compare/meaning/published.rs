@@ -1,6 +1,7 @@
 //! Other people's files, made harmless: their commands do nothing, their files are under /run, and their
 //! addresses are those reserved for documentation.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
@@ -37,11 +38,39 @@ pub fn files(half: Half) -> Vec<(String, String)> {
                 text.lines().filter(|line| !line.contains("lvs_sync_daemon")).map(|line| format!("{line}\n")).collect();
         }
         if text.split_whitespace().any(|word| word == block) {
-            files.push((path.file_name().unwrap().to_string_lossy().into_owned(), text));
+            files.push((format!("{} with {}", path.file_name().unwrap().display(), quirks(&text)), text));
         }
     }
     assert!(!files.is_empty(), "no file in {folders} has a {block}");
     files
+}
+
+/// Names the forms in a file that `deliberate.txt` makes allowances for, so that they apply to no other file.
+fn quirks(text: &str) -> String {
+    let lines: Vec<Vec<&str>> = text.lines().map(|line| line.split_whitespace().collect()).collect();
+    let starting = |keyword: &'static str| lines.iter().filter(move |words| words.first() == Some(&keyword));
+    let place = |keyword: &str| lines.iter().position(|words| words.first() == Some(&keyword));
+    let services: BTreeSet<_> = starting("virtual_server").collect();
+    let mut found: Vec<&str> =
+        ["lvs_id", "nb_get_retry", "bfd_instance"].into_iter().filter(|word| place(word).is_some()).collect();
+    for (name, is_there) in [
+        ("no script user", place("enable_script_security").is_some() && place("script_user").is_none()),
+        ("a late script", place("vrrp_script") > place("track_script")),
+        (
+            "a bare list",
+            starting("notification_email").any(|words| words.get(1).is_some_and(|word| word.contains('@'))),
+        ),
+        ("a repeated service", services.len() < starting("virtual_server").count()),
+        (
+            "a long label",
+            lines.iter().flat_map(|words| words.windows(2)).any(|pair| pair[0] == "label" && pair[1].len() > 15),
+        ),
+    ] {
+        if is_there {
+            found.push(name);
+        }
+    }
+    if found.is_empty() { "nothing odd".into() } else { found.join(", ") }
 }
 
 /// Only files beside `path` are included.
