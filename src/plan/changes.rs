@@ -40,7 +40,7 @@ pub fn keep_vmac_names(new: &mut Config, old: &Config) {
         }
     }
     for spec in newcomers {
-        let mut names = (0..).map(|rank| new.global.vmac_name(spec.vrid, rank));
+        let mut names = new.global.vmac_names(spec.vrid, spec.family);
         if let Some(name) = names.find(|name| taken.insert(name.clone())) {
             rename_vmac(spec, &name);
         }

@@ -137,11 +137,10 @@ impl Routers {
         let global = &context.config.global;
         for Declared { instance, .. } in &mut self.instances {
             let Some(Vmac { name, automatic: true, .. }) = &mut instance.vmac else { continue };
-            let mut rank = 0;
-            while !taken.insert(global.vmac_name(instance.vrid, rank)) {
-                rank += 1;
-            }
-            *name = global.vmac_name(instance.vrid, rank);
+            *name = global
+                .vmac_names(instance.vrid, instance.family)
+                .find(|name| taken.insert(name.clone()))
+                .unwrap_or_default();
         }
     }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::stored;
 use super::vrrp::Vrid;
 use super::{Command, InstanceOptions, RunAs, Secret};
+use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::process::Scheduling;
 
@@ -146,11 +147,10 @@ pub struct SyncDaemon {
 }
 
 impl Global {
-    /// The automatic name of a VMAC. `rank` counts the VMACs with that VRID whose names are taken.
-    pub fn vmac_name(&self, vrid: Vrid, rank: u32) -> String {
-        match rank {
-            0 => format!("{}.{}", self.vmac_prefix, vrid.get()),
-            _ => format!("{}{rank}.{}", self.vmac_prefix, vrid.get()),
-        }
+    /// The automatic names of a VMAC, of which it takes the first that is free.
+    pub fn vmac_names(&self, vrid: Vrid, family: Family) -> impl Iterator<Item = String> {
+        let of_family = (family == Family::V6).then(|| "6".to_owned());
+        let infixes = [String::new()].into_iter().chain(of_family).chain((1u32..).map(|rank| rank.to_string()));
+        infixes.map(move |infix| format!("{}{infix}.{}", self.vmac_prefix, vrid.get()))
     }
 }
