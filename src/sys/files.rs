@@ -55,12 +55,16 @@ fn is_being_filled(path: &Path) -> bool {
     has_writer || file.metadata().is_ok_and(|about| about.len() > 0)
 }
 
-/// As strtol(3) reads it, in decimal or after `0x`.
+/// As strtol(3) reads it, with `0x` for hexadecimal and `0` for octal.
 fn leading_number(text: &str) -> i32 {
     let text = text.trim_start_matches('\u{feff}').trim_start();
     let sign = if text.starts_with('-') { -1 } else { 1 };
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
-    let (digits, radix) = unsigned.strip_prefix("0x").map_or((unsigned, 10), |digits| (digits, 16));
+    let (digits, radix) = match unsigned.strip_prefix("0x").or(unsigned.strip_prefix("0X")) {
+        Some(digits) => (digits, 16),
+        None if unsigned.starts_with('0') => (unsigned, 8),
+        None => (unsigned, 10),
+    };
     let digits = digits.chars().map_while(|c| c.to_digit(radix));
     digits.fold(0, |number: i32, digit| number.saturating_mul(radix as i32).saturating_add(sign * digit as i32))
 }
@@ -144,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_file_holds_the_number_that_it_starts_with_or_else_0() {
-        let texts = ["7\n", " -3 apples", "2.9", "0x10", "OK", "", "-99999999999"];
-        assert_eq!(texts.map(leading_number), [7, -3, 2, 16, 0, 0, i32::MIN]);
+        let texts = ["7\n", " -3 apples", "2.9", "0x10", "010", "OK", "", "-99999999999"];
+        assert_eq!(texts.map(leading_number), [7, -3, 2, 16, 8, 0, 0, i32::MIN]);
     }
 }
