@@ -11,7 +11,7 @@ use crate::model::holding::{Holding, Item};
 use crate::model::{Map, Set};
 use crate::sys::link::ABSENT;
 use crate::sys::netlink::{EXCLUSIVE, REPLACE};
-use crate::sys::{describe, unless};
+use crate::sys::{describe, is_errno, unless};
 
 const SLICE: Duration = Duration::from_micros(500);
 
@@ -46,6 +46,10 @@ pub struct Task {
 impl Task {
     pub fn new(router: RouterId, operation: Operation, holdings: Arc<[Holding]>, lease: Option<u32>) -> Task {
         Task { router, operation, holdings, lease, done: 0, restored: None, failure: None }
+    }
+
+    fn has_other_address_than(&self, holding: &Holding) -> bool {
+        self.holdings.iter().any(|other| other.essential && other.address().is_some() && other != holding)
     }
 }
 
@@ -130,9 +134,11 @@ impl Holdings {
             Ok(_) => {}
             Err(error) => {
                 let verb = if is_release { "remove" } else { "add" };
+                // The peer's kernel would find the same line invalid, and nobody would hold the other addresses.
+                let is_futile = is_errno(&error, &[libc::EINVAL]) && task.has_other_address_than(holding);
                 let failure = Failure {
                     text: format!("cannot {verb} {holding}: {}", describe(&error)),
-                    is_fault: holding.essential && !is_release,
+                    is_fault: holding.essential && !is_release && !is_futile,
                 };
                 if task.failure.is_none() || failure.is_fault {
                     task.failure = Some(failure);

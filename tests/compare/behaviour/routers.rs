@@ -197,7 +197,8 @@ fn an_advert_lists_what_fits_the_link() {
 
 #[test]
 fn what_the_kernel_refuses_costs_no_other_address() {
-    let more = "virtual_ipaddress_excluded {; 2001:db8:1::100/64 dev eth1; }; \
+    let more = "virtual_ipaddress {; 192.0.2.100; 192.0.2.102/24 scope link; }; \
+        virtual_ipaddress_excluded {; 2001:db8:1::100/64 dev eth1; }; \
         virtual_routes {; 203.0.113.0/24 via 198.51.100.9 dev eth1 no_track; }";
     let mut run = Scenario::new("refused");
     run.each(|side| side.a.sh("sysctl -w net.ipv6.conf.eth1.disable_ipv6=1; ip address flush dev eth1"));
