@@ -187,24 +187,21 @@ impl<'a> Planner<'a> {
         };
         let link_local =
             spec.family == Family::V6 && spec.peers.first().is_none_or(|peer| is_link_local_v6(peer.address));
+        // A frame can leave from an address that is still in duplicate detection.
         let fits = |address: &&Assigned| {
-            address.usable
+            (address.usable || sends_from_vmac(spec))
                 && address.prefix.family() == spec.family
                 && is_link_local_v6(address.prefix.ip) == link_local
         };
         match self.fixed_on(base.index).find(fits) {
             Some(address) => Ok(address.prefix.ip),
             None if link_local => {
-                self.invented_source(spec, base).ok_or_else(|| Obstacle::NoLinkLocal(base.name.clone()))
+                // A VMAC needs no address on its base.
+                let invented = base.mac.filter(|_| sends_from_vmac(spec)).map(link_local_of);
+                invented.ok_or_else(|| Obstacle::NoLinkLocal(base.name.clone()))
             }
             None => Err(Obstacle::NoAddress(base.name.clone(), spec.family)),
         }
-    }
-
-    /// A VMAC needs no address on its base. One that is still in duplicate detection is waited for.
-    fn invented_source(&self, spec: &Instance, base: &Link) -> Option<IpAddr> {
-        let is_bare = !self.fixed_on(base.index).any(|address| is_link_local_v6(address.prefix.ip));
-        base.mac.filter(|_| is_bare && sends_from_vmac(spec)).map(link_local_of)
     }
 
     /// The kernel may choose a VIP as the source towards a peer. The peer would not know it, and may hold it

@@ -113,3 +113,12 @@ fn a_vmac_has_its_name_and_its_own_group_or_its_base_s() {
     daemon.reload(&quick(100, "use_vmac name group netlink_notify_msg group 9"));
     eventually("news of the base", || news("eth0@") > 0);
 }
+
+#[test]
+fn duplicate_detection_on_the_base_is_no_fault() {
+    let (_lab, a) = lone();
+    a.sh("sysctl -w net.ipv6.conf.eth0.accept_dad=1 net.ipv6.conf.eth0.dad_transmits=100; ip link set eth0 down; ip link set eth0 up");
+    eventually("the link is back", || a.sh("ip address show eth0").contains("tentative"));
+    let _daemon = a.start(&quick(100, SIX));
+    a.gains(VIP6);
+}
