@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::{env, fs, ptr};
 
 use nix::errno::Errno;
@@ -60,6 +61,13 @@ impl Child {
         self.report = None;
         progress
     }
+}
+
+/// The umask of every child. This default is keepalived's.
+static UMASK: AtomicU32 = AtomicU32::new(0o177);
+
+pub fn set_umask_of_children(mask: u32) {
+    UMASK.store(mask, Ordering::Relaxed);
 }
 
 /// All that the child needs, made beforehand, since it may not allocate.
@@ -151,6 +159,7 @@ impl Launch<'_> {
             unsafe { libc::signal(signal, libc::SIG_DFL) };
         }
         SigSet::empty().thread_set_mask()?;
+        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(UMASK.load(Ordering::Relaxed)));
         if let Some((soft, hard)) = self.file_limit {
             setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
         }

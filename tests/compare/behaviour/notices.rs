@@ -90,7 +90,7 @@ fn the_first_and_last_scripts_run() {
     let hooks = "global_defs {; startup_script /run/first; startup_script_timeout 20; shutdown_script \"/run/note last\"; \
         shutdown_script_timeout 20; }; ";
     let mut run = Scenario::new("hooks");
-    run.each(|side| side.a.script("/run/first", "sleep 0.5; /run/note first"));
+    run.each(|side| side.a.script("/run/first", "sleep 0.5; /run/note first $(umask)"));
     run.step("start", |side| side.start(&side.a, &(hooks.to_owned() + &instance("A", 150, ""))), is_master);
     run.step("stop", |side| side.stop(&side.a), |side| !is_master(side));
     run.finish();
