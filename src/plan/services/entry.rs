@@ -136,6 +136,14 @@ impl Entry {
         Some(checker.id)
     }
 
+    /// At a stop, a service that its sorry server has been serving goes down too.
+    pub fn tell_omega(&self, notices: &mut NoticeWriter<'_>) {
+        self.tell_end(notices);
+        if self.memory.quorum == Some(false) && self.spec.sorry.is_some() {
+            notices.quorum(&self.spec, Direction::Down, None);
+        }
+    }
+
     /// Reports whatever is up as down.
     pub fn tell_end(&self, notices: &mut NoticeWriter<'_>) {
         for server in self.spec.servers.iter().filter(|server| self.is_up(server)) {

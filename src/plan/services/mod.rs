@@ -374,7 +374,7 @@ impl Services {
         for entry in entries.values_mut() {
             self.stop_checker(entry, turn);
             if entry.spec.omega {
-                entry.tell_end(&mut NoticeWriter { global: &self.config.global, turn });
+                entry.tell_omega(&mut NoticeWriter { global: &self.config.global, turn });
             }
         }
         self.entries = entries;

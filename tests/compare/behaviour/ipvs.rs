@@ -62,6 +62,16 @@ fn alpha_omega_and_inhibit() {
 }
 
 #[test]
+fn omega_with_the_sorry_server_in() {
+    let config =
+        service(80, &format!("omega; quorum 2; sorry_server 192.0.2.9 8009; {}{}", real(8001, ""), real(8002, TCP)));
+    let mut run = Scenario::new("omega and sorry");
+    run.step("start", |side| side.start(&side.a, &config), in_table("8009"));
+    run.step("stop", |side| side.stop(&side.a), told("DOWN"));
+    run.finish();
+}
+
+#[test]
 fn first_results_are_told_on_request() {
     let config = "global_defs {; rs_init_notifies; }; ".to_owned()
         + &service(80, &(real(8001, TCP) + &real(8002, TCP) + &real(8003, "")));
