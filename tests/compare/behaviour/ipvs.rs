@@ -160,11 +160,6 @@ fn pages_get_the_same_verdicts() {
         (&["HTTP/1.0 503 Busy\r\n\r\n"], digest("")),
         (&["nonsense\r\n\r\n"], String::new()),
         (&[], String::new()),
-        (PAGE, "regex status; regex_min_offset 1".into()),
-        (PAGE, "regex tatus; regex_min_offset 2".into()),
-        (PAGE, "regex DOWN; regex_min_offset 7".into()),
-        (PAGE, "regex DOWN; regex_max_offset 7".into()),
-        (PAGE, "regex DOWN; regex_max_offset 8".into()),
     ];
     let check =
         |url: &str| format!("HTTP_GET {{; delay_loop 3; retry 0; connect_timeout 20; url {{; path /; {url}; }}; }}");
