@@ -38,15 +38,20 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
     };
     match &options.mode {
         Mode::Help => say(USAGE),
-        Mode::Version => say(&format!(
-            "{VERSION}{}{}",
-            if cfg!(feature = "tls") { " +tls" } else { "" },
-            if cfg!(feature = "smtp") { " +smtp" } else { "" }
-        )),
+        Mode::Version => version(),
         Mode::Signal(number) => say(&number.to_string()),
         Mode::Test(report) => launcher::in_child(|| test(&options, report.as_deref())).into(),
         Mode::Run => launcher::launch(&options, handover),
     }
+}
+
+/// Other programs read keepalived's form from standard error: the second word, and whether there is JSON.
+fn version() -> ExitCode {
+    let options = "configure options: --enable-json --enable-regex\n\nConfig options:  NFTABLES LVS REGEX VRRP VRRP_AUTH VRRP_VMAC JSON";
+    _ = writeln!(io::stderr(), "Keepalived v2.2.7 (compatible implementation: {VERSION})\n\n{options}\n");
+    let tls = if cfg!(feature = "tls") { " +tls" } else { "" };
+    let smtp = if cfg!(feature = "smtp") { " +smtp" } else { "" };
+    say(&format!("{VERSION}{tls}{smtp}"))
 }
 
 /// `keepalived -t`.

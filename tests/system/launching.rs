@@ -108,3 +108,11 @@ fn systemd_hears_of_readiness_life_and_the_stop() {
     daemon.signal(SIGTERM);
     hears(b"STOPPING=1");
 }
+
+#[test]
+fn the_version_has_keepalived_s_form_on_standard_error() {
+    let output = Host::new("a").try_sh("keepalived --version");
+    let [own, theirs] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(own.starts_with("keepalived-rs ") && own.lines().count() == 1, "{own}");
+    assert!(theirs.starts_with("Keepalived v2.2.7 (compatible") && theirs.contains("--enable-json"), "{theirs}");
+}
