@@ -160,7 +160,7 @@ fn meaning_of(signal: i32) -> Event {
         libc::SIGHUP => Event::Reload,
         libc::SIGUSR1 => Event::Dump(Asker::Dump(Dump::Data)),
         libc::SIGUSR2 => Event::Dump(Asker::Dump(Dump::Stats)),
-        signals::JSON => Event::Dump(Asker::Dump(Dump::Json)),
+        signals::JSON | signals::JSON_OF_MUSL => Event::Dump(Asker::Dump(Dump::Json)),
         signals::STATS_CLEAR => Event::Dump(Asker::ClearingDump),
         _ => Event::Stop,
     }

@@ -15,7 +15,7 @@ use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
 use crate::sys::clock::Moment;
-use crate::sys::{describe, process, spawn};
+use crate::sys::{describe, process, signals, spawn};
 
 /// Each with its bit, from capabilities(7).
 const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
@@ -48,6 +48,7 @@ pub fn launch(options: &Options, handover: Option<Handover>) -> ExitCode {
 
 fn try_launch(options: &Options, handover: Option<Handover>) -> Result<u8, LaunchError> {
     let inherited_lock = process::close_inherited(handover.map(|handover| handover.lock));
+    signals::ignore_strays();
     let program = binary::locate(&options.directory);
     if let Some(mask) = options.umask {
         spawn::set_umask_of_children(mask);

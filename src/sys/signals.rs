@@ -8,10 +8,12 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// The numbers that keepalived uses on glibc, fixed so that users' scripts work on any C library.
 pub const JSON: i32 = 36;
+/// keepalived's number for the same under musl, which OpenWrt sends.
+pub const JSON_OF_MUSL: i32 = 37;
 pub const STATS_CLEAR: i32 = 63;
 /// The signals that operators send.
-pub const COMMANDS: [i32; 7] =
-    [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1, libc::SIGUSR2, JSON, STATS_CLEAR];
+pub const COMMANDS: [i32; 8] =
+    [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1, libc::SIGUSR2, JSON, JSON_OF_MUSL, STATS_CLEAR];
 
 fn set_of(signals: &[i32]) -> SigSet {
     let mut set = *SigSet::empty().as_ref();
@@ -32,6 +34,17 @@ pub fn block(signals: &[i32]) -> io::Result<()> {
         unsafe { libc::signal(signal, libc::SIG_DFL) };
     }
     Ok(())
+}
+
+/// Ignores the signals that would end this process, and that mean nothing to it.
+pub fn ignore_strays() {
+    let named =
+        [libc::SIGQUIT, libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF, libc::SIGIO, libc::SIGPWR, libc::SIGXFSZ];
+    let all = named.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX());
+    for signal in all.filter(|signal| !COMMANDS.contains(signal)) {
+        // SAFETY: ignoring involves no handler code.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
 }
 
 /// Sends `signal` to a process, or to a process group if `pid` is negative.

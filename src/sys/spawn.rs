@@ -154,7 +154,7 @@ impl Launch<'_> {
     fn prepare(&self, report: &mut RawFd) -> nix::Result<()> {
         unistd::setpgid(unistd::Pid::from_raw(0), unistd::Pid::from_raw(0))?;
         self.close_descriptors(report)?;
-        for signal in 1..32 {
+        for signal in 1..=libc::SIGRTMAX() {
             // SAFETY: the default action involves no handler code.
             unsafe { libc::signal(signal, libc::SIG_DFL) };
         }

@@ -116,3 +116,17 @@ fn the_version_has_keepalived_s_form_on_standard_error() {
     assert!(own.starts_with("keepalived-rs ") && own.lines().count() == 1, "{own}");
     assert!(theirs.starts_with("Keepalived v2.2.7 (compatible") && theirs.contains("--enable-json"), "{theirs}");
 }
+
+#[test]
+fn no_stray_signal_ends_the_daemon_or_reaches_its_scripts() {
+    let (_lab, a) = lone();
+    a.script("/run/note", "grep SigIgn /proc/$$/status >/run/notes");
+    let daemon = a.start(&router(255, "notify_master /run/note"));
+    a.file_becomes("/run/notes", "SigIgn:\t0000000000000000\n");
+    let worker = daemon.worker();
+    let all: String = a.processes().iter().map(|pid| format!(" {pid}")).collect();
+    a.sh(&format!("for signal in QUIT ALRM VTALRM PROF IO PWR $(seq 37 64); do kill -$signal {all}; done"));
+    eventually("37 asks for JSON", || a.exists("/run/keepalived.json"));
+    assert_eq!(daemon.worker(), worker);
+    daemon.stop();
+}
