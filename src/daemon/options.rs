@@ -1,6 +1,7 @@
 //! The command line of `keepalived`.
 
 use std::ffi::OsString;
+use std::num::ParseIntError;
 use std::path::PathBuf;
 
 use lexopt::prelude::*;
@@ -123,6 +124,10 @@ impl Options {
             ..Options::default()
         };
         while let Some(argument) = parser.next()? {
+            let argument = match argument {
+                Long(start) => Long(complete(start)?),
+                other => other,
+            };
             match argument {
                 Short('f') | Long("use-file") => options.config_as_given = parser.value()?.into(),
                 Short('t') => options.mode = Mode::Test(None),
@@ -145,9 +150,7 @@ impl Options {
                 Short('r' | 'c') | Long("vrrp_pid" | "checkers_pid") => {
                     options.worker_pid_files.push(directory.join(parser.value()?))
                 }
-                Short('u') | Long("umask") => {
-                    options.umask = Some(parser.value()?.parse_with(|text| u32::from_str_radix(text, 8))?)
-                }
+                Short('u') | Long("umask") => options.umask = Some(parser.value()?.parse_with(umask)?),
                 Long("socket") => options.socket = Some(directory.join(parser.value()?)),
                 Long("signum") => {
                     options.mode = Mode::Signal(parser.value()?.parse_with(|name| {
@@ -189,6 +192,34 @@ impl Options {
     }
 }
 
+/// The long option that `start` is the beginning of. This program's own make none of keepalived's ambiguous.
+fn complete(start: &str) -> Result<&'static str, lexopt::Error> {
+    const KEEPALIVED_S: &str = "use-file vrrp check no_bfd all log-console log-detail log-facility no-syslog umask \
+        release-vips dont-release-vrrp dont-release-ipvs dont-respawn dont-fork dump-conf pid vrrp_pid checkers_pid \
+        address-monitoring bfd_pid snmp snmp-agent-socket namespace core-dump core-dump-pattern all-config config-id \
+        signum config-test version help";
+    const OWN: &str = "json log-file flush-log-file socket";
+    for names in [KEEPALIVED_S, OWN] {
+        let matching: Vec<&str> = names.split(' ').filter(|name| name.starts_with(start)).collect();
+        match matching[..] {
+            [] => {}
+            [name] => return Ok(name),
+            _ => {
+                let ambiguous = || format!("option '--{start}' could be --{}", matching.join(" or --")).into();
+                return matching.iter().copied().find(|name| *name == start).ok_or_else(ambiguous);
+            }
+        }
+    }
+    Err(lexopt::Error::UnexpectedOption(format!("--{start}")))
+}
+
+fn umask(text: &str) -> Result<u32, ParseIntError> {
+    match text.strip_prefix("0x") {
+        Some(digits) => u32::from_str_radix(digits, 16),
+        None => u32::from_str_radix(text, 8),
+    }
+}
+
 /// keepalived lets the name be left out.
 fn log_file(parser: &mut lexopt::Parser) -> Result<OsString, lexopt::Error> {
     let given = parser
@@ -200,4 +231,25 @@ fn log_file(parser: &mut lexopt::Parser) -> Result<OsString, lexopt::Error> {
 fn facility(text: &str) -> Result<Facility, &'static str> {
     let name = if text.len() == 1 { format!("local{text}") } else { text.to_owned() };
     name.parse().map_err(|()| "it is 0 to 7, local0 to local7, user or daemon")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Options, lexopt::Error> {
+        Options::parse(line.split(' ').map(OsString::from).collect(), "/".into())
+    }
+
+    #[test]
+    fn long_options_may_be_cut_short_and_a_umask_be_hexadecimal() {
+        let options = parse("--log-cons --dont-f --log-f=3 --vrrp --use=a --um 0x12").unwrap();
+        assert!(options.log.console && options.foreground && options.log.facility.is_some() && options.halves.vrrp);
+        assert_eq!((options.config.to_str(), options.umask), (Some("/a"), Some(0o22)));
+        assert_eq!(
+            parse("--dont-rel").err().unwrap().to_string(),
+            "option '--dont-rel' could be --dont-release-vrrp or --dont-release-ipvs"
+        );
+        assert_eq!(parse("--absent").err().unwrap().to_string(), "invalid option '--absent'");
+    }
 }
