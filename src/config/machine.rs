@@ -46,6 +46,11 @@ impl Unknown {
 pub trait Machine {
     fn host_name(&self) -> String;
 
+    /// Whether every `include` is as strict as `includea`.
+    fn needs_every_include(&self) -> bool {
+        false
+    }
+
     /// From the environment.
     fn variable(&self, name: &str) -> Option<OsString>;
 

@@ -55,12 +55,12 @@ impl Loaded {
     }
 }
 
-/// `id` is what `@id` conditionals are compared with.
+#[cfg(test)]
 pub fn load(path: &Path, id: &str) -> Loaded {
     load_on(&System::default(), path, id)
 }
 
-/// Like [`load`], with every file and every answer taken from `machine`.
+/// Every file and every answer comes from `machine`. `id` is what `@id` conditionals are compared with.
 pub fn load_on(machine: &dyn Machine, path: &Path, id: &str) -> Loaded {
     top::build(expand::expand_file(machine, path, id), machine)
 }

@@ -21,6 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// It serves one load, for which it remembers its answers.
 pub struct System {
+    pub needs_every_include: bool,
     /// Runs on the helper thread.
     find_out: fn(&Question) -> Reply,
     helper: RefCell<Option<Helper>>,
@@ -113,7 +114,13 @@ impl Drop for System {
 
 impl System {
     fn answering_with(find_out: fn(&Question) -> Reply) -> System {
-        System { find_out, helper: RefCell::default(), replies: RefCell::default(), silent: RefCell::default() }
+        System {
+            needs_every_include: false,
+            find_out,
+            helper: RefCell::default(),
+            replies: RefCell::default(),
+            silent: RefCell::default(),
+        }
     }
 
     fn ask(&self, question: Question) -> Answer<Reply> {
@@ -146,6 +153,10 @@ impl System {
 }
 
 impl Machine for System {
+    fn needs_every_include(&self) -> bool {
+        self.needs_every_include
+    }
+
     fn variable(&self, name: &str) -> Option<OsString> {
         std::env::var_os(name)
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::options::Options;
+use super::reading::Reader;
 use super::store::Store;
 use crate::check::tls;
-use crate::config;
 use crate::host::{self, Failure, Outcome, Task};
 use crate::lvs::{self, Chosen};
 use crate::model::config::Config;
@@ -46,10 +46,10 @@ impl<'a> Errands<'a> {
     }
 
     pub fn load(&self, attempt: Attempt) {
-        let (path, id, halves) = (self.options.config.clone(), self.options.id.clone(), self.options.halves);
+        let reader = Reader::of(self.options);
         let events = self.events.clone();
         let started = self.watchdog.errand(Job::Configuration, move |_| {
-            events.send(Event::Loaded(attempt, Ok(Box::new(halves.select(config::load(&path, &id))))));
+            events.send(Event::Loaded(attempt, Ok(Box::new(reader.read()))));
         });
         if let Err(error) = started {
             self.events.send(Event::Loaded(attempt, Err(Unfit::NoThread(describe(&error)))));

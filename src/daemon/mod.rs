@@ -9,6 +9,7 @@ mod heartbeat;
 mod launcher;
 mod options;
 mod pidfile;
+mod reading;
 mod store;
 mod supervisor;
 mod systemd;
@@ -56,7 +57,9 @@ fn version() -> ExitCode {
 
 /// `keepalived -t`.
 fn test(options: &Options, report: Option<&Path>) -> u8 {
-    let loaded = options.halves.select(crate::config::load(&options.config_as_given, &options.id));
+    let mut reader = reading::Reader::of(options);
+    reader.path = options.config_as_given.clone();
+    let loaded = reader.read();
     let text: String = loaded.diagnostics.iter().map(|diagnostic| format!("{diagnostic}\n")).collect();
     let written = match report {
         Some(path) => fs::write(path, text),

@@ -21,6 +21,7 @@ usage: keepalived [options]
   -t, --config-test[=FILE]  check it and exit: 0 fine, 5 warnings, 2 errors
       --json                with -t, print the resolved configuration
   -i, --config-id ID        what @ID lines are compared with (the short host name)
+  -e, --all-config          any include that matches nothing is an error
   -n, --dont-fork           stay in the foreground
   -R, --dont-respawn        exit after a crash, instead of starting again
   -P, --vrrp                run only VRRP
@@ -73,6 +74,7 @@ pub struct Options {
     pub config_as_given: PathBuf,
     pub id: String,
     pub json: bool,
+    pub all_config: bool,
     pub foreground: bool,
     pub no_respawn: bool,
     pub keep_vrrp: bool,
@@ -132,6 +134,7 @@ impl Options {
                 Short('f') | Long("use-file") => options.config_as_given = parser.value()?.into(),
                 Short('t') => options.mode = Mode::Test(None),
                 Long("config-test") => options.mode = Mode::Test(parser.optional_value().map(Into::into)),
+                Short('e') | Long("all-config") => options.all_config = true,
                 Long("json") => options.json = true,
                 Short('i') | Long("config-id") => options.id = parser.value()?.string()?,
                 Short('n') | Long("dont-fork") => options.foreground = true,

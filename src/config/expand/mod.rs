@@ -44,7 +44,7 @@ pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) 
         findings: Findings::default(),
         parameters: Parameters::new(id, machine),
         open_files: vec![machine.canonical(path)],
-        strictness: Strictness::default(),
+        strictness: if machine.needs_every_include() { Strictness::ALL } else { Strictness::default() },
         steps: 0,
         bytes: 0,
     };

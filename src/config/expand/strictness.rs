@@ -15,7 +15,8 @@ pub struct Strictness {
 }
 
 impl Strictness {
-    const ALL: Strictness = Strictness { readable: true, plain_match: true, wildcard_match: true, brace_match: true };
+    pub const ALL: Strictness =
+        Strictness { readable: true, plain_match: true, wildcard_match: true, brace_match: true };
 
     /// Every option implies this.
     pub fn needs_readable(self) -> bool {

@@ -82,13 +82,13 @@ impl Side {
     }
 
     /// Whether the daemon would refuse to start with this file, as against only warning of it.
-    pub fn refuses(&self, host: &Host, config: &str) -> bool {
+    pub fn refuses(&self, host: &Host, config: &str, flags: &str) -> bool {
         host.write("/run/tried.conf", config);
         let (program, refusal) = match self.who {
             Who::Keepalived => (peer_program("usr/sbin/keepalived"), 6),
             Who::Ours => ("keepalived".into(), 2),
         };
-        host.try_sh(&format!("{program} -t -f /run/tried.conf")).status.code() == Some(refusal)
+        host.try_sh(&format!("{program} -t {flags} -f /run/tried.conf")).status.code() == Some(refusal)
     }
 
     /// Whether `host`'s FIFO has had a line with these words in this step.

@@ -118,6 +118,8 @@ fn quick_includes_are_checked_alike() {
     let mut cases: Vec<(String, &str)> = checks.map(|check| (format!("include_check {check}"), "include")).into();
     cases.push(("include_check\ninclude_check -wildcard_match".into(), "include"));
     cases.push(("include_check wildcard_match\ninclude_check match".into(), "include"));
+    // This one is run with -e.
+    cases.push(("#".into(), "include"));
     cases.extend(
         ["include", "includer", "includem", "includew", "includeb", "includea"].map(|word| (String::new(), word)),
     );
@@ -138,7 +140,11 @@ fn quick_includes_are_checked_alike() {
                     "global_defs {{\n{check}\n}}\n{keyword} {pattern}\n{}",
                     instance("A", 150, "").replace("notify /run/note", "").replace("; ", "\n")
                 );
-                let verdict = if side.refuses(&side.a, &config) { "refused" } else { "runs" };
+                let verdict = if side.refuses(&side.a, &config, if check == "#" { "-e" } else { "" }) {
+                    "refused"
+                } else {
+                    "runs"
+                };
                 verdicts += &format!("{} / {keyword} {pattern}: {verdict}\n", check.replace('\n', ", "));
             }
         }
