@@ -34,6 +34,7 @@ usage: keepalived [options]
   -S, --log-facility NAME   0 to 7, local0 to local7, user or daemon
   -D, --log-detail          log more
   -d, --dump-conf           log the resolved configuration
+  -a, --address-monitoring  log every address that comes or goes
   -p, --pid FILE            the pid file (/run/keepalived.pid)
   -r, --vrrp_pid FILE       write the worker's pid here
   -c, --checkers_pid FILE   the same
@@ -80,6 +81,7 @@ pub struct Options {
     pub keep_vrrp: bool,
     pub keep_lvs: bool,
     pub dump: bool,
+    pub log_addresses: bool,
     pub log: Destinations,
     pub pid_file: PathBuf,
     pub worker_pid_files: Vec<PathBuf>,
@@ -165,7 +167,7 @@ impl Options {
                 // These ask for what this program does anyway.
                 Short('B' | 'X') | Long("no_bfd" | "all" | "release-vips" | "flush-log-file") => {}
                 Short('x') | Long("snmp") => options.ignored.push("--snmp"),
-                Short('a') | Long("address-monitoring") => options.ignored.push("--address-monitoring"),
+                Short('a') | Long("address-monitoring") => options.log_addresses = true,
                 Short('m') | Long("core-dump") => options.ignored.push("--core-dump"),
                 Short('A') | Long("snmp-agent-socket") => {
                     parser.value()?;

@@ -59,6 +59,7 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         config_id: options.id.clone(),
         keep_vrrp: options.keep_vrrp,
         keep_lvs: options.keep_lvs,
+        log_addresses: options.log_addresses,
     };
     let status = match Coordinator::start(options, launch, watchdog, heartbeats) {
         Ok(coordinator) => leave(options, Box::leak(coordinator).run()),

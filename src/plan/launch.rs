@@ -40,6 +40,8 @@ pub struct Launch {
     pub keep_vrrp: bool,
     /// `-I`.
     pub keep_lvs: bool,
+    /// `-a`.
+    pub log_addresses: bool,
 }
 
 /// The old world: what the last worker stored, and what the kernel has now.

@@ -270,6 +270,11 @@ impl World {
         if differences.is_empty() {
             return;
         }
+        for address in differences.addresses.iter().filter(|_| self.launch.log_addresses) {
+            let verb = if self.links.has(address.link, address.prefix) { "is on" } else { "has left" };
+            let link = self.links.link_at(address.link).map_or("a link that has gone", |link| &link.name);
+            turn.log(Level::Info, format!("address {} {verb} {link}", address.prefix));
+        }
         self.host.follow(&differences, &self.links);
         if differences.everything || !differences.addresses.is_empty() {
             self.ownership.ask_for_review(turn.now);

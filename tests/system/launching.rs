@@ -130,3 +130,13 @@ fn no_stray_signal_ends_the_daemon_or_reaches_its_scripts() {
     assert_eq!(daemon.worker(), worker);
     daemon.stop();
 }
+
+#[test]
+fn addresses_are_logged_on_request() {
+    let (_lab, a) = lone();
+    let daemon = a.start_with(&quick(100, ""), "-a");
+    for (verb, words) in [("add", "is on"), ("del", "has left")] {
+        a.sh(&format!("ip address {verb} 198.51.100.1/24 dev eth0"));
+        daemon.logs(&format!("address 198.51.100.1/24 {words} eth0"));
+    }
+}
