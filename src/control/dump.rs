@@ -88,7 +88,7 @@ fn write(dump: Dump, status: &Status) {
     let content = dump.render(status);
     let write_in = |folder: &Path| {
         let path = folder.join(name);
-        files::replace(&path, content.as_bytes()).map(|()| path)
+        files::replace(&path, content.as_bytes(), files::PRIVATE).map(|()| path)
     };
     // On a read-only root, only /run may be writable.
     match write_in(&env::temp_dir()).or_else(|_| write_in(RUN_DIRECTORY.as_ref())) {

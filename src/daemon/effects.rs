@@ -27,6 +27,7 @@ use crate::sys::{describe, process};
 
 pub struct Executor<'a> {
     options: &'a Options,
+    watchdog: Watchdog<Job>,
     threads: Threads,
     errands: Errands<'a>,
     notifier: Notifier,
@@ -50,6 +51,7 @@ impl<'a> Executor<'a> {
             |caller| notifier.scripts().client(events.wrapping(move |end| Event::ScriptEnded(caller, end)));
         Ok(Executor {
             options,
+            watchdog: watchdog.clone(),
             control: control::spawn(watchdog, paths, events.wrapping(Event::Control))?,
             threads: Threads::new(watchdog.clone(), events.clone(), notifier.scripts().clone()),
             errands: Errands::new(options, store, watchdog.clone(), events.clone()),
@@ -106,6 +108,7 @@ impl<'a> Executor<'a> {
     }
 
     fn configure(&mut self, config: &Config) {
+        super::worker_pids::write(self.options, Some(config), &self.watchdog);
         if self.options.dump {
             for line in format!("{:#}", config::json::config(config)).lines() {
                 info!("{line}");

@@ -15,6 +15,7 @@ mod supervisor;
 mod systemd;
 mod threads;
 mod worker;
+mod worker_pids;
 
 use std::ffi::OsString;
 use std::fs;

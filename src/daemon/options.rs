@@ -36,8 +36,8 @@ usage: keepalived [options]
   -d, --dump-conf           log the resolved configuration
   -a, --address-monitoring  log every address that comes or goes
   -p, --pid FILE            the pid file (/run/keepalived.pid)
-  -r, --vrrp_pid FILE       write the worker's pid here
-  -c, --checkers_pid FILE   the same
+  -r, --vrrp_pid FILE       write the worker's pid here (/run/vrrp.pid)
+  -c, --checkers_pid FILE   the same (/run/checkers.pid)
   -u, --umask MASK          the umask, in octal
       --socket FILE         the socket for keepalivedctl
       --signum NAME         print the signal for STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON
@@ -84,7 +84,8 @@ pub struct Options {
     pub log_addresses: bool,
     pub log: Destinations,
     pub pid_file: PathBuf,
-    pub worker_pid_files: Vec<PathBuf>,
+    pub vrrp_pid: Option<PathBuf>,
+    pub checkers_pid: Option<PathBuf>,
     pub socket: Option<PathBuf>,
     pub umask: Option<u32>,
     /// keepalived's flags for features that this program lacks.
@@ -152,9 +153,8 @@ impl Options {
                 Short('D') | Long("log-detail") => options.log.detail = true,
                 Short('d') | Long("dump-conf") => options.dump = true,
                 Short('p') | Long("pid") => options.pid_file = directory.join(parser.value()?),
-                Short('r' | 'c') | Long("vrrp_pid" | "checkers_pid") => {
-                    options.worker_pid_files.push(directory.join(parser.value()?))
-                }
+                Short('r') | Long("vrrp_pid") => options.vrrp_pid = Some(directory.join(parser.value()?)),
+                Short('c') | Long("checkers_pid") => options.checkers_pid = Some(directory.join(parser.value()?)),
                 Short('u') | Long("umask") => options.umask = Some(parser.value()?.parse_with(umask)?),
                 Long("socket") => options.socket = Some(directory.join(parser.value()?)),
                 Long("signum") => {

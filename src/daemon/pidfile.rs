@@ -1,7 +1,7 @@
 //! The pid file. Its lock, not its content, says whether a daemon is running.
 
-use std::fs::{File, TryLockError};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::fs::{File, Permissions, TryLockError};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{io, thread};
@@ -61,6 +61,8 @@ fn recorded(file: &File) -> Option<u32> {
 
 pub fn record(file: &File) -> io::Result<()> {
     let text = format!("{}\n", std::process::id());
+    // Agents that are not root read it, whatever the umask.
+    _ = file.set_permissions(Permissions::from_mode(0o644));
     file.write_all_at(text.as_bytes(), 0)?;
     file.set_len(text.len() as u64)
 }

@@ -19,7 +19,7 @@ use super::heartbeat::{self, Heartbeat, HeartbeatReader, HeartbeatWriter};
 use super::options::Options;
 use super::systemd::{self, NotifyState};
 use super::worker::{self, EXIT_HUNG, EXIT_RESTART, Parameters};
-use super::{binary, pidfile};
+use super::{binary, pidfile, worker_pids};
 use crate::model::script::Exit;
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
@@ -303,13 +303,7 @@ impl<'a> Supervisor<'a> {
 
     fn finish(mut self, status: u8) -> u8 {
         let options = self.options;
-        if !options.worker_pid_files.is_empty() {
-            self.delegate(&|| {
-                for path in &options.worker_pid_files {
-                    _ = fs::remove_file(path);
-                }
-            });
-        }
+        self.delegate(&|| worker_pids::remove(options));
         let deadline = Moment::now() + Duration::from_secs(ERRAND_SECONDS.into());
         while !self.errands.is_empty() && Moment::now() < deadline {
             self.idle(deadline);

@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
 
 use log::{Level, error, info, warn};
 
@@ -14,13 +13,12 @@ use crate::plan::{Departure, Launch, Start};
 use crate::runtime::logger::{self, Sinks};
 use crate::runtime::program::{EXIT_FAILURE, EXIT_INVALID, VERSION};
 use crate::runtime::watchdog::Watchdog;
-use crate::sys::{describe, files, process};
+use crate::sys::{describe, process};
 
 /// The worker's exit status when it has handed over to a new binary.
 pub const EXIT_RESTART: u8 = 75;
 /// Its exit status when a VRRP thread has hung.
 pub const EXIT_HUNG: u8 = 70;
-const PID_FILE_WAIT: Duration = Duration::from_millis(250);
 /// How long the message of a panic may take to be logged.
 const LAST_WORD_SECONDS: u32 = 1;
 
@@ -50,7 +48,9 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
     for flag in &options.ignored {
         warn!("{flag} is not supported, and is ignored");
     }
-    write_pid_files(options.worker_pid_files.clone(), &watchdog);
+    if options.vrrp_pid.is_some() || options.checkers_pid.is_some() {
+        super::worker_pids::write(options, None, &watchdog);
+    }
     let launch = Launch {
         start,
         pid: std::process::id(),
@@ -70,22 +70,6 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         log::logger().flush();
     }
     status
-}
-
-fn write_pid_files(paths: Vec<PathBuf>, watchdog: &Watchdog<Job>) {
-    if paths.is_empty() {
-        return;
-    }
-    let written = watchdog.within(PID_FILE_WAIT, Job::PidFiles, move || {
-        for path in paths {
-            if let Err(error) = files::replace(&path, format!("{}\n", std::process::id()).as_bytes()) {
-                warn!("cannot write {}: {}", path.display(), describe(&error));
-            }
-        }
-    });
-    if let Err(error) = written {
-        warn!("cannot write the worker's pid: {}", describe(&error));
-    }
 }
 
 fn leave(options: &Options, departure: Departure) -> u8 {

@@ -4,7 +4,7 @@ use std::env;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::describe;
@@ -77,13 +77,17 @@ pub fn parse_integer(text: &str) -> Option<i64> {
     }
 }
 
-/// Replaces `path` in one step with a file that only its owner can read. A symbolic link at `path`
-/// is replaced, not followed.
-pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+pub const PRIVATE: u32 = 0o600;
+
+/// Replaces `path` in one step with a file that has `mode`, whatever the umask. A symbolic link at `path`
+/// is replaced, not followed. The file is closed under its own name, which is what some readers wait for.
+pub fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
     let mut draft = path.as_os_str().to_owned();
     draft.push(format!(".{}.new", std::process::id()));
     _ = fs::remove_file(&draft);
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+    let mut file = File::options().write(true).create_new(true).mode(PRIVATE).open(&draft)?;
+    // Some file systems have no modes.
+    _ = file.set_permissions(fs::Permissions::from_mode(mode));
     let outcome = file.write_all(content).and_then(|()| fs::rename(&draft, path));
     if outcome.is_err() {
         _ = fs::remove_file(&draft);

@@ -140,3 +140,16 @@ fn addresses_are_logged_on_request() {
         daemon.logs(&format!("address 198.51.100.1/24 {words} eth0"));
     }
 }
+
+#[test]
+fn pid_files_are_keepalived_s_and_readable_by_all() {
+    let (_lab, a) = lone();
+    let modes = || a.sh("cd /run; stat -c '%n %a' *.pid");
+    let daemon = a.start_with(&quick(100, ""), "-u 077");
+    assert_eq!(modes(), "keepalived.pid 644\nvrrp.pid 644\n");
+    daemon.reload("virtual_server 192.0.2.100 80 { real_server 127.0.0.1 80 }\n");
+    assert_eq!(modes(), "checkers.pid 644\nkeepalived.pid 644\n");
+    assert_eq!(a.read("/run/checkers.pid").trim(), daemon.worker().to_string());
+    daemon.stop();
+    assert!(!a.sh("ls /run").contains(".pid"));
+}
