@@ -46,8 +46,8 @@ pub struct Source {
     pub text: String,
     lines: Vec<Line>,
     pub files: Vec<File>,
-    /// See `Sources::empty`.
-    pub empty: Vec<PathBuf>,
+    /// See `Sources::is_blank`.
+    pub is_blank: bool,
     /// The last file read has no final newline.
     pub unterminated: bool,
     /// Expansion stopped at an error.

@@ -105,7 +105,11 @@ fn merge_globals(nodes: &mut Vec<Node<'_>>) {
 pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
     let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
-    let cut_short = source.unterminated && nodes.last().is_some_and(|node| node.block.is_none());
+    // Every keyword of the top level that has an effect has a block.
+    let lacks_block = |node: &Node<'_>| {
+        node.block.is_none() && node.words.first().is_some_and(|word| TOP.why_ignored(word.text).is_none())
+    };
+    let cut_short = source.unterminated && nodes.last().is_some_and(lacks_block);
     nodes.sort_by_key(phase);
     merge_globals(&mut nodes);
     let config = Config { global: global::defaults(machine.host_name()), ..Config::default() };
@@ -127,8 +131,11 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);
-    let sources =
-        Sources { cut_short, read: source.files.into_iter().map(|file| file.path).collect(), empty: source.empty };
+    let sources = Sources {
+        cut_short,
+        read: source.files.into_iter().map(|file| file.path).collect(),
+        is_blank: source.is_blank,
+    };
     Loaded {
         config,
         diagnostics,

@@ -235,9 +235,6 @@ impl World {
         if let Some(flaw) = loaded.sources.flaw(&self.accepted.sources) {
             return Err(Unfit::HalfWritten { path, flaw });
         }
-        if loaded.config.is_empty() && !self.accepted.config.is_empty() {
-            return Err(Unfit::Empty(path));
-        }
         Ok(())
     }
 

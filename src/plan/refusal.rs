@@ -49,8 +49,7 @@ pub enum Unfit {
     Errors(PathBuf),
     #[error("{} {flaw}", path.display())]
     HalfWritten { path: PathBuf, flaw: Flaw },
-    #[error("{} has nothing to run", .0.display())]
-    Empty(PathBuf),
+
     #[error(transparent)]
     SetUp(#[from] SetUpError),
     #[error("'{} -t' {exit}", program.display())]

@@ -80,7 +80,7 @@ fn a_broken_empty_half_written_or_missing_file_changes_nothing() {
     a.gains(VIP);
     let cases = [
         (&good[..good.len() - 3], "never closed"),
-        ("", "has nothing to run"),
+        ("", "is empty"),
         (&good[..quick(100, "").len() + 9], "half-written"),
     ];
     for (text, words) in cases {
@@ -145,4 +145,17 @@ fn renaming_or_joining_across_a_restart_moves_nothing() {
     a.ctl("restart");
     a.gains("192.0.2.53");
     assert!(!daemon.log().contains("MASTER -> "), "{}", daemon.log());
+}
+
+#[test]
+fn a_reload_may_leave_nothing_to_run_or_empty_an_include() {
+    let (_lab, a) = lone();
+    a.write("/run/part", router(255, ""));
+    let daemon = a.start("include current\n");
+    for (target, is_held) in [("part", true), ("/dev/null", false), ("part", true)] {
+        a.sh(&format!("ln -sfn {target} /run/current; keepalivedctl reload"));
+        eventually(target, || a.has(VIP) == is_held);
+    }
+    daemon.reload("global_defs {\n}\nlinkbeat_use_polling");
+    assert!(!a.has(VIP));
 }

@@ -28,9 +28,6 @@ impl Expander<'_> {
             }
             paths.extend(found);
         }
-        if paths.is_empty() && !has_wildcard(&pattern) {
-            self.source.empty.push(folder.join(&*pattern));
-        }
         let unmatched = match missing {
             Some(choice) if has_braces && strictness.brace_match => Some((Level::Error, choice.as_str())),
             _ if !paths.is_empty() => None,
@@ -55,7 +52,6 @@ impl Expander<'_> {
                     let level = if strictness.needs_readable() || too_large { Level::Error } else { Level::Warning };
                     let cause = format!("cannot read {}: {}", path.display(), describe(&cause));
                     self.report(line, place, Problem::new(level, cause, "make it a readable file"));
-                    self.source.empty.push(path);
                 }
             }
         }
@@ -64,9 +60,6 @@ impl Expander<'_> {
 
     /// `line` and `place` are those of the `include`.
     fn included_file(&mut self, path: PathBuf, bytes: &[u8], line: &str, place: Place) -> Result<(), Stop> {
-        if bytes.trim_ascii().is_empty() {
-            self.source.empty.push(path.clone());
-        }
         let canonical = self.machine.canonical(&path);
         if self.open_files.contains(&canonical) {
             return self.stop(

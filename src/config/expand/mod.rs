@@ -48,6 +48,7 @@ pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) 
         steps: 0,
         bytes: 0,
     };
+    expander.source.is_blank = bytes.trim_ascii().is_empty();
     expander.source.abandoned = expander.file(Source::MAIN_FILE, bytes, 0).is_err();
     Expansion { source: expander.source, findings: expander.findings }
 }

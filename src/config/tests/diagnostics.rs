@@ -132,19 +132,3 @@ fn a_file_cut_anywhere_inside_a_block_or_word_is_known_to_be_incomplete() {
     let untidy = load(&(whole + "EOF")).sources;
     assert_eq!(untidy.flaw(&untidy), None);
 }
-
-#[test]
-fn an_included_file_that_has_been_emptied_is_taken_to_be_half_written() {
-    let folder = Folder::with(
-        "empty",
-        &[("main", "include part\ninclude always-empty\n"), ("part", &instance("")), ("always-empty", "")],
-    );
-    let running = folder.load("main").sources;
-    let flaw = || folder.load("main").sources.flaw(&running);
-    std::fs::write(folder.path.join("part"), "# nothing for now\n").unwrap();
-    assert_eq!(flaw(), None);
-    std::fs::write(folder.path.join("part"), "").unwrap();
-    assert!(flaw().is_some_and(|flaw| flaw.to_string().contains("part, which is now empty")));
-    std::fs::remove_file(folder.path.join("part")).unwrap();
-    assert!(flaw().is_some());
-}

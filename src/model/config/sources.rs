@@ -13,9 +13,9 @@ pub struct Sources {
     /// The main file, and those that it includes.
     #[serde(rename = "files", with = "stored::paths")]
     pub read: Vec<PathBuf>,
-    /// Included files that are empty, unreadable, or missing though named in full.
-    #[serde(rename = "empty_includes", with = "stored::paths")]
-    pub empty: Vec<PathBuf>,
+    /// The main file has nothing in it, not even a comment.
+    #[serde(default)]
+    pub is_blank: bool,
 }
 
 /// Why a configuration looks half written. The text follows the main file's name.
@@ -23,8 +23,8 @@ pub struct Sources {
 pub enum Flaw {
     #[error("ends in the middle of a line, as a half-written file does (end it with a newline)")]
     CutShort,
-    #[error("includes {}, which is now empty or unreadable (put a comment in it, or remove the include)", .0.display())]
-    EmptiedInclude(PathBuf),
+    #[error("is empty (to run nothing, put a comment in it)")]
+    Blank,
 }
 
 impl Sources {
@@ -33,7 +33,6 @@ impl Sources {
         if self.cut_short && !running.cut_short {
             return Some(Flaw::CutShort);
         }
-        let emptied = self.empty.iter().find(|path| running.read.contains(path) && !running.empty.contains(path))?;
-        Some(Flaw::EmptiedInclude(emptied.clone()))
+        (self.is_blank && !running.is_blank).then_some(Flaw::Blank)
     }
 }
