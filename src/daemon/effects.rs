@@ -85,7 +85,7 @@ impl<'a> Executor<'a> {
             Effect::Run(Caller::Tracker, run) => self.tracker_scripts.send(run),
             Effect::Run(Caller::Hook, run) => self.hook_scripts.send(run),
             Effect::Work(job, tasks) => self.errands.work(job, tasks),
-            Effect::Load(attempt) => self.errands.load(attempt),
+            Effect::Load(attempt, reload) => self.errands.load(attempt, reload),
             Effect::SetUp { attempt, config, running } => self.errands.set_up(attempt, config, running),
             Effect::Record(record) => self.errands.record(record),
             Effect::Store(snapshot) => self.errands.store(*snapshot),

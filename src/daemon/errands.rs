@@ -12,7 +12,7 @@ use crate::lvs::{self, Chosen};
 use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::record::Record;
-use crate::plan::{Attempt, Event, Prepared, SetUpError, Snapshot, Unfit};
+use crate::plan::{Attempt, Event, Prepared, Reload, SetUpError, Snapshot, Unfit};
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
@@ -45,11 +45,15 @@ impl<'a> Errands<'a> {
         }
     }
 
-    pub fn load(&self, attempt: Attempt) {
+    pub fn load(&self, attempt: Attempt, reload: Option<Reload>) {
         let reader = Reader::of(self.options);
         let events = self.events.clone();
-        let started = self.watchdog.errand(Job::Configuration, move |_| {
-            events.send(Event::Loaded(attempt, Ok(Box::new(reader.read()))));
+        let started = self.watchdog.errand(Job::Configuration, move |pulse| {
+            let loaded = match reload {
+                Some(reload) => reader.read_settled(&reload, pulse),
+                None => reader.read(),
+            };
+            events.send(Event::Loaded(attempt, Ok(Box::new(loaded))));
         });
         if let Err(error) = started {
             self.events.send(Event::Loaded(attempt, Err(Unfit::NoThread(describe(&error)))));

@@ -19,7 +19,7 @@ use super::services::Prepared;
 use super::storage::{Accepted, ConfigChange};
 use super::trackers::{self, Occasion};
 use super::turn::Turn;
-use super::{Departure, Effect, World, changes};
+use super::{Departure, Effect, Reload, World, changes};
 use crate::config::Loaded;
 use crate::config::diagnostic::{self, Diagnostic};
 use crate::model::config::Config;
@@ -187,7 +187,8 @@ impl World {
         let Some(Queued { purpose, askers }) = self.loading.queue.pop_front() else { return };
         let candidate = self.loading.begin(purpose, askers, turn.now);
         self.loading.blocked_reads += 1;
-        turn.push(Effect::Load(candidate.attempt));
+        let reload = Reload { running: self.accepted.config.clone(), is_signalled: self.reload_signalled };
+        turn.push(Effect::Load(candidate.attempt, (purpose == Purpose::Reload).then_some(reload)));
         self.loading.candidate = Some(candidate);
     }
 

@@ -52,6 +52,12 @@ pub enum Caller {
     Hook,
 }
 
+/// What a read needs in order to tell whether the files are whole yet.
+pub struct Reload {
+    pub running: Arc<Config>,
+    pub is_signalled: bool,
+}
+
 /// Effects are carried out in order. One for a thread that is not running starts it.
 pub enum Effect {
     Log(Level, String),
@@ -70,7 +76,7 @@ pub enum Effect {
     Run(Caller, Run),
     Work(Job, Vec<Task>),
     /// Read the configuration file.
-    Load(Attempt),
+    Load(Attempt, Option<Reload>),
     SetUp {
         attempt: Attempt,
         config: Arc<Config>,

@@ -37,7 +37,7 @@ pub use launch::{Inheritance, Launch, Start, StoredConfig};
 pub use links::LinkCache;
 pub use loading::Attempt;
 use log::Level;
-pub use messages::{Caller, Departure, Effect, Event};
+pub use messages::{Caller, Departure, Effect, Event, Reload};
 pub use refusal::{SetUpError, Unfit};
 pub use services::Prepared;
 pub use storage::{Accepted, ConfigChange, Snapshot, StoreError, Stored};

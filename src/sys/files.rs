@@ -38,9 +38,13 @@ pub fn read_number(path: &Path) -> Result<i64, NumberError> {
     }
 }
 
-/// `command >file` leaves a file empty for as long as the command thinks. The kernel refuses a read lease on
-/// a file that is open for writing, which tells that from a file that is meant to be empty.
+/// `command >file` leaves a file empty for as long as the command thinks.
 fn is_being_filled(path: &Path) -> bool {
+    has_writer(path) || fs::metadata(path).is_ok_and(|about| about.len() > 0)
+}
+
+/// The kernel refuses a read lease on a file that is open for writing.
+pub fn has_writer(path: &Path) -> bool {
     const F_SETSIG: libc::c_int = 10;
     let Ok(file) = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path) else {
         return false;
@@ -51,8 +55,7 @@ fn is_being_filled(path: &Path) -> bool {
         libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG) == 0
             && libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) == 0
     };
-    let has_writer = !is_leased && io::Error::last_os_error().raw_os_error() == Some(libc::EAGAIN);
-    has_writer || file.metadata().is_ok_and(|about| about.len() > 0)
+    !is_leased && io::Error::last_os_error().raw_os_error() == Some(libc::EAGAIN)
 }
 
 /// As strtol(3) reads it, with `0x` for hexadecimal and `0` for octal.

@@ -159,3 +159,20 @@ fn a_reload_may_leave_nothing_to_run_or_empty_an_include() {
     daemon.reload("global_defs {\n}\nlinkbeat_use_polling");
     assert!(!a.has(VIP));
 }
+
+#[test]
+fn a_signal_in_mid_write_waits_for_the_rest() {
+    let (_lab, a) = lone();
+    a.write("/run/first", renamed(&router(255, "virtual_ipaddress { 192.0.2.101 }"), "B", 52));
+    a.write("/run/second", router(255, ""));
+    let daemon = a.start(&(a.read("/run/first") + &a.read("/run/second")));
+    let hang_up = format!("kill -HUP {}", daemon.pid());
+    for (count, script) in (1..).zip([
+        format!("{{ cat /run/first; {hang_up}; sleep 1.5; cat /run/second; }} >{CONFIG}"),
+        format!("cat /run/first >{CONFIG}; {hang_up}; sleep 0.2; cat /run/second >>{CONFIG}"),
+    ]) {
+        a.sh(&script);
+        eventually("the reload", || a.status()["reloads"] == count);
+        assert_eq!(daemon.log().matches("reloaded: no changes").count(), count);
+    }
+}

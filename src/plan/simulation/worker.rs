@@ -199,7 +199,7 @@ impl Worker {
             Effect::Notify(notify::Command::Deliver(..)) => (Job::Scripts, 100, false),
             Effect::Notify(_) | Effect::Run(..) => (Job::Scripts, 1, false),
             Effect::Work(job, _) => (job.clone(), 10, true),
-            Effect::Load(_) => (Job::Configuration, 10, true),
+            Effect::Load(..) => (Job::Configuration, 10, true),
             Effect::SetUp { .. } => (Job::Balancer, 10, true),
             Effect::Store(_) => (Job::Store, 2, false),
             _ => (Job::Control, 1, false),
@@ -253,7 +253,7 @@ impl Worker {
                 });
                 Event::Worked(job, outcomes.collect())
             }
-            Effect::Load(attempt) => {
+            Effect::Load(attempt, _) => {
                 let is_first_start = self.world.launch.start == Start::First && !self.world.is_running();
                 Event::Loaded(attempt, Ok(Box::new(host.load(is_first_start))))
             }
