@@ -3,14 +3,16 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::AsRawFd;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use log::{error, warn};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Token};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::Mode;
 
 use super::Event;
@@ -28,9 +30,17 @@ use crate::sys::describe;
 /// Past this many bytes waiting behind a full pipe, the oldest lines are dropped.
 const MOST_WAITING: usize = 256 * 1024;
 
+/// How long an old reader has to go, before the lines are for the new one.
+const READER_CHANGE: Duration = Duration::from_millis(250);
+/// How long a stop waits for a reader to take the last lines, and how often it looks.
+const LAST_LINES_WAIT: Duration = Duration::from_secs(1);
+const LAST_LINES_POLL: Duration = Duration::from_millis(10);
+
 enum Input {
     Line(String),
     ReopenIfGone,
+    RestartReader,
+    Flush(Receipt),
     Retire,
     Close(Receipt),
 }
@@ -68,6 +78,8 @@ impl Fifo {
                 path: path.to_owned(),
                 settings: settings.clone(),
                 pipe: None,
+                reopen_at: Moment::NEVER,
+                flushing: None,
                 waiting: VecDeque::new(),
                 waiting_bytes: 0,
                 overflows: Throttle::default(),
@@ -89,6 +101,15 @@ impl Fifo {
         self.mailbox.send(Input::ReopenIfGone);
     }
 
+    pub fn restart_reader(&self) {
+        self.mailbox.send(Input::RestartReader);
+    }
+
+    /// The receipt is dropped once the FIFO's script has taken every line, or has had its time.
+    pub fn flush(&self, receipt: Receipt) {
+        self.mailbox.send(Input::Flush(receipt));
+    }
+
     /// Ends the thread and the reader.
     pub fn retire(self) {
         self.mailbox.send(Input::Retire);
@@ -107,6 +128,10 @@ struct Writer {
     path: PathBuf,
     settings: config::Fifo,
     pipe: Option<File>,
+    /// While a reader is being replaced, the pipe is closed and lines wait.
+    reopen_at: Moment,
+    /// Who waits for the reader to take the lines, and until when.
+    flushing: Option<(Receipt, Moment)>,
     waiting: VecDeque<String>,
     waiting_bytes: usize,
     overflows: Throttle,
@@ -117,18 +142,48 @@ impl Writer {
         self.reopen();
         let mut events = Events::with_capacity(2);
         loop {
-            self.reactor.wait(&mut events, Moment::NEVER);
+            let next_look = if self.flushing.is_some() { Moment::now() + LAST_LINES_POLL } else { Moment::NEVER };
+            let now = self.reactor.wait(&mut events, self.reopen_at.min(next_look));
+            if now >= self.reopen_at {
+                self.reopen();
+            }
             self.flush();
             while let Some(input) = self.reactor.take() {
                 match input {
                     Input::Line(line) => self.write(line),
+                    Input::ReopenIfGone | Input::RestartReader if self.reopen_at != Moment::NEVER => {}
+                    Input::RestartReader => self.restart_reader(now),
+                    Input::Flush(receipt) => self.flushing = Some((receipt, now + LAST_LINES_WAIT)),
                     Input::ReopenIfGone if self.is_intact() => {}
                     Input::ReopenIfGone => self.reopen(),
                     Input::Retire => return self.reader.stop(),
                     Input::Close(_receipt) => return drop(self.pipe.take()),
                 }
             }
+            let is_awaited = self.flushing.is_some() && self.settings.script.is_some() && self.has_unread_lines();
+            self.flushing.take_if(|(_, until)| !is_awaited || now >= *until);
         }
+    }
+
+    fn has_unread_lines(&self) -> bool {
+        let is_readable =
+            |pipe: &File| poll(&mut [PollFd::new(pipe.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1);
+        !self.waiting.is_empty() || self.pipe.as_ref().is_some_and(is_readable)
+    }
+
+    /// The old reader sees the FIFO end. What it has not read is kept for the new one.
+    fn restart_reader(&mut self, now: Moment) {
+        let Some(mut pipe) = self.pipe.take_if(|_| self.settings.script.is_some()) else { return };
+        self.reader.stop();
+        let mut unread = Vec::new();
+        // This ends in an error that says that there is no more.
+        _ = pipe.read_to_end(&mut unread);
+        for line in String::from_utf8_lossy(&unread).split_inclusive('\n').rev() {
+            self.waiting_bytes += line.len();
+            self.waiting.push_front(line.to_owned());
+        }
+        _ = self.reactor.registry().deregister(&mut SourceFd(&pipe.as_raw_fd()));
+        self.reopen_at = now + READER_CHANGE;
     }
 
     /// Whether its path still leads to it.
@@ -137,6 +192,7 @@ impl Writer {
     }
 
     fn reopen(&mut self) {
+        self.reopen_at = Moment::NEVER;
         self.reader.stop();
         self.pipe =
             self.open().inspect_err(|cause| error!("cannot use the FIFO {}: {cause}", self.path.display())).ok();
@@ -165,7 +221,7 @@ impl Writer {
     }
 
     fn write(&mut self, line: String) {
-        if self.pipe.is_some() {
+        if self.pipe.is_some() || self.reopen_at != Moment::NEVER {
             self.waiting_bytes += line.len();
             self.waiting.push_back(line);
             self.flush();

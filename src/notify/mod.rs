@@ -40,6 +40,8 @@ pub enum Command {
     Scripts(Arc<Config>, Vec<KnownUser>),
     /// Use this configuration's FIFOs and mail relay.
     FifosAndMail(Arc<Config>),
+    /// Starts the FIFOs' scripts again. Some read their settings only once.
+    RestartReaders,
     Deliver(NoticeId, Notice),
     /// Is answered once nothing is waiting in the queue.
     Flush(Queue),
@@ -110,6 +112,11 @@ impl Notifier {
         match command {
             Command::Scripts(config, known) => self.scripts.configure(&config, known),
             Command::FifosAndMail(config) => self.open_fifos(config),
+            Command::RestartReaders => {
+                for fifo in self.fifos.iter().flatten() {
+                    fifo.restart_reader();
+                }
+            }
             Command::Deliver(id, Notice::Script { queue, command, arguments }) => {
                 self.scripts.notify(queue, Notification { id, step: Step::Run { command, arguments } });
             }
@@ -118,7 +125,13 @@ impl Notifier {
             }
             Command::Deliver(_, Notice::Line { topic, text }) => self.write(topic, &text),
             Command::Deliver(_, Notice::Mail { subject, cause }) => self.mail(&subject, &cause),
-            Command::Flush(queue @ Queue::Scripts) => self.scripts.flush(self.receipt(Event::Flushed(queue))),
+            Command::Flush(queue @ Queue::Scripts) => {
+                let receipt = self.receipt(Event::Flushed(queue));
+                for fifo in self.fifos.iter().flatten() {
+                    fifo.flush(receipt.clone());
+                }
+                self.scripts.flush(receipt);
+            }
             Command::Flush(queue @ Queue::Mail) => self.flush_mail(self.receipt(Event::Flushed(queue))),
             Command::Close(closing) => {
                 let receipt = self.receipt(Event::Closed);

@@ -413,6 +413,9 @@ impl World {
         turn.push(Effect::Configure(config.clone()));
         turn.push(Effect::WatchRouting(has_routing(&config)));
         turn.push(Effect::Notify(notify::Command::Scripts(config.clone(), self.users.clone())));
+        if purpose == Purpose::Reload {
+            turn.push(Effect::Notify(notify::Command::RestartReaders));
+        }
         turn.push(Effect::Notify(notify::Command::FifosAndMail(config.clone())));
         self.trackers.configure(&config, occasion, turn);
         self.routers.configure(&config, turn);

@@ -153,3 +153,19 @@ fn a_fifo_s_reader_finishes_its_work_for_the_stop() {
     daemon.stop();
     assert!(a.exists("/run/done"));
 }
+
+#[test]
+fn a_reload_starts_the_fifo_s_reader_again_and_loses_no_line() {
+    let (_lab, a) = lone();
+    a.script("/run/reader", "exec sed -u \"s/^/$(cat /run/settings) /\" \"$1\" >>/run/lines");
+    a.write("/run/settings", "old");
+    let globals = "global_defs {\nnotify_fifo /run/fifo\nnotify_fifo_script /run/reader\n}\n";
+    let daemon = a.start(&(router(255, "") + globals));
+    let first = "old INSTANCE \"A\" MASTER 255\n";
+    a.file_becomes("/run/lines", first);
+    a.write("/run/settings", "new");
+    daemon.reload(&(renamed(&router(255, ""), "B", 52) + globals));
+    daemon.stop();
+    let later = ["\"A\" FAULT", "\"B\" MASTER", "\"B\" STOP"].map(|news| format!("new INSTANCE {news} 255\n"));
+    assert_eq!(a.read("/run/lines"), first.to_owned() + &later.concat());
+}
