@@ -15,6 +15,7 @@ pub use dump::Dump;
 pub use server::spawn;
 pub use socket::SocketPaths;
 
+use crate::model::dump::Facts;
 use crate::model::protocol::{self, Answer, Request, RequestId};
 use crate::model::status::Status;
 
@@ -24,7 +25,7 @@ pub enum Command {
     Reply(RequestId, Reply),
     /// Where to serve the metrics from now on.
     Metrics(Option<SocketAddr>),
-    Dump(Dump, Arc<Status>),
+    Dump(Dump, Box<Facts>),
     Close,
 }
 

@@ -187,3 +187,16 @@ fn server_row(server: &ServerStatus) -> Row {
         or_dash(server.last_failure.as_ref()),
     ])
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_screen_is_as_released() {
+        assert_eq!(
+            render(&serde_json::from_str(crate::model::status::RELEASED).unwrap()),
+            include_str!("released/screen.txt")
+        );
+    }
+}

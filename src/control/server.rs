@@ -123,7 +123,7 @@ impl Server {
                 self.metrics = address.map(MetricsListener::new);
                 self.retry_at = now;
             }
-            Command::Dump(dump, status) => self.dumper.write(dump, status),
+            Command::Dump(dump, facts) => self.dumper.write(dump, facts),
             Command::Close => self.close(),
         }
     }

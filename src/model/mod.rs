@@ -2,6 +2,7 @@
 //! and what is stored.
 
 pub mod config;
+pub mod dump;
 pub mod holding;
 pub mod job;
 pub mod memory;

@@ -5,6 +5,7 @@
 //! so the order in which events arrive matters little.
 
 mod changes;
+mod dump;
 mod hooks;
 mod host;
 mod launch;

@@ -8,7 +8,6 @@ use super::turn::Turn;
 use super::{World, routers, services};
 use crate::check::ServerSurvey;
 use crate::lvs;
-use crate::model::Map;
 use crate::model::config::{Instance, RealServer};
 use crate::model::job::Job;
 use crate::model::status::{
@@ -18,15 +17,14 @@ use crate::model::status::{
 use crate::model::vrrp::State;
 use crate::sys::clock::{Moment, milliseconds};
 use crate::vrrp::screen::Reject;
-use crate::vrrp::{Mismatch, RouterId, Traffic};
+use crate::vrrp::{Mismatch, Traffic};
 
 /// A mismatch is shown for this long after the advert, or for three intervals if that is longer.
 const MISMATCH_SHOWN: Duration = Duration::from_secs(30);
 
 impl World {
     pub(super) fn status(&self, findings: &Findings, turn: &Turn) -> Status {
-        let surveyed = findings.interfaces.iter().flat_map(|survey| &survey.routers);
-        let traffic: Map<RouterId, &Traffic> = surveyed.map(|(id, traffic)| (*id, traffic)).collect();
+        let traffic = findings.traffic();
         let no_traffic = Traffic::default();
         let instance_status =
             |entry: &routers::Entry| instance(entry, traffic.get(&entry.id).unwrap_or(&&no_traffic), turn.now);
@@ -134,7 +132,7 @@ fn instance(entry: &routers::Entry, traffic: &Traffic, now: Moment) -> InstanceS
     }
 }
 
-fn master(entry: &routers::Entry, traffic: &Traffic) -> Option<MasterStatus> {
+pub(super) fn master(entry: &routers::Entry, traffic: &Traffic) -> Option<MasterStatus> {
     if entry.memory.state == State::Master {
         let (address, priority) = (entry.placement.source, entry.priority().get());
         return Some(MasterStatus { address, priority, advert_int: entry.spec.interval.as_secs_f64(), local: true });

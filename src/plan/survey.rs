@@ -30,6 +30,12 @@ pub struct Findings {
     pub kernel: Option<lvs::Survey>,
 }
 
+impl Findings {
+    pub fn traffic(&self) -> Map<vrrp::RouterId, &vrrp::Traffic> {
+        self.interfaces.iter().flat_map(|survey| &survey.routers).map(|(id, traffic)| (*id, traffic)).collect()
+    }
+}
+
 struct Round {
     askers: Vec<Asker>,
     awaited: Set<Job>,
@@ -78,7 +84,10 @@ impl World {
             let askers = std::mem::take(&mut self.surveys.askers);
             let clear = askers.contains(&Asker::ClearingDump);
             let mut awaited: Set<Job> = self.routers.survey(clear, self.stalls.jobs(), turn).into_iter().collect();
-            awaited.extend(self.services.survey(self.stalls.jobs(), turn));
+            // Dumps hold no services, and some of their readers do not wait.
+            if askers.iter().any(|asker| matches!(asker, Asker::Client(_))) {
+                awaited.extend(self.services.survey(self.stalls.jobs(), turn));
+            }
             turn.progressed |= awaited.is_empty();
             let deadline = turn.now + LONGEST_WAIT;
             self.surveys.round = Some(Round { askers, awaited, findings: Findings::default(), deadline });
@@ -86,12 +95,16 @@ impl World {
     }
 
     fn answer_survey(&self, round: Round, turn: &mut Turn) {
-        let status = Arc::new(self.status(&round.findings, turn));
+        let mut status = None;
+        let facts = || Box::new(self.dump_facts(&round.findings));
         for asker in round.askers {
             let command = match asker {
-                Asker::Client(id) => control::Command::Reply(id, Reply::Status(status.clone())),
-                Asker::Dump(dump) => control::Command::Dump(dump, status.clone()),
-                Asker::ClearingDump => control::Command::Dump(Dump::Stats, status.clone()),
+                Asker::Client(id) => {
+                    let status = status.get_or_insert_with(|| Arc::new(self.status(&round.findings, turn)));
+                    control::Command::Reply(id, Reply::Status(status.clone()))
+                }
+                Asker::Dump(dump) => control::Command::Dump(dump, facts()),
+                Asker::ClearingDump => control::Command::Dump(Dump::Stats, facts()),
             };
             turn.push(Effect::Control(command));
         }

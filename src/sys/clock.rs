@@ -125,6 +125,12 @@ impl LocalTime {
         format!("{} {:2} {}", self.month(), self.fields.tm_mday, self.time_of_day())
     }
 
+    /// As keepalived's dump has it.
+    pub fn for_dump(&self) -> String {
+        const DAYS: [&str; 7] = ["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"];
+        format!("{} {}.000000 {}", DAYS[self.fields.tm_wday as usize % DAYS.len()], self.for_syslog(), self.year())
+    }
+
     /// RFC 5322, section 3.3.
     #[cfg(feature = "smtp")]
     pub fn for_mail(&self) -> String {

@@ -9,7 +9,7 @@ use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
 
 /// The priority of the advert with which a master gives up its role.
-const RESIGNATION: u8 = 0;
+pub const RESIGNATION: u8 = 0;
 
 /// Why the state last changed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

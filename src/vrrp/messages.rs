@@ -109,7 +109,12 @@ pub struct Traffic {
     pub sent: u64,
     pub received: u64,
     pub rejected: [u64; Reject::NAMES.len()],
+    /// Those of the rejected whose authentication type is not one of the three.
+    pub unknown_auth_types: u64,
+    pub resignations_sent: u64,
+    pub resignations_received: u64,
     pub takeovers: u64,
+    pub releases: u64,
     pub repairs: u64,
     pub mismatch: Option<Mismatch>,
     pub master: Option<Heard>,

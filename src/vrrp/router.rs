@@ -10,7 +10,7 @@ use log::{error, warn};
 use super::announce::{Announcer, Schedule};
 use super::auth::Sequences;
 use super::holdings::{Failure, Holdings, Operation, Task};
-use super::machine::{Actions, Machine, Rules};
+use super::machine::{Actions, Machine, RESIGNATION, Rules};
 use super::packet::{self, Envelope};
 use super::screen::{Reject, screen};
 use super::wire::Outgoing;
@@ -198,7 +198,10 @@ impl Router {
                 self.traffic.takeovers += 1;
                 self.hold(Acquire::All, shared, now);
             }
-            (false, true) => self.let_go(shared),
+            (false, true) => {
+                self.traffic.releases += 1;
+                self.let_go(shared);
+            }
             _ => {}
         }
         // The master may have given up asking for this host's MAC, and its adverts would then come too late.
@@ -223,6 +226,9 @@ impl Router {
         self.advert_waiting = true;
         shared.adverts_waiting = true;
         self.traffic.sent += 1;
+        if priority == RESIGNATION {
+            self.traffic.resignations_sent += 1;
+        }
         let (spec, source) = (&*self.job.spec, self.job.condition.source);
         let signed = matches!(spec.auth, Auth::Ah(_));
         if self.built_for.replace(priority) == Some(priority) && !signed {
@@ -353,9 +359,15 @@ impl Router {
         let (heard, flaw) = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
             .inspect_err(|&reject| {
                 self.traffic.rejected[reject.index()] += 1;
+                if matches!(reject, Reject::AuthType(number) if number > packet::AUTH_AH) {
+                    self.traffic.unknown_auth_types += 1;
+                }
                 self.traffic.mismatch = Some(Mismatch { at: now, source: envelope.source, flaw: reject });
             })?;
         self.traffic.received += 1;
+        if heard.priority == RESIGNATION {
+            self.traffic.resignations_received += 1;
+        }
         match flaw {
             Some(flaw) => self.traffic.mismatch = Some(Mismatch { at: now, source: heard.source, flaw }),
             None => _ = self.traffic.mismatch.take_if(|mismatch| mismatch.source == heard.source),

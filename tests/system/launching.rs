@@ -82,11 +82,7 @@ fn dumps_never_follow_a_planted_symlink() {
     a.gains(VIP);
     a.sh("echo precious >/run/victim; for kind in data stats json; do ln -s /run/victim /run/keepalived.$kind; done");
     a.sh(&format!("for name in DATA STATS JSON; do kill -$(keepalived --signum $name) {}; done", daemon.pid()));
-    for (kind, words) in [
-        ("data", "VRRP Instance = A\n   State = MASTER"),
-        ("stats", "Became master: 1"),
-        ("json", "\"state\": \"MASTER\""),
-    ] {
+    for (kind, words) in [("data", "   State = MASTER\n"), ("stats", "Became master: 1"), ("json", "\"state\":2,")] {
         eventually(kind, || a.read(&format!("/run/keepalived.{kind}")).contains(words));
     }
     assert_eq!(a.read("/run/victim"), "precious\n");

@@ -274,6 +274,10 @@ impl Trackers {
         assessment
     }
 
+    pub fn running(&self) -> Vec<String> {
+        self.watches.values().filter(|watch| watch.running.is_some()).map(|watch| watch.spec.name.clone()).collect()
+    }
+
     pub fn memory(&self) -> Map<String, i64> {
         let mut memory = self.recalled.clone();
         memory.extend(

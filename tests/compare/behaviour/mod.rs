@@ -1,6 +1,7 @@
 //! What the daemons do. A scenario runs in two labs at once, one with keepalived on its routers and one with
 //! this daemon. After each step, an outsider must see the same in both.
 
+mod dumps;
 mod ipvs;
 mod notices;
 mod routers;

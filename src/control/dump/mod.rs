@@ -1,0 +1,103 @@
+//! The files that SIGUSR1, SIGUSR2 and the JSON signal ask for, in keepalived's layouts. They hold no
+//! passwords and no scripts' arguments.
+
+mod data;
+mod json;
+mod stats;
+mod words;
+
+use std::env;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use log::{error, info};
+
+use crate::model::dump::Facts;
+use crate::model::job::Job;
+use crate::model::protocol::RUN_DIRECTORY;
+use crate::runtime::mailbox::Sender;
+use crate::runtime::watchdog::Watchdog;
+use crate::sys::clock::Moment;
+use crate::sys::{describe, files};
+
+/// Each holds the facts of every instance, so few may wait for a file system that does not answer.
+const MOST_WAITING: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dump {
+    Data,
+    Stats,
+    Json,
+}
+
+impl Dump {
+    fn file_name(self) -> &'static str {
+        match self {
+            Dump::Data => "keepalived.data",
+            Dump::Stats => "keepalived.stats",
+            Dump::Json => "keepalived.json",
+        }
+    }
+
+    fn render(self, facts: &Facts) -> String {
+        match self {
+            Dump::Data => data::render(facts),
+            Dump::Stats => stats::render(facts),
+            Dump::Json => json::render(facts),
+        }
+    }
+}
+
+/// Writes dumps in order, on a thread that starts with the first.
+pub struct Dumper {
+    watchdog: Watchdog<Job>,
+    thread: Option<Sender<(Dump, Box<Facts>)>>,
+    waiting: Arc<AtomicUsize>,
+}
+
+impl Dumper {
+    pub fn new(watchdog: Watchdog<Job>) -> Dumper {
+        Dumper { watchdog, thread: None, waiting: Arc::default() }
+    }
+
+    pub fn write(&mut self, dump: Dump, facts: Box<Facts>) {
+        if self.waiting.load(Ordering::Relaxed) >= MOST_WAITING {
+            return error!("cannot write {}: earlier dumps are still being written", dump.file_name());
+        }
+        match self.thread.take().map_or_else(|| self.spawn(), Ok) {
+            Ok(thread) => {
+                self.waiting.fetch_add(1, Ordering::Relaxed);
+                self.thread.insert(thread).send((dump, facts));
+            }
+            Err(cause) => error!("cannot write {}: {}", dump.file_name(), describe(&cause)),
+        }
+    }
+
+    fn spawn(&self) -> io::Result<Sender<(Dump, Box<Facts>)>> {
+        let waiting = self.waiting.clone();
+        self.watchdog.spawn::<(Dump, Box<Facts>), _>(Job::Dump, |_, mut reactor| {
+            Ok(move || {
+                while let Some((dump, facts)) = reactor.take_by(Moment::NEVER) {
+                    write(dump, &facts);
+                    waiting.fetch_sub(1, Ordering::Relaxed);
+                }
+            })
+        })
+    }
+}
+
+fn write(dump: Dump, facts: &Facts) {
+    let name = dump.file_name();
+    let content = dump.render(facts);
+    let write_in = |folder: &Path| {
+        let path = folder.join(name);
+        files::replace(&path, content.as_bytes(), files::PRIVATE).map(|()| path)
+    };
+    // On a read-only root, only /run may be writable.
+    match write_in(&env::temp_dir()).or_else(|_| write_in(RUN_DIRECTORY.as_ref())) {
+        Ok(path) => info!("wrote {}", path.display()),
+        Err(cause) => error!("cannot write {name}: {}", describe(&cause)),
+    }
+}
