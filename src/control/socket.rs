@@ -13,7 +13,7 @@ use nix::unistd::{Uid, geteuid};
 
 use crate::model::protocol::SOCKET;
 use crate::sys::process::Pid;
-use crate::sys::{describe, procfs};
+use crate::sys::{describe, files, procfs};
 
 const OWNER_ONLY: u32 = 0o600;
 
@@ -58,6 +58,7 @@ impl ControlSocket {
     }
 
     fn listen(path: &Path) -> io::Result<ControlSocket> {
+        files::make_folder_for(path);
         let lock_path = path.with_extension("lock");
         if listener_of(path).is_some_and(procfs::is_zombie) {
             // It has ended, but cannot let go of the lock.

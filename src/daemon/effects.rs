@@ -9,6 +9,7 @@ use log::{info, log, warn};
 use super::errands::Errands;
 use super::heartbeat::{Heartbeat, HeartbeatWriter};
 use super::options::Options;
+use super::run_files::RunFiles;
 use super::store::Store;
 use super::threads::Threads;
 use crate::config;
@@ -45,7 +46,8 @@ impl<'a> Executor<'a> {
         watchdog: &Watchdog<Job>,
         events: Sender<Event>,
     ) -> io::Result<Self> {
-        let paths = SocketPaths { chosen: options.socket.clone(), fallback: options.run_file("other.sock") };
+        let paths =
+            SocketPaths { chosen: options.socket.clone(), fallback: RunFiles::of(options).shared_path("other.sock") };
         let notifier = Notifier::new(watchdog, events.wrapping(Event::Notify));
         let scripts_of =
             |caller| notifier.scripts().client(events.wrapping(move |end| Event::ScriptEnded(caller, end)));

@@ -10,6 +10,7 @@ mod launcher;
 mod options;
 mod pidfile;
 mod reading;
+mod run_files;
 mod store;
 mod supervisor;
 mod systemd;

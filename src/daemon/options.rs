@@ -9,7 +9,6 @@ use syslog::Facility;
 
 use crate::config::Loaded;
 use crate::config::args::look_up;
-use crate::model::protocol::RUN_DIRECTORY;
 use crate::runtime::logger::Destinations;
 use crate::sys::{hostname, signals};
 
@@ -187,13 +186,6 @@ impl Options {
             return Err("--json works only with -t".into());
         }
         Ok(Options { config: directory.join(&options.config_as_given), arguments, directory, ..options })
-    }
-
-    /// A file below /run. Daemons with different pid files get different ones.
-    pub fn run_file(&self, name: &str) -> PathBuf {
-        let own = format!("{:x}", md5::compute(self.pid_file.as_os_str().as_encoded_bytes()));
-        let prefix = if self.pid_file.as_os_str() == PID_FILE { String::new() } else { format!("{}.", &own[..8]) };
-        format!("{RUN_DIRECTORY}/{prefix}{name}").into()
     }
 }
 

@@ -19,7 +19,9 @@ use serde_json::{Map, Value};
 
 use super::pool::Admin;
 
-pub const RUN_DIRECTORY: &str = "/run/keepalived";
+pub const RUN_DIRECTORY: &str = "/run/keepalived-rs";
+/// keepalived does not use this folder, so platforms treat it as theirs. They wipe it, share it and mount over it.
+pub const SHARED_DIRECTORY: &str = "/run/keepalived";
 pub const SOCKET: &str = "/run/keepalived/control.sock";
 
 /// Joins a request to its reply inside the daemon.

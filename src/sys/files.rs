@@ -4,7 +4,7 @@ use std::env;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::describe;
@@ -96,6 +96,16 @@ pub fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
         _ = fs::remove_file(&draft);
     }
     outcome
+}
+
+/// Makes the folder of `file` if it is missing, for its owner alone.
+pub fn make_folder_for(file: &Path) {
+    const OWNER_ONLY: u32 = 0o700;
+    let Some(folder) = file.parent() else { return };
+    if fs::DirBuilder::new().mode(OWNER_ONLY).create(folder).is_ok() {
+        // The umask may have taken the owner's own rights.
+        _ = fs::set_permissions(folder, fs::Permissions::from_mode(OWNER_ONLY));
+    }
 }
 
 /// Where `program` is, searching `PATH` for a name with no slash.

@@ -295,7 +295,7 @@ fn an_order_that_races_a_restart_is_refused_or_in_force() {
     let mut restart = a.launch("keepalivedctl restart");
     daemon.logs("daemon: restarting");
     // A slow last save gives a wrong answer time to get out before the worker ends.
-    let (held, began) = (a.hold(&["/run/keepalived"]), Instant::now());
+    let (held, began) = (a.hold(&["/run/keepalived-rs"]), Instant::now());
     let mut order = a.launch(DISABLE);
     eventually("an answer, or 4 s", || !a.processes().contains(&order.pid()) || began.elapsed().as_secs() >= 4);
     drop(held);

@@ -341,7 +341,7 @@ fn a_blocked_store_does_not_keep_a_router_from_becoming_master() {
     a.write("/run/f", "1");
     let daemon = a.start(&(router(150, "track_file { f }") + "track_file f { file /run/f weight 0 }"));
     a.reaches("A", "FAULT");
-    let (worker, held) = (daemon.worker(), a.hold(&["/run/keepalived"]));
+    let (worker, held) = (daemon.worker(), a.hold(&["/run/keepalived-rs"]));
     a.write("/run/f", "0");
     let master = Master::watch(daemon);
     assert_eq!(master.worker, worker);

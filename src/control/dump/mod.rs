@@ -16,7 +16,7 @@ use log::{error, info};
 
 use crate::model::dump::Facts;
 use crate::model::job::Job;
-use crate::model::protocol::RUN_DIRECTORY;
+use crate::model::protocol::SHARED_DIRECTORY;
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
@@ -96,7 +96,7 @@ fn write(dump: Dump, facts: &Facts) {
         files::replace(&path, content.as_bytes(), files::PRIVATE).map(|()| path)
     };
     // On a read-only root, only /run may be writable.
-    match write_in(&env::temp_dir()).or_else(|_| write_in(RUN_DIRECTORY.as_ref())) {
+    match write_in(&env::temp_dir()).or_else(|_| write_in(SHARED_DIRECTORY.as_ref())) {
         Ok(path) => info!("wrote {}", path.display()),
         Err(cause) => error!("cannot write {name}: {}", describe(&cause)),
     }

@@ -81,6 +81,7 @@ pub fn set_aside(path: &Path, why: &Unusable) {
 }
 
 pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    files::make_folder_for(path);
     match files::replace(path, bytes, files::PRIVATE) {
         Err(full) if is_errno(&full, &[libc::ENOSPC, libc::EDQUOT]) => overwrite(path, bytes).map_err(|_| full),
         outcome => outcome,

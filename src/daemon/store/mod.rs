@@ -5,9 +5,8 @@ mod format1;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, DirBuilder};
+use std::fs;
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,15 +14,16 @@ use log::error;
 use serde::Serialize;
 
 use super::options::Options;
+use super::run_files::RunFiles;
 use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::memory::Memory;
-use crate::model::protocol::RUN_DIRECTORY;
+use crate::model::protocol::SHARED_DIRECTORY;
 use crate::model::record::Record;
 use crate::plan::{ConfigChange, Inheritance, Snapshot, StoreError, Stored, StoredConfig};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
-use crate::sys::{describe, monitor, unless};
+use crate::sys::{describe, files, monitor, unless};
 use file::Unusable;
 
 const LEDGER_FORMAT: u32 = 2;
@@ -34,6 +34,7 @@ const READ_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Store {
+    files: RunFiles,
     ledger: PathBuf,
     state: PathBuf,
     config: PathBuf,
@@ -48,11 +49,8 @@ struct Contents {
 
 impl Store {
     pub fn of(options: &Options) -> Store {
-        Store {
-            ledger: options.run_file("ledger"),
-            state: options.run_file("state"),
-            config: options.run_file("config"),
-        }
+        let files = RunFiles::of(options);
+        Store { ledger: files.path("ledger"), state: files.path("state"), config: files.path("config"), files }
     }
 
     pub fn recover(
@@ -62,19 +60,49 @@ impl Store {
         watchdog: &Watchdog<Job>,
     ) -> io::Result<Inheritance> {
         let store = self.clone();
-        let contents = watchdog.within(READ_WAIT, Job::Store, move || {
-            prepare_run_directory();
-            Contents { ledger: read(&store.ledger), state: read(&store.state), config: read(&store.config) }
-        })?;
+        let contents = watchdog.within(READ_WAIT, Job::Store, move || store.read())?;
         let contents = contents.unwrap_or_else(|| {
-            error!("{RUN_DIRECTORY} does not answer, so what is stored there is not used");
+            error!("{} does not answer, so what is stored there is not used", self.files.folder);
             Contents::default()
         });
+        Ok(self.decode(contents, options, kernel))
+    }
+
+    fn read(&self) -> Contents {
+        files::make_folder_for(&self.ledger);
+        self.move_from_shared_folder();
+        Contents { ledger: read(&self.ledger), state: read(&self.state), config: read(&self.config) }
+    }
+
+    /// Other software has files there too, so only those that are plainly a daemon's are taken.
+    fn move_from_shared_folder(&self) {
+        if self.files.folder == SHARED_DIRECTORY {
+            return;
+        }
+        let found =
+            ["ledger", "state", "config"].map(|name| (name, file::read(&self.files.shared_path(name)).ok().flatten()));
+        let has_format = |bytes: &Option<Vec<u8>>| bytes.as_ref().is_some_and(|bytes| file::format_of(bytes).is_ok());
+        let is_a_daemon_s = found.iter().any(|(_, bytes)| has_format(bytes));
+        for (name, bytes) in &found {
+            // The released `config` is plain text.
+            let Some(content) = bytes.as_ref().filter(|_| has_format(bytes) || (*name == "config" && is_a_daemon_s))
+            else {
+                continue;
+            };
+            let (from, to) = (self.files.shared_path(name), self.files.path(name));
+            let copy = |_| file::write(&to, content).and_then(|()| fs::remove_file(&from));
+            if let Err(error) = fs::rename(&from, &to).or_else(copy) {
+                error!("cannot move {} to {}: {}", from.display(), to.display(), describe(&error));
+            }
+        }
+    }
+
+    fn decode(&self, contents: Contents, options: &Options, kernel: monitor::Snapshot) -> Inheritance {
         let config = usable(&self.config, contents.config.map(|bytes| decode_config(&bytes, options)));
         let old = config.as_ref().map(|(StoredConfig::Resolved(old) | StoredConfig::Reparsed(old))| &*old.config);
         let record = usable(&self.ledger, contents.ledger.map(|bytes| decode_record(&bytes, old, &kernel)));
         let memory = usable(&self.state, contents.state.map(|bytes| decode_memory(&bytes)));
-        Ok(Inheritance { config, memory: memory.unwrap_or_default(), record: record.unwrap_or_default(), kernel })
+        Inheritance { config, memory: memory.unwrap_or_default(), record: record.unwrap_or_default(), kernel }
     }
 
     pub fn write_record(&self, record: &Record) -> Result<(), StoreError> {
@@ -110,17 +138,6 @@ impl Store {
         let [memory_error, config_error] = [&self.state, &self.config].map(|path| Some(file::failure(path, error)));
         Stored { memory_error, config_error, took: Duration::ZERO }
     }
-}
-
-/// What is stored there is acted on, so nobody else should be able to write to it.
-fn prepare_run_directory() {
-    let made = DirBuilder::new().mode(0o700).recursive(true).create(RUN_DIRECTORY);
-    let cause = match made.and_then(|()| fs::metadata(RUN_DIRECTORY)) {
-        Ok(about) if about.mode() & (libc::S_IWGRP | libc::S_IWOTH) == 0 => return,
-        Ok(_) => "others can write to it".to_owned(),
-        Err(error) => describe(&error),
-    };
-    error!("cannot use {RUN_DIRECTORY}: {cause}; keepalivedctl and recovery from a crash need it");
 }
 
 fn read(path: &Path) -> Option<Vec<u8>> {
