@@ -2,12 +2,14 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use log::{Level, error, info, warn};
 
 use super::coordinator::Coordinator;
 use super::heartbeat::HeartbeatWriter;
 use super::options::Options;
+use super::store::Store;
 use crate::model::job::Job;
 use crate::plan::{Departure, Launch, Start};
 use crate::runtime::logger::{self, Sinks};
@@ -19,6 +21,7 @@ use crate::sys::{describe, process};
 pub const EXIT_RESTART: u8 = 75;
 /// Its exit status when a VRRP thread has hung.
 pub const EXIT_HUNG: u8 = 70;
+const TIDY_WAIT: Duration = Duration::from_secs(1);
 /// How long the message of a panic may take to be logged.
 const LAST_WORD_SECONDS: u32 = 1;
 
@@ -61,8 +64,8 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         keep_lvs: options.keep_lvs,
         log_addresses: options.log_addresses,
     };
-    let status = match Coordinator::start(options, launch, watchdog, heartbeats) {
-        Ok(coordinator) => leave(options, Box::leak(coordinator).run()),
+    let status = match Coordinator::start(options, launch, watchdog.clone(), heartbeats) {
+        Ok(coordinator) => leave(options, Box::leak(coordinator).run(), &watchdog),
         Err(error) => fail(options, &format!("cannot start: {}", describe(&error))),
     };
     // In a restart, each millisecond here is one without adverts, so the log has been flushed before.
@@ -72,9 +75,11 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
     status
 }
 
-fn leave(options: &Options, departure: Departure) -> u8 {
+fn leave(options: &Options, departure: Departure, watchdog: &Watchdog<Job>) -> u8 {
     match departure {
         Departure::Stopped => {
+            let store = Store::of(options);
+            _ = watchdog.within(TIDY_WAIT, Job::Store, move || store.tidy());
             info!("stopped");
             0
         }

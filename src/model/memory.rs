@@ -24,6 +24,14 @@ pub struct Memory {
     pub users: Vec<KnownUser>,
 }
 
+impl Memory {
+    /// Whether it has orders or AH sequence numbers, which a first start takes up.
+    pub fn outlasts_a_stop(&self) -> bool {
+        self.instances.values().any(|instance| instance.yielded || instance.sequence > 0)
+            || self.services.values().any(|service| !service.orders.is_empty())
+    }
+}
+
 /// An instance's interface, VRID and family. If one of them changes, it is another router.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]

@@ -19,7 +19,7 @@ use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::memory::Memory;
 use crate::model::protocol::SHARED_DIRECTORY;
-use crate::model::record::Record;
+use crate::model::record::{Owned, Record};
 use crate::plan::{ConfigChange, Inheritance, Snapshot, StoreError, Stored, StoredConfig};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
@@ -126,6 +126,20 @@ impl Store {
 
     fn remove_config(&self) -> Result<bool, StoreError> {
         unless(&[libc::ENOENT], fs::remove_file(&self.config)).map_err(|error| file::failure(&self.config, &error))
+    }
+
+    /// After a stop or a sweep, removes the files that hold nothing for the next start.
+    pub fn tidy(&self) {
+        let memory = read(&self.state).and_then(|bytes| decode_memory(&bytes).ok());
+        let record = read(&self.ledger).and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok());
+        let has_kept_table =
+            record.iter().flat_map(|record| &record.owned).any(|entry| matches!(entry, Owned::Balancer(_)));
+        if memory.is_some_and(|memory| !memory.outlasts_a_stop()) && !has_kept_table {
+            _ = fs::remove_file(&self.state);
+        }
+        if record == Some(Record::default()) {
+            _ = fs::remove_file(&self.ledger);
+        }
     }
 
     /// For a `write_record` that could not be begun.
