@@ -5,21 +5,20 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use log::error;
 use mio::{Events, Interest, Token};
 
 use super::client::{Client, ClientKind, Progress, Stream};
 use super::dump::Dumper;
 use super::http::{self, MetricsListener};
-use super::socket::{ControlSocket, SocketPaths};
+use super::socket::{ControlSockets, SocketPaths};
 use super::{Command, Event, Reply, metrics};
 use crate::model::job::Job;
 use crate::model::protocol::{self, MetricsPage, Refusal, Request, RequestId, to_line};
 use crate::model::status::Status;
 use crate::runtime::mailbox::{Reactor, Sender, WAKER};
-use crate::runtime::watchdog::Watchdog;
+use crate::runtime::watchdog::{BEAT, Watchdog};
 use crate::sys::clock::Moment;
-use crate::sys::{describe, process};
+use crate::sys::process;
 
 const CONTROL_SOCKET: Token = Token(0);
 const METRICS_LISTENER: Token = Token(1);
@@ -43,7 +42,9 @@ struct Server {
     reactor: Reactor<Command>,
     coordinator: Sender<Event>,
     dumper: Dumper,
-    socket: Option<ControlSocket>,
+    sockets: ControlSockets,
+    /// When their paths are next looked at.
+    restore_at: Moment,
     metrics: Option<MetricsListener>,
     /// When the listeners are tried again, even if they have no event.
     retry_at: Moment,
@@ -62,7 +63,8 @@ pub fn spawn(watchdog: &Watchdog<Job>, paths: SocketPaths, coordinator: Sender<E
             reactor,
             coordinator,
             dumper: Dumper::new(watchdog.clone()),
-            socket: None,
+            sockets: ControlSockets::default(),
+            restore_at: Moment::now() + BEAT,
             metrics: None,
             retry_at: Moment::NEVER,
             clients: HashMap::new(),
@@ -79,13 +81,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, paths: SocketPaths, coordinator: Sender<E
 
 impl Server {
     fn open_socket(&mut self, paths: &SocketPaths) {
-        match ControlSocket::open(paths) {
-            Ok(mut socket) => match socket.register(self.reactor.registry(), CONTROL_SOCKET) {
-                Ok(()) => self.socket = Some(socket),
-                Err(cause) => error!("keepalivedctl will not work: {}", describe(&cause)),
-            },
-            Err(cause) => error!("keepalivedctl will not work: {cause}"),
-        }
+        self.sockets = ControlSockets::open(paths, self.reactor.registry(), CONTROL_SOCKET);
         self.coordinator.send(Event::Opened);
     }
 
@@ -93,7 +89,11 @@ impl Server {
         let mut events = Events::with_capacity(8);
         loop {
             let deadline = self.clients.values().map(|client| client.deadline).fold(self.retry_at, Moment::min);
-            let now = self.reactor.wait(&mut events, deadline);
+            let now = self.reactor.wait(&mut events, deadline.min(self.restore_at));
+            if now >= self.restore_at {
+                self.restore_at = now + BEAT;
+                self.sockets.restore(self.reactor.registry(), CONTROL_SOCKET);
+            }
             while let Some(command) = self.reactor.take() {
                 self.obey(command, now);
             }
@@ -139,9 +139,7 @@ impl Server {
                 }
             }
         }
-        if let Some(socket) = self.socket.take() {
-            socket.close();
-        }
+        self.sockets.close();
         self.coordinator.send(Event::Closed);
     }
 
@@ -207,10 +205,7 @@ impl Server {
     /// `None` for a client that was turned away.
     fn accept(&self, kind: ClientKind) -> io::Result<Option<Box<dyn Stream>>> {
         match kind {
-            ClientKind::Control => {
-                let socket = self.socket.as_ref().ok_or(io::ErrorKind::WouldBlock)?;
-                Ok(socket.accept()?.map(|stream| Box::new(stream) as Box<dyn Stream>))
-            }
+            ClientKind::Control => Ok(self.sockets.accept()?.map(|stream| Box::new(stream) as Box<dyn Stream>)),
             ClientKind::Http => {
                 let listener = self.metrics.as_ref().ok_or(io::ErrorKind::WouldBlock)?;
                 Ok(Some(Box::new(listener.accept()?)))

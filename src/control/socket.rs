@@ -1,98 +1,124 @@
-//! The Unix socket that `keepalivedctl` connects to.
+//! The Unix sockets that `keepalivedctl` connects to.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use log::warn;
+use log::{error, info};
 use mio::net::{UnixListener, UnixStream};
 use mio::{Interest, Registry, Token};
+use nix::fcntl::AT_FDCWD;
 use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use nix::unistd::{Uid, geteuid};
 
-use crate::model::protocol::SOCKET;
-use crate::sys::process::Pid;
+use crate::model::protocol::{SHARED_DIRECTORY, SOCKET};
 use crate::sys::{describe, files, procfs};
 
-const OWNER_ONLY: u32 = 0o600;
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {}: {}", path.display(), describe(cause))]
-pub struct ListenError {
-    path: PathBuf,
-    cause: io::Error,
-}
-
 pub struct SocketPaths {
+    /// In the daemon's own folder, where nothing else interferes.
+    pub own: PathBuf,
     /// From `--socket`.
     pub chosen: Option<PathBuf>,
     /// Unless a path is chosen, the first daemon on a machine gets the usual one, and another gets this.
     pub fallback: PathBuf,
 }
 
-pub struct ControlSocket {
-    listener: UnixListener,
+struct Listener {
+    socket: UnixListener,
     path: PathBuf,
-    /// Holding the lock makes the path this daemon's.
-    _lock: File,
+    /// The device and inode that `path` had after the bind.
+    file: Option<(u64, u64)>,
 }
 
-impl ControlSocket {
-    pub fn open(SocketPaths { chosen, fallback }: &SocketPaths) -> Result<ControlSocket, ListenError> {
-        let open_at =
-            |path: &Path| ControlSocket::listen(path).map_err(|cause| ListenError { path: path.into(), cause });
-        if let Some(path) = chosen {
-            return open_at(path);
-        }
-        match open_at(SOCKET.as_ref()) {
-            Err(error) if error.cause.kind() == io::ErrorKind::AddrInUse => {
-                warn!(
+#[derive(Default)]
+pub struct ControlSockets(Vec<Listener>);
+
+impl ControlSockets {
+    pub fn open(paths: &SocketPaths, registry: &Registry, token: Token) -> ControlSockets {
+        let mut sockets = ControlSockets::default();
+        let listen = |path: &Path| Listener::open(path, registry, token);
+        sockets.add(&paths.own, listen(&paths.own));
+        let public = paths.chosen.as_deref().unwrap_or(SOCKET.as_ref());
+        match listen(public) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && paths.chosen.is_none() => {
+                info!(
                     "another daemon has {SOCKET}; reach this one with 'keepalivedctl --socket {}'",
-                    fallback.display()
+                    paths.fallback.display()
                 );
-                open_at(fallback)
+                sockets.add(&paths.fallback, listen(&paths.fallback));
             }
-            outcome => outcome,
+            outcome => sockets.add(public, outcome),
+        }
+        sockets
+    }
+
+    fn add(&mut self, path: &Path, outcome: io::Result<Listener>) {
+        match outcome {
+            Ok(listener) => self.0.push(listener),
+            Err(cause) => error!("keepalivedctl cannot use {}: {}", path.display(), describe(&cause)),
         }
     }
 
-    fn listen(path: &Path) -> io::Result<ControlSocket> {
-        files::make_folder_for(path);
-        let lock_path = path.with_extension("lock");
-        if listener_of(path).is_some_and(procfs::is_zombie) {
-            // It has ended, but cannot let go of the lock.
-            _ = fs::remove_file(&lock_path);
+    /// Listens afresh at each path that has been removed, or mounted over.
+    pub fn restore(&mut self, registry: &Registry, token: Token) {
+        for listener in self.0.iter_mut().filter(|listener| !listener.is_in_place()) {
+            if let Ok(new) = Listener::open(&listener.path, registry, token) {
+                *listener = new;
+            }
         }
-        let lock = File::options().append(true).create(true).custom_flags(libc::O_NOFOLLOW).open(lock_path)?;
-        lock.try_lock().map_err(|_| io::Error::from_raw_os_error(libc::EADDRINUSE))?;
-        // The lock was free, so a socket at the path was left by a daemon that has gone.
-        if fs::symlink_metadata(path).is_ok_and(|about| about.file_type().is_socket()) {
-            fs::remove_file(path)?;
-        }
-        let listener = UnixListener::bind(path)?;
-        fs::set_permissions(path, fs::Permissions::from_mode(OWNER_ONLY))?;
-        Ok(ControlSocket { listener, path: path.into(), _lock: lock })
-    }
-
-    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        registry.register(&mut self.listener, token, Interest::READABLE)
     }
 
     /// `None` for a client that was turned away.
     pub fn accept(&self) -> io::Result<Option<UnixStream>> {
-        let (stream, _) = self.listener.accept()?;
-        Ok(is_own_user(&stream).then_some(stream))
+        for listener in &self.0 {
+            match listener.socket.accept() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                outcome => return outcome.map(|(stream, _)| is_own_user(&stream).then_some(stream)),
+            }
+        }
+        Err(io::ErrorKind::WouldBlock.into())
     }
 
-    /// Removes the path, and only then gives up the lock.
-    pub fn close(self) {
-        _ = fs::remove_file(&self.path);
+    pub fn close(&mut self) {
+        for listener in self.0.drain(..).filter(Listener::is_in_place) {
+            _ = fs::remove_file(&listener.path);
+        }
     }
 }
 
-fn listener_of(path: &Path) -> Option<Pid> {
-    Some(getsockopt(&UnixStream::connect(path).ok()?, sockopt::PeerCredentials).ok()?.pid())
+impl Listener {
+    fn open(path: &Path, registry: &Registry, token: Token) -> io::Result<Listener> {
+        files::make_folder_for(path);
+        if !is_in_use(path) && fs::symlink_metadata(path).is_ok_and(|about| about.file_type().is_socket()) {
+            fs::remove_file(path)?;
+        }
+        let mut socket = UnixListener::bind(path)?;
+        _ = fchmodat(AT_FDCWD, path, Mode::S_IRUSR | Mode::S_IWUSR, FchmodatFlags::NoFollowSymlink);
+        registry.register(&mut socket, token, Interest::READABLE)?;
+        if path.starts_with(SHARED_DIRECTORY) {
+            // Release 0.1.0 leaves its lock file behind.
+            _ = fs::remove_file(path.with_extension("lock"));
+        }
+        Ok(Listener { socket, path: path.into(), file: identity(path) })
+    }
+
+    fn is_in_place(&self) -> bool {
+        identity(&self.path) == self.file
+    }
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    fs::symlink_metadata(path).ok().map(|about| (about.dev(), about.ino()))
+}
+
+/// A zombie may still have its socket, but will never answer.
+fn is_in_use(path: &Path) -> bool {
+    match UnixStream::connect(path) {
+        Ok(stream) => !getsockopt(&stream, sockopt::PeerCredentials).is_ok_and(|peer| procfs::is_zombie(peer.pid())),
+        Err(error) => error.kind() == io::ErrorKind::WouldBlock,
+    }
 }
 
 /// The socket's mode says the same, but only from the moment that it was set.

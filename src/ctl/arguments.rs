@@ -1,15 +1,15 @@
 //! The command line of `keepalivedctl`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 
 use lexopt::prelude::*;
 
+use super::locate::Choice;
 use crate::model::pool::Admin;
-use crate::model::protocol::{Request, SOCKET, Target};
+use crate::model::protocol::{Request, Target};
 
 pub const USAGE: &str = "\
-usage: keepalivedctl [--socket FILE] COMMAND
+usage: keepalivedctl [--socket FILE | --pid PID] COMMAND
   status [--json]                  instances and servers, and why they are as they are
   events [--follow] [--json]       recent changes, with their causes
   yield NAME | --all               hand an instance or its group to the peer, and stay backup
@@ -31,7 +31,7 @@ pub enum Action {
 }
 
 pub struct Invocation {
-    pub socket: PathBuf,
+    pub daemon: Choice,
     pub request: Request,
     pub format: Format,
     /// `drain --wait`.
@@ -64,12 +64,13 @@ pub enum UsageError {
 
 pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
     let mut parser = lexopt::Parser::from_args(arguments);
-    let mut socket = PathBuf::from(SOCKET);
+    let mut daemon = Choice::Usual;
     let mut words = Vec::new();
     let mut flags = Vec::new();
     while let Some(argument) = parser.next()? {
         match argument {
-            Short('s') | Long("socket") => socket = parser.value()?.into(),
+            Short('s') | Long("socket") => daemon = Choice::Socket(parser.value()?.into()),
+            Long("pid") => daemon = Choice::Process(parser.value()?.parse()?),
             Short('h') | Long("help") => return Ok(Action::Help),
             Short('v') | Long("version") => return Ok(Action::Version),
             Long(flag @ ("json" | "follow" | "all" | "wait" | "dry-run")) => flags.push(flag.to_owned()),
@@ -87,7 +88,7 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
         return Err(UsageError::ExtraFlag { command: name.clone(), flag: flag.clone() });
     }
     let format = if json { Format::Json } else { Format::Text };
-    Ok(Action::Run(Invocation { socket, request, format, wait }))
+    Ok(Action::Run(Invocation { daemon, request, format, wait }))
 }
 
 struct Command<'a> {

@@ -27,7 +27,8 @@ const ELECTION_INTERVALS: f64 = 4.0;
 const ELECTION_MARGIN_SECONDS: f64 = 1.5;
 
 pub fn run(invocation: &Invocation) -> Result<(), Error> {
-    let Invocation { socket, request, format, wait } = invocation;
+    let Invocation { daemon, request, format, wait } = invocation;
+    let socket = &super::locate::socket(daemon, request)?;
     match request {
         Request::Status => show_status(socket, *format),
         Request::Metrics => print(&ask::<MetricsPage>(socket, request)?.content.text),

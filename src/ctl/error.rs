@@ -4,13 +4,20 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::model::protocol::Refusal;
+use crate::model::protocol::{Refusal, SOCKET};
 use crate::sys::describe;
+use crate::sys::process::Pid;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach the daemon at {}: {}; {}", socket.display(), describe(cause), remedy(cause))]
     Unreachable { socket: PathBuf, cause: io::Error },
+    #[error("no daemon answers as process {0}; is keepalived running?")]
+    NoSuchDaemon(Pid),
+    #[error("several daemons run here; name one of these with --socket: {}", .0.join(", "))]
+    Several(Vec<String>),
+    #[error("the daemon runs in another network namespace; run this there, or add --socket {SOCKET}")]
+    OtherNamespace,
     #[error("the daemon has not answered in {} s", .0.as_secs())]
     TimedOut(Duration),
     #[error("lost the daemon: {}", describe(.0))]

@@ -4,6 +4,7 @@ mod arguments;
 mod commands;
 mod connection;
 mod error;
+mod locate;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

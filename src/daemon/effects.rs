@@ -46,8 +46,12 @@ impl<'a> Executor<'a> {
         watchdog: &Watchdog<Job>,
         events: Sender<Event>,
     ) -> io::Result<Self> {
-        let paths =
-            SocketPaths { chosen: options.socket.clone(), fallback: RunFiles::of(options).shared_path("other.sock") };
+        let files = RunFiles::of(options);
+        let paths = SocketPaths {
+            own: files.socket(),
+            chosen: options.socket.clone(),
+            fallback: files.shared_path("other.sock"),
+        };
         let notifier = Notifier::new(watchdog, events.wrapping(Event::Notify));
         let scripts_of =
             |caller| notifier.scripts().client(events.wrapping(move |end| Event::ScriptEnded(caller, end)));

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use nix::unistd::{AccessFlags, faccessat, geteuid};
 
 use super::options::{Options, PID_FILE};
-use crate::model::protocol::{RUN_DIRECTORY, SHARED_DIRECTORY};
+use crate::model::protocol::{RUN_DIRECTORY, SHARED_DIRECTORY, own_socket_name};
+use crate::sys::procfs;
 
 #[derive(Clone)]
 pub struct RunFiles {
@@ -33,6 +34,10 @@ impl RunFiles {
 
     pub fn path(&self, name: &str) -> PathBuf {
         format!("{}/{}{name}", self.folder, self.prefix).into()
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.path(&own_socket_name(procfs::own_network_namespace()))
     }
 
     /// Where release 0.1.0 keeps the file.

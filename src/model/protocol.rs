@@ -24,6 +24,11 @@ pub const RUN_DIRECTORY: &str = "/run/keepalived-rs";
 pub const SHARED_DIRECTORY: &str = "/run/keepalived";
 pub const SOCKET: &str = "/run/keepalived/control.sock";
 
+/// Every daemon has a socket in its own folder, too. Its name ends so, with the number of the network namespace.
+pub fn own_socket_name(namespace: u64) -> String {
+    format!("net{namespace}.sock")
+}
+
 /// Joins a request to its reply inside the daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RequestId(pub usize);

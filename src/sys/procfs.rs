@@ -1,6 +1,7 @@
 //! What /proc says about processes. See proc_pid_stat(5).
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::str::FromStr;
@@ -47,6 +48,19 @@ pub fn exit_of_zombie_child(pid: Pid) -> Option<ExitStatus> {
     let stat = stat(pid).filter(|stat| live_name(stat).is_none())?;
     let is_child = field(&stat, PARENT_FIELD) == Some(std::process::id());
     field(&stat, EXIT_CODE_FIELD).filter(|_| is_child).map(ExitStatus::from_raw)
+}
+
+pub fn parent_of(pid: Pid) -> Option<Pid> {
+    field(&stat(pid)?, PARENT_FIELD)
+}
+
+/// The number of a process's network namespace. `process` is a pid, or `thread-self`.
+pub fn network_namespace(process: impl std::fmt::Display) -> Option<u64> {
+    Some(fs::metadata(format!("/proc/{process}/ns/net")).ok()?.ino())
+}
+
+pub fn own_network_namespace() -> u64 {
+    network_namespace("thread-self").unwrap_or(0)
 }
 
 /// One process, and never a later one with the same pid.
