@@ -13,6 +13,7 @@ mod reading;
 mod run_files;
 mod store;
 mod supervisor;
+mod sweep;
 mod systemd;
 mod threads;
 mod worker;
@@ -44,6 +45,7 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         Mode::Version => version(),
         Mode::Signal(number) => say(&number.to_string()),
         Mode::Test(report) => launcher::in_child(|| test(&options, report.as_deref())).into(),
+        Mode::Sweep(occasion) => sweep::run(&options, *occasion).into(),
         Mode::Run => launcher::launch(&options, handover),
     }
 }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use lexopt::prelude::*;
 use syslog::Facility;
 
+use super::sweep::Occasion;
 use crate::config::Loaded;
 use crate::config::args::look_up;
 use crate::runtime::logger::Destinations;
@@ -39,6 +40,7 @@ usage: keepalived [options]
   -c, --checkers_pid FILE   the same (/run/checkers.pid)
   -u, --umask MASK          the umask, in octal
       --socket FILE         the socket for keepalivedctl
+      --sweep               remove what a daemon that was killed has left
       --signum NAME         print the signal for STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON
   -T, --genhash             act as genhash
   -v, --version             print the version
@@ -59,6 +61,7 @@ pub enum Mode {
     Run,
     /// With the file for the report, if there is one.
     Test(Option<PathBuf>),
+    Sweep(Occasion),
     Signal(i32),
     Version,
     Help,
@@ -137,6 +140,15 @@ impl Options {
                 Short('t') => options.mode = Mode::Test(None),
                 Long("config-test") => options.mode = Mode::Test(parser.optional_value().map(Into::into)),
                 Short('e') | Long("all-config") => options.all_config = true,
+                Long("sweep") => {
+                    let occasion = |text: &str| {
+                        look_up(&[("died", Occasion::Died), ("frozen", Occasion::Frozen)], text)
+                            .ok_or("it takes no value")
+                    };
+                    options.mode = Mode::Sweep(
+                        parser.optional_value().map_or(Ok(Occasion::Asked), |text| text.parse_with(occasion))?,
+                    );
+                }
                 Long("json") => options.json = true,
                 Short('i') | Long("config-id") => options.id = parser.value()?.string()?,
                 Short('n') | Long("dont-fork") => options.foreground = true,
@@ -195,7 +207,7 @@ fn complete(start: &str) -> Result<&'static str, lexopt::Error> {
         release-vips dont-release-vrrp dont-release-ipvs dont-respawn dont-fork dump-conf pid vrrp_pid checkers_pid \
         address-monitoring bfd_pid snmp snmp-agent-socket namespace core-dump core-dump-pattern all-config config-id \
         signum config-test version help";
-    const OWN: &str = "json log-file flush-log-file socket";
+    const OWN: &str = "json log-file flush-log-file socket sweep";
     for names in [KEEPALIVED_S, OWN] {
         let matching: Vec<&str> = names.split(' ').filter(|name| name.starts_with(start)).collect();
         match matching[..] {

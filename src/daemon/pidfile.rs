@@ -53,6 +53,15 @@ pub fn lock(path: &Path) -> Result<File, LockError> {
     Err(LockError::Held(path.to_owned()))
 }
 
+/// Whether a daemon holds the lock. If not, and the file is there, the result keeps one from starting.
+pub fn keep_out(path: &Path) -> Result<Option<File>, LockError> {
+    let Ok(file) = File::options().read(true).custom_flags(libc::O_NOFOLLOW).open(path) else { return Ok(None) };
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(LockError::Held(path.to_owned())),
+        _ => Ok(Some(file)),
+    }
+}
+
 fn recorded(file: &File) -> Option<u32> {
     let mut bytes = [0; 16];
     let count = file.read_at(&mut bytes, 0).ok()?;

@@ -17,6 +17,7 @@ use nix::sys::signal::Signal;
 
 use super::heartbeat::{self, Heartbeat, HeartbeatReader, HeartbeatWriter};
 use super::options::Options;
+use super::sweep::{self, Occasion};
 use super::systemd::{self, NotifyState};
 use super::worker::{self, EXIT_HUNG, EXIT_RESTART, Parameters};
 use super::{binary, pidfile, worker_pids};
@@ -288,6 +289,8 @@ impl<'a> Supervisor<'a> {
             return if was_sound { Start::Warm } else { Start::Cold };
         }
         self.log(&line);
+        let options = self.options;
+        self.delegate(&|| _ = sweep::run(options, Occasion::BackOff));
         let end = Moment::now() + pause;
         while !self.stopping && Moment::now() < end {
             self.idle(end);

@@ -76,10 +76,12 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
 }
 
 fn leave(options: &Options, departure: Departure, watchdog: &Watchdog<Job>) -> u8 {
+    if !matches!(departure, Departure::Restart | Departure::Hung(_)) {
+        let store = Store::of(options);
+        _ = watchdog.within(TIDY_WAIT, Job::Store, move || store.tidy());
+    }
     match departure {
         Departure::Stopped => {
-            let store = Store::of(options);
-            _ = watchdog.within(TIDY_WAIT, Job::Store, move || store.tidy());
             info!("stopped");
             0
         }

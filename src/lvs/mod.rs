@@ -15,7 +15,7 @@ use backend::{Backend, Outcome, Pass};
 
 pub use backend::{Chosen, OpenError, choose, load_ipvs};
 pub use sync_daemon::Synchronisation;
-pub use writer::spawn;
+pub use writer::{remove_leftover, spawn};
 
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::pool::Pool;

@@ -20,7 +20,7 @@ use crate::sys::ip::Family;
 use crate::sys::ipvs::{Forwarding, Ipvs};
 use crate::sys::link::read_sysctl;
 use crate::sys::nft::Table;
-use crate::sys::{describe, is_errno};
+use crate::sys::{describe, is_errno, unless};
 
 /// How often the kernel's table is compared with what it should be.
 const AUDIT: Duration = Duration::from_secs(5);
@@ -211,6 +211,11 @@ impl Writer {
 
 fn ipvs_error(error: &io::Error) -> String {
     if is_errno(error, &[libc::ENOENT]) { "it needs IPVS; load the ip_vs module".into() } else { describe(error) }
+}
+
+/// For a sweep, when there is no writer.
+pub fn remove_leftover(leftover: &Balancing) -> io::Result<()> {
+    unless(&[libc::ENOENT], remove(leftover, &mut None)).map(drop)
 }
 
 /// `ipvs` is opened when it is first needed. `ENOENT` means that there is nothing to remove.

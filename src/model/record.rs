@@ -10,7 +10,7 @@ use super::Set;
 use super::holding::LinkAddress;
 use crate::sys::ip::Prefix;
 use crate::sys::ipvs::{ServiceKey, SyncSettings};
-use crate::sys::link::{Address, LinkIndex};
+use crate::sys::link::{Address, Link, LinkIndex};
 use crate::sys::netlink::Message;
 use crate::sys::procfs::ProcessId;
 
@@ -74,7 +74,17 @@ pub struct Setting {
     pub was: u8,
 }
 
-/// What only the load-balancing writer may remove.
+impl Setting {
+    /// Below /proc/sys/net. `None` if its link has gone.
+    pub fn path<'a>(&self, link_at: impl FnOnce(LinkIndex) -> Option<&'a Link>) -> Option<String> {
+        match self.link {
+            Some(index) => Some(format!("ipv4/conf/{}/{}", link_at(index)?.name, self.name)),
+            None => Some(self.name.clone()),
+        }
+    }
+}
+
+/// What only the load-balancing writer may remove, while there is one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Balancing {

@@ -260,12 +260,12 @@ impl<'a> Planner<'a> {
     fn add_routing(&self, resources: &Resources, holdings: &mut Vec<Holding>) {
         for Kept { item: route, tracked } in &resources.routes {
             if let Ok(addition) = route.add(&|name| self.links.link(name).map(|link| link.index)) {
-                let description = format!("route {}", route.to);
+                let description = route.description();
                 holdings.push(Holding::new(Item::Routing { description, addition }, *tracked));
             }
         }
         for Kept { item: rule, tracked } in &resources.rules {
-            let description = format!("rule {}", rule.priority.unwrap_or(0));
+            let description = rule.description();
             holdings.push(Holding::new(Item::Routing { description, addition: rule.add() }, *tracked));
         }
     }

@@ -2,6 +2,7 @@
 
 mod file;
 mod format1;
+mod locks;
 #[cfg(test)]
 mod tests;
 
@@ -11,7 +12,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use log::error;
-use serde::Serialize;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
 use super::options::Options;
 use super::run_files::RunFiles;
@@ -23,7 +25,7 @@ use crate::model::record::{Owned, Record};
 use crate::plan::{ConfigChange, Inheritance, Snapshot, StoreError, Stored, StoredConfig};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
-use crate::sys::{describe, files, monitor, unless};
+use crate::sys::{describe, files, monitor, procfs, unless};
 use file::Unusable;
 
 const LEDGER_FORMAT: u32 = 2;
@@ -35,9 +37,20 @@ const READ_WAIT: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Store {
     files: RunFiles,
+    worker: PathBuf,
     ledger: PathBuf,
     state: PathBuf,
     config: PathBuf,
+}
+
+/// The record names links by their indexes, which mean other links in another network namespace.
+#[derive(Serialize, Deserialize)]
+struct Ledger<R> {
+    /// 0 if it is not known.
+    #[serde(default)]
+    namespace: u64,
+    #[serde(flatten)]
+    record: R,
 }
 
 #[derive(Default)]
@@ -50,7 +63,13 @@ struct Contents {
 impl Store {
     pub fn of(options: &Options) -> Store {
         let files = RunFiles::of(options);
-        Store { ledger: files.path("ledger"), state: files.path("state"), config: files.path("config"), files }
+        Store {
+            worker: files.path("worker"),
+            ledger: files.path("ledger"),
+            state: files.path("state"),
+            config: files.path("config"),
+            files,
+        }
     }
 
     pub fn recover(
@@ -60,7 +79,11 @@ impl Store {
         watchdog: &Watchdog<Job>,
     ) -> io::Result<Inheritance> {
         let store = self.clone();
-        let contents = watchdog.within(READ_WAIT, Job::Store, move || store.read())?;
+        let contents = watchdog.within(READ_WAIT, Job::Store, move || {
+            // The lock is held until this process ends.
+            std::mem::forget(store.enter_as_worker());
+            store.read()
+        })?;
         let contents = contents.unwrap_or_else(|| {
             error!("{} does not answer, so what is stored there is not used", self.files.folder);
             Contents::default()
@@ -68,8 +91,16 @@ impl Store {
         Ok(self.decode(contents, options, kernel))
     }
 
+    pub fn is_another_namespace_s(&self) -> bool {
+        read(&self.ledger).is_some_and(|bytes| is_from_elsewhere(&bytes))
+    }
+
+    /// For a sweep, which can afford to wait.
+    pub fn inheritance(&self, options: &Options, kernel: monitor::Snapshot) -> Inheritance {
+        self.decode(self.read(), options, kernel)
+    }
+
     fn read(&self) -> Contents {
-        files::make_folder_for(&self.ledger);
         self.move_from_shared_folder();
         Contents { ledger: read(&self.ledger), state: read(&self.state), config: read(&self.config) }
     }
@@ -90,6 +121,7 @@ impl Store {
                 continue;
             };
             let (from, to) = (self.files.shared_path(name), self.files.path(name));
+            files::make_folder_for(&to);
             let copy = |_| file::write(&to, content).and_then(|()| fs::remove_file(&from));
             if let Err(error) = fs::rename(&from, &to).or_else(copy) {
                 error!("cannot move {} to {}: {}", from.display(), to.display(), describe(&error));
@@ -106,7 +138,7 @@ impl Store {
     }
 
     pub fn write_record(&self, record: &Record) -> Result<(), StoreError> {
-        write(&self.ledger, LEDGER_FORMAT, record)
+        write(&self.ledger, LEDGER_FORMAT, &Ledger { namespace: procfs::own_network_namespace(), record })
     }
 
     pub fn write(&self, snapshot: &Snapshot) -> Stored {
@@ -130,6 +162,9 @@ impl Store {
 
     /// After a stop or a sweep, removes the files that hold nothing for the next start.
     pub fn tidy(&self) {
+        for path in [&self.worker, &self.config, &self.files.socket()] {
+            _ = fs::remove_file(path);
+        }
         let memory = read(&self.state).and_then(|bytes| decode_memory(&bytes).ok());
         let record = read(&self.ledger).and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok());
         let has_kept_table =
@@ -175,9 +210,16 @@ fn decode_memory(bytes: &[u8]) -> Result<Memory, Unusable> {
     }
 }
 
+fn is_from_elsewhere(ledger: &[u8]) -> bool {
+    let written_in = serde_json::from_slice::<Ledger<IgnoredAny>>(ledger).map_or(0, |ledger| ledger.namespace);
+    let here = procfs::own_network_namespace();
+    written_in != 0 && here != 0 && written_in != here
+}
+
 fn decode_record(bytes: &[u8], old: Option<&Config>, kernel: &monitor::Snapshot) -> Result<Record, Unusable> {
     match file::format_of(bytes)? {
         1 => format1::record(bytes, old, kernel),
+        LEDGER_FORMAT if is_from_elsewhere(bytes) => Ok(Record::default()),
         LEDGER_FORMAT => Ok(serde_json::from_slice(bytes)?),
         other => Err(Unusable::Newer(other)),
     }

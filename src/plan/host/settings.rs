@@ -75,18 +75,10 @@ fn needed_by(spec: &Instance) -> Set<Need<'_>> {
     needs
 }
 
-/// `None` if its link has gone.
-fn path(setting: &Setting, links: &LinkCache) -> Option<String> {
-    match setting.link {
-        Some(index) => Some(format!("ipv4/conf/{}/{}", links.link_at(index)?.name, setting.name)),
-        None => Some(setting.name.clone()),
-    }
-}
-
 /// Any value but `was` is the administrator's choice, and serves as well. So the setting is read first,
 /// and claimed only if it will be changed.
 pub fn provide(setting: &Setting, links: &LinkCache, ownership: &mut Ownership, tasks: &mut Tasks) {
-    let Some(path) = path(setting, links) else { return };
+    let Some(path) = setting.path(|index| links.link_at(index)) else { return };
     let entry = Owned::Setting(setting.clone());
     let reading = tasks.want(Task::ReadSetting { path: path.clone(), link: setting.link });
     let is = |reading: Option<Outcome>, value: u8| reading == Some(Outcome::Setting(value.to_string()));
@@ -106,6 +98,6 @@ pub fn provide(setting: &Setting, links: &LinkCache, ownership: &mut Ownership, 
 
 /// A setting that someone has changed since stays as it is. Returns whether nothing is left to do.
 pub fn restore(setting: &Setting, links: &LinkCache, tasks: &mut Tasks) -> bool {
-    let Some(path) = path(setting, links) else { return true };
+    let Some(path) = setting.path(|index| links.link_at(index)) else { return true };
     tasks.complete(Task::SwapSetting { path, link: setting.link, from: setting.value, to: setting.was })
 }

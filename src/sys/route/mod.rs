@@ -64,6 +64,10 @@ pub struct Route {
 }
 
 impl Route {
+    pub fn description(&self) -> String {
+        format!("route {}", self.to)
+    }
+
     /// The request that adds this route, or the name of an interface that `index_of` does not know.
     pub fn add<'a>(&'a self, index_of: &dyn Fn(&str) -> Option<LinkIndex>) -> Result<Message, &'a str> {
         let flags = if self.append { CREATE | APPEND } else { CREATE };

@@ -49,6 +49,10 @@ pub struct Rule {
 }
 
 impl Rule {
+    pub fn description(&self) -> String {
+        format!("rule {}", self.priority.unwrap_or(0))
+    }
+
     pub fn add(&self) -> Message {
         let mut message = Message::new(libc::RTM_NEWRULE, CREATE | EXCLUSIVE, self.header().as_flattened());
         for (kind, prefix) in [(FRA_DST, self.to), (FRA_SRC, self.from)] {
