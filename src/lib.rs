@@ -28,6 +28,9 @@ use std::process::ExitCode;
 /// Runs keepalived(8). It forks, so call it before starting any thread or opening any file.
 pub fn keepalived(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let mut arguments: Vec<OsString> = arguments.into_iter().collect();
+    if arguments == [runtime::guard::FLAG] {
+        return runtime::guard::main();
+    }
     match arguments.iter().position(|argument| argument == "--genhash" || argument == "-T") {
         Some(position) => {
             arguments.remove(position);
@@ -44,5 +47,6 @@ pub fn genhash(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 
 /// Runs keepalivedctl(8).
 pub fn keepalivedctl(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    ctl::main(arguments.into_iter().collect())
+    let arguments: Vec<OsString> = arguments.into_iter().collect();
+    if arguments == [runtime::guard::FLAG] { runtime::guard::main() } else { ctl::main(arguments) }
 }

@@ -5,6 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::fcntl::OFlag;
 
+use super::guard::Lifeline;
+
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u8)]
 pub enum Heartbeat {
@@ -18,20 +20,27 @@ pub enum Heartbeat {
     Reloaded,
 }
 
-pub struct HeartbeatWriter(PipeWriter);
+pub struct HeartbeatWriter {
+    supervisor: PipeWriter,
+    /// The guard hears of each heartbeat too, in case only the supervisor is frozen.
+    pub guard: Option<Lifeline>,
+}
 
 /// It is closed once the worker's end is.
 pub struct HeartbeatReader(Option<PipeReader>);
 
 pub fn pipe() -> io::Result<(HeartbeatWriter, HeartbeatReader)> {
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
-    Ok((HeartbeatWriter(writer.into()), HeartbeatReader(Some(reader.into()))))
+    Ok((HeartbeatWriter { supervisor: writer.into(), guard: None }, HeartbeatReader(Some(reader.into()))))
 }
 
 impl HeartbeatWriter {
     /// It never waits. A full pipe has enough in it already.
     pub fn send(&self, heartbeat: Heartbeat) {
-        _ = (&self.0).write(&[heartbeat as u8]);
+        _ = (&self.supervisor).write(&[heartbeat as u8]);
+        if let Some(lifeline) = &self.guard {
+            lifeline.tug(std::process::id().cast_signed());
+        }
     }
 }
 

@@ -3,7 +3,6 @@
 use std::io::{self, PipeReader, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use nix::sys::stat::{Mode, umask};
 
@@ -14,13 +13,10 @@ use super::supervisor::Supervisor;
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
-use crate::sys::clock::Moment;
 use crate::sys::{describe, process, signals, spawn};
 
 /// Each with its bit, from capabilities(7).
 const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
-
-const END_WAIT: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 enum LaunchError {
@@ -94,10 +90,7 @@ pub fn in_child(work: impl Fn() -> u8) -> u8 {
         Ok(Some(child)) => {
             drop(writer);
             let status = await_verdict(verdict).unwrap_or(EXIT_FAILURE);
-            let deadline = Moment::now() + END_WAIT;
-            while process::is_running_child(child) && Moment::now() < deadline {
-                std::thread::sleep(Duration::from_millis(1));
-            }
+            process::wait_briefly_for(child);
             status
         }
     }

@@ -5,6 +5,7 @@ mod binary;
 mod coordinator;
 mod effects;
 mod errands;
+mod guard;
 mod heartbeat;
 mod launcher;
 mod options;

@@ -15,6 +15,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 
+use super::guard::Guard;
 use super::heartbeat::{self, Heartbeat, HeartbeatReader, HeartbeatWriter};
 use super::options::Options;
 use super::sweep::{self, Occasion};
@@ -36,7 +37,7 @@ const LOOK: Duration = Duration::from_secs(3);
 /// How often a worker is looked for in /proc when it has asked for that.
 const CLOSE_LOOK: Duration = Duration::from_millis(100);
 /// How many looks in a row may find none. Counting looks lets the whole machine pause.
-const PATIENCE: u32 = 5;
+const PATIENCE: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// The longest pause, and how long a worker must last for the pauses to start again from none.
 const STABLE: Duration = Duration::from_secs(30);
@@ -57,6 +58,7 @@ pub struct Supervisor<'a> {
     program: PathBuf,
     lock: File,
     signals: Signals,
+    guard: Guard,
     launcher: Option<PipeWriter>,
     /// Until then, a worker that ends is a start that has failed.
     has_run: bool,
@@ -101,6 +103,7 @@ impl<'a> Supervisor<'a> {
         pidfile::record(&lock)?;
         Ok(Supervisor {
             options,
+            guard: Guard::new(&program)?,
             program,
             lock,
             signals: Signals::new(&watched)?,
@@ -120,6 +123,7 @@ impl<'a> Supervisor<'a> {
     pub fn run(mut self, mut start: Start) -> u8 {
         self.has_run = start != Start::First;
         loop {
+            self.guard.tend(self.options);
             let ending = match fork_worker() {
                 Ok(Forked::Worker(heartbeats)) => return self.become_worker(start, heartbeats),
                 Ok(Forked::Supervisor(pid, heartbeats)) => self.watch(pid, heartbeats),
@@ -140,9 +144,10 @@ impl<'a> Supervisor<'a> {
     }
 
     /// The worker keeps the lock, so that no second daemon starts while it cleans up.
-    fn become_worker(self, start: Start, heartbeats: HeartbeatWriter) -> u8 {
-        let Supervisor { options, program, lock: _lock, signals, launcher, unlogged, .. } = self;
+    fn become_worker(self, start: Start, mut heartbeats: HeartbeatWriter) -> u8 {
+        let Supervisor { options, program, lock: _lock, signals, launcher, guard, unlogged, .. } = self;
         drop((signals, launcher));
+        heartbeats.guard = Some(guard.lifeline);
         worker::run(options, Parameters { program, start, heartbeats, unlogged })
     }
 
@@ -156,8 +161,10 @@ impl<'a> Supervisor<'a> {
         let mut closely = false;
         loop {
             let deadline = if closely { next_look.min(Moment::now() + CLOSE_LOOK) } else { next_look };
-            self.wait(heartbeats.fd(), deadline);
+            self.wait(heartbeats.fd(), deadline, pid);
             let now = Moment::now();
+            // After a freeze, the heartbeats that are waiting say nothing about now.
+            let was_frozen = now - deadline > LOOK;
             for heartbeat in heartbeats.read() {
                 heard = now;
                 next_look = now + LOOK;
@@ -177,7 +184,7 @@ impl<'a> Supervisor<'a> {
             let stuck_exit = || (now >= deadline).then(|| procfs::exit_of_zombie_child(pid)).flatten().map(Exit::from);
             if let Some(exit) = self.reap(Some(pid)).or_else(stuck_exit) {
                 self.worker_ended_at = Some(now);
-                return Ending { exit, was_prompt: now - heard < LOOK, lasted: now - began, was_last };
+                return Ending { exit, was_prompt: now - heard < LOOK && !was_frozen, lasted: now - began, was_last };
             }
         }
     }
@@ -207,7 +214,10 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn wait(&self, heartbeats: Option<BorrowedFd<'_>>, deadline: Moment) {
+    /// `worker` is 0 while there is none.
+    fn wait(&mut self, heartbeats: Option<BorrowedFd<'_>>, deadline: Moment, worker: Pid) {
+        self.guard.lifeline.tug(worker);
+        self.guard.tend(self.options);
         let mut fds: Vec<PollFd<'_>> =
             heartbeats.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let span = deadline - Moment::now() + Duration::from_millis(1);
@@ -238,6 +248,7 @@ impl<'a> Supervisor<'a> {
         let mut killed = Vec::new();
         while let Some((pid, status)) = process::reap() {
             self.errands.retain(|errand| *errand != pid);
+            self.guard.take_end(pid, status);
             if Some(pid) == worker {
                 self.worker_ended_at = Some(Moment::now());
                 exit = Some(status.into());
@@ -272,6 +283,7 @@ impl<'a> Supervisor<'a> {
         if self.stopping {
             return Start::Warm;
         }
+        self.guard.dismiss();
         let Err(error) = binary::execute(&self.program, self.options, &self.lock);
         let cause = describe(&error);
         self.unlogged = Some(format!("cannot execute {}: {cause}; the old program carries on", self.program.display()));
@@ -299,7 +311,7 @@ impl<'a> Supervisor<'a> {
     }
 
     fn idle(&mut self, deadline: Moment) {
-        self.wait(None, deadline.min(Moment::now() + BEAT));
+        self.wait(None, deadline.min(Moment::now() + BEAT), 0);
         self.take_signals(None);
         self.reap(None);
     }
@@ -310,6 +322,10 @@ impl<'a> Supervisor<'a> {
         let deadline = Moment::now() + Duration::from_secs(ERRAND_SECONDS.into());
         while !self.errands.is_empty() && Moment::now() < deadline {
             self.idle(deadline);
+        }
+        // After a crash the guard stays, and sweeps once this process has gone.
+        if status == 0 || !self.has_run {
+            self.guard.dismiss();
         }
         _ = fs::remove_file(&options.pid_file);
         self.answer_launcher(status.max(EXIT_FAILURE));

@@ -1,5 +1,6 @@
 //! What every thread is built from. Nothing here knows what the messages mean.
 
+pub mod guard;
 pub mod logger;
 pub mod mailbox;
 pub mod program;

@@ -24,7 +24,7 @@ static INHERITED_FILE_LIMIT: OnceLock<rlim_t> = OnceLock::new();
 
 /// Returns the child's id in the parent, and `None` in the child. Call it before any thread starts.
 pub fn fork() -> io::Result<Option<Pid>> {
-    // SAFETY: the launcher and the supervisor, the only callers, have a single thread.
+    // SAFETY: the launcher, the supervisor and the guard, the only callers, have a single thread.
     Ok(match unsafe { unistd::fork() }? {
         ForkResult::Parent { child } => Some(child.as_raw()),
         ForkResult::Child => None,
@@ -39,9 +39,15 @@ pub fn reap() -> Option<(Pid, ExitStatus)> {
     (pid > 0).then(|| (pid, ExitStatus::from_raw(status)))
 }
 
-/// Collects the child if it has ended.
-pub fn is_running_child(child: Pid) -> bool {
-    waitpid(unistd::Pid::from_raw(child), Some(WaitPidFlag::WNOHANG)) == Ok(WaitStatus::StillAlive)
+/// Collects a child that is about to end. One that is stuck on a dead file system may never do so.
+pub fn wait_briefly_for(child: Pid) {
+    const MOST_MILLISECONDS: u32 = 200;
+    for _ in 0..MOST_MILLISECONDS {
+        if waitpid(unistd::Pid::from_raw(child), Some(WaitPidFlag::WNOHANG)) != Ok(WaitStatus::StillAlive) {
+            return;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
 }
 
 /// Points standard input and output, and standard error unless it is kept, at /dev/null.
@@ -154,6 +160,11 @@ pub fn executed_path() -> Option<PathBuf> {
     let path =
         unsafe { (libc::getauxval(libc::AT_EXECFN) as *const c_char).as_ref().map(|start| CStr::from_ptr(start)) };
     Some(OsStr::from_bytes(path?.to_bytes()).into())
+}
+
+/// Waits for one child to end.
+pub fn wait_for(child: Pid) {
+    _ = waitpid(unistd::Pid::from_raw(child), None);
 }
 
 /// Ends a forked child at once, with none of its parent's clean-up.
