@@ -22,8 +22,7 @@ fn an_instance_starts_from_global_defs_wherever_they_stand() {
 fn defaults_are_keepalived_s() {
     let spec = |extra: &str| clean(&instance(extra)).instances.remove(0);
     assert_eq!(["", "state MASTER", "state MASTER\npriority 9"].map(|extra| spec(extra).priority.get()), [100, 255, 9]);
-    assert_eq!(["", "advert_int 10", "vip_lease off"].map(|extra| spec(extra).lease()), [Some(5), Some(48), None]);
-    assert_eq!(spec("virtual_ipaddress_excluded {\n~SEQx(N,1000) 2001:db8::${N}\n}").lease(), Some(32));
+    assert_eq!(["", "vip_lease 5", "vip_lease off"].map(|extra| spec(extra).lease()), [None, Some(5), None]);
     let vmac = spec("use_vmac").vmac.clone().unwrap();
     assert_eq!((&*vmac.name, vmac.mac), ("vrrp.7", [0, 0, 0x5e, 0, 1, 7]));
     assert!(vmac.automatic && !spec("use_vmac vrrp.7").vmac.clone().unwrap().automatic);

@@ -7,12 +7,9 @@ use crate::config::diagnostic::warning;
 use crate::model::config::{Instance, Lease};
 use crate::sys::ip::Family;
 
-/// In seconds.
-const SHORTEST_AUTOMATIC: u32 = 5;
+/// Addresses that can be renewed within this many seconds allow any lease.
+const ALWAYS_ENOUGH: u64 = 5;
 const LONGEST_FOR_RENEWAL: u64 = 1 << 16;
-/// A lease is renewed after a third of it, so one this many times a backup's patience outlasts any
-/// stall that the backup would not notice, and little more.
-const PATIENCE_FACTOR: f64 = 1.6;
 
 /// To renew one address the kernel goes through others: those of the interface for IPv4, and all of
 /// them, this many times slower, for IPv6.
@@ -20,8 +17,7 @@ const V6_STEP_COST: u64 = 25;
 /// A second of lease for this many such steps keeps renewal near a twentieth of the time.
 const STEPS_PER_SECOND: u64 = 1_100_000;
 
-/// The shortest lease in which all the addresses can be renewed, or 0 if any will do. It is a power
-/// of two so that few reloads change it.
+/// The shortest lease in which all the addresses can be renewed, or 0 if any will do.
 pub fn shortest<'a>(instances: impl Iterator<Item = &'a Instance>) -> u32 {
     let mut v4_by_device = HashMap::new();
     let mut v6: u64 = 0;
@@ -36,18 +32,12 @@ pub fn shortest<'a>(instances: impl Iterator<Item = &'a Instance>) -> u32 {
     }
     let v4_steps: u64 = v4_by_device.values().map(|count| count * count).sum();
     let seconds = (v4_steps + V6_STEP_COST * v6 * v6) / STEPS_PER_SECOND;
-    if seconds <= SHORTEST_AUTOMATIC.into() { 0 } else { seconds.next_power_of_two().min(LONGEST_FOR_RENEWAL) as u32 }
+    if seconds <= ALWAYS_ENOUGH { 0 } else { seconds.next_power_of_two().min(LONGEST_FOR_RENEWAL) as u32 }
 }
 
-/// Replaces an automatic lease by a number, and objects to a written one below `shortest`.
-pub fn settle(instance: &mut Instance, shortest: u32) -> Parsed {
+/// Objects to a lease below `shortest`.
+pub fn check(instance: &Instance, shortest: u32) -> Parsed {
     match instance.options.lease {
-        Lease::Automatic => {
-            let patience = instance.interval * instance.options.down_adverts.into();
-            let seconds = (patience.as_secs_f64() * PATIENCE_FACTOR).ceil() as u32;
-            instance.options.lease = Lease::Seconds(seconds.max(SHORTEST_AUTOMATIC).max(shortest));
-            Ok(())
-        }
         Lease::Seconds(seconds) if seconds < shortest => Err(warning(
             format!("so many addresses may not be renewed within vip_lease {seconds}"),
             format!("raise it to {shortest}, or set it off"),

@@ -108,7 +108,7 @@ impl Routers {
         complete(&mut context.config.statics, &default_interface, &mut rule_priority);
         let shortest_lease = lease::shortest(self.instances.iter().map(|declared| &declared.instance));
         for Declared { mut instance, at, .. } in self.instances {
-            if let Err(problem) = lease::settle(&mut instance, shortest_lease) {
+            if let Err(problem) = lease::check(&instance, shortest_lease) {
                 context.findings.add(at, problem);
             }
             move_to_vmac(&mut instance);

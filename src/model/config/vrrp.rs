@@ -86,10 +86,8 @@ impl Auth {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Lease {
-    /// Replaced by a number once all instances are known.
-    #[default]
-    Automatic,
     Seconds(u32),
+    #[default]
     Off,
 }
 

@@ -166,7 +166,7 @@ impl Site {
             (slot == 2, "track_script { extra }".to_owned()),
             (sketch.vmac, "use_vmac".to_owned()),
             (sketch.no_accept, "no_accept".to_owned()),
-            (!sketch.leased, "vip_lease off".to_owned()),
+            (sketch.leased, "vip_lease 5".to_owned()),
             (sketch.route, format!("virtual_routes {{\n203.0.113.{}/28 via 192.0.2.254\n}}", 16 * slot)),
             (sketch.rule, format!("virtual_rules {{\nfrom {} table 7 priority {}\n}}", Site::vip(slot), 100 + slot)),
         ];

@@ -54,15 +54,17 @@ fn kernel(host: &Host, facts: &mut Facts, aliases: &mut Vec<(String, String)>) {
         }
         for address in link["addr_info"].as_array().unwrap() {
             let label = address["label"].as_str().unwrap_or(interface);
-            let deprecated = if address["deprecated"] == true { " deprecated" } else { "" };
+            let flags: String = ["deprecated", "dynamic", "noprefixroute"]
+                .iter()
+                .filter(|flag| address[**flag] == true)
+                .map(|flag| format!(" {flag}"))
+                .collect();
             let prefix = format!("{}/{}", address["local"].as_str().unwrap(), address["prefixlen"]);
-            facts.insert(format!("{name}: address {prefix} on {interface}"), format!("{label}{deprecated}"));
+            facts.insert(format!("{name}: address {prefix} on {interface}"), format!("{label}{flags}"));
         }
     }
     for line in routing.lines() {
-        // A leased address's route counts down with it.
-        let words = line.split_whitespace().filter(|word| *word != "expires" && !word.ends_with("sec"));
-        facts.insert(format!("{name}: {}", words.collect::<Vec<_>>().join(" ")), "there".into());
+        facts.insert(format!("{name}: {}", line.trim_end()), "there".into());
     }
     if host.within(|| Path::new("/proc/thread-self/net/ip_vs").exists()) {
         let mut service = String::new();
