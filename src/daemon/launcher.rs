@@ -8,8 +8,8 @@ use nix::sys::stat::{Mode, umask};
 
 use super::binary::{self, Handover};
 use super::options::Options;
-use super::pidfile;
 use super::supervisor::Supervisor;
+use super::{core_dump, pidfile};
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
@@ -60,6 +60,9 @@ fn try_launch(options: &Options, handover: Option<Handover>) -> Result<u8, Launc
         umask(Mode::from_bits_truncate(mask));
     }
     let lock = pidfile::lock(&options.pid_file)?;
+    if let Err(error) = set_up_core_dumps(options) {
+        eprintln!("keepalived: cannot set up core dumps: {}", describe(&error));
+    }
     if options.foreground {
         return Ok(Supervisor::new(options, program, lock, None)?.run(Start::First));
     }
@@ -94,6 +97,13 @@ pub fn in_child(work: impl Fn() -> u8) -> u8 {
             status
         }
     }
+}
+
+fn set_up_core_dumps(options: &Options) -> io::Result<()> {
+    if options.core_dump {
+        core_dump::allow()?;
+    }
+    options.core_pattern.as_ref().map_or(Ok(()), |pattern| core_dump::set_pattern(pattern, options))
 }
 
 fn check_privileges() -> Result<(), LaunchError> {

@@ -3,6 +3,7 @@
 
 mod binary;
 mod coordinator;
+mod core_dump;
 mod effects;
 mod errands;
 mod guard;

@@ -39,6 +39,8 @@ usage: keepalived [options]
   -r, --vrrp_pid FILE       write the worker's pid here (/run/vrrp.pid)
   -c, --checkers_pid FILE   the same (/run/checkers.pid)
   -u, --umask MASK          the umask, in octal
+  -m, --core-dump           allow core dumps
+  -M, --core-dump-pattern[=PATTERN]  and set the host's pattern for them meanwhile
       --socket FILE         the socket for keepalivedctl
       --sweep               remove what a daemon that was killed has left
       --signum NAME         print the signal for STOP, RELOAD, DATA, STATS, STATS_CLEAR or JSON
@@ -90,6 +92,8 @@ pub struct Options {
     pub checkers_pid: Option<PathBuf>,
     pub socket: Option<PathBuf>,
     pub umask: Option<u32>,
+    pub core_dump: bool,
+    pub core_pattern: Option<OsString>,
     /// keepalived's flags for features that this program lacks.
     pub ignored: Vec<&'static str>,
     pub halves: Halves,
@@ -179,7 +183,11 @@ impl Options {
                 Short('B' | 'X') | Long("no_bfd" | "all" | "release-vips" | "flush-log-file") => {}
                 Short('x') | Long("snmp") => options.ignored.push("--snmp"),
                 Short('a') | Long("address-monitoring") => options.log_addresses = true,
-                Short('m') | Long("core-dump") => options.ignored.push("--core-dump"),
+                Short('m') | Long("core-dump") => options.core_dump = true,
+                Short('M') | Long("core-dump-pattern") => {
+                    options.core_dump = true;
+                    options.core_pattern = Some(parser.optional_value().unwrap_or("core".into()));
+                }
                 Short('A') | Long("snmp-agent-socket") => {
                     parser.value()?;
                     options.ignored.push("--snmp-agent-socket");

@@ -21,7 +21,7 @@ use super::options::Options;
 use super::sweep::{self, Occasion};
 use super::systemd::{self, NotifyState};
 use super::worker::{self, EXIT_HUNG, EXIT_RESTART, Parameters};
-use super::{binary, pidfile, worker_pids};
+use super::{binary, core_dump, pidfile, worker_pids};
 use crate::model::script::Exit;
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
@@ -318,7 +318,10 @@ impl<'a> Supervisor<'a> {
 
     fn finish(mut self, status: u8) -> u8 {
         let options = self.options;
-        self.delegate(&|| worker_pids::remove(options));
+        self.delegate(&|| {
+            core_dump::restore_pattern(options);
+            worker_pids::remove(options);
+        });
         let deadline = Moment::now() + Duration::from_secs(ERRAND_SECONDS.into());
         while !self.errands.is_empty() && Moment::now() < deadline {
             self.idle(deadline);

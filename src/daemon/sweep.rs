@@ -116,6 +116,7 @@ fn sweep(options: &Options, occasion: Occasion) -> Result<usize, SweepError> {
         && let Ok(_start_waits) = pidfile::keep_out(&options.pid_file)
         && !store.has_worker()
     {
+        super::core_dump::restore_pattern(options);
         store.write_record(&record)?;
         store.tidy();
     }

@@ -149,3 +149,16 @@ fn pid_files_are_keepalived_s_and_readable_by_all() {
     daemon.stop();
     assert!(!a.sh("ls /run").contains(".pid"));
 }
+
+#[test]
+fn the_core_pattern_is_set_on_request_and_restored_even_after_a_restart() {
+    const PATTERN: &str = "/proc/sys/kernel/core_pattern";
+    let (_lab, a) = lone();
+    a.sh(&format!("echo usual >/run/pattern; mount --bind /run/pattern {PATTERN}"));
+    let daemon = a.start_as("prlimit --core=0:unlimited keepalived", &quick(100, ""), "-M/run/core");
+    daemon.restart();
+    assert_eq!(a.read(PATTERN), "/run/core");
+    assert_eq!(a.sh(&format!("prlimit --pid {} --core --raw --noheadings -o SOFT", daemon.worker())), "unlimited\n");
+    daemon.stop();
+    assert_eq!(a.read(PATTERN), "usual\n");
+}
