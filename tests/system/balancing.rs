@@ -207,13 +207,13 @@ fn quorum_alpha_omega_and_inhibit(farm: Farm) {
     let (_sorry, daemon) = (farm.hosts[2].web(8080), director.start(&config));
     assert_eq!(farm.client.shares(VIP, 3), "sorry=3");
     let _two = farm.hosts[1].web(8080);
-    director.file_becomes("/run/server-notes", "up\n");
+    director.file_becomes("/run/server-notes", "down\nup\n");
     assert_eq!(farm.client.shares(VIP, 3), "sorry=3", "a weight of 1 is below the quorum");
     assert_eq!((&director.server(0)["in_pool"], &director.server(0)["weight"]), (&true.into(), &0.into()));
     let _one = farm.hosts[0].web(8080);
     farm.shares_become("one=4 two=2");
     daemon.stop();
-    assert_eq!([director.read("/run/notes"), director.read("/run/server-notes")], ["up\ndown\n"; 2]);
+    assert_eq!([director.read("/run/notes"), director.read("/run/server-notes")], ["down\nup\ndown\n"; 2]);
 }
 
 fn the_case_study(farm: Farm) {

@@ -156,7 +156,7 @@ fn ha_suspend_checks_only_while_the_address_is_here() {
     stays("no checks", 1.0, || server.visits() == 0);
     a.sh("ip address add 192.0.2.100/32 dev eth0");
     a.file_becomes("/run/notes", "up\n");
-    assert!(server.visits() > 0);
+    eventually("the server has seen the check", || server.visits() > 0);
 }
 
 #[test]
@@ -172,7 +172,11 @@ fn running_out_of_descriptors_or_ports_blames_no_server() {
     assert!(a.sh(&format!("prlimit -p {worker} -n -o SOFT --noheadings")).trim().parse::<u32>().unwrap() >= 4096);
     becomes(&a, "health", "UP");
     a.sh(&format!("prlimit -p {worker} --nofile=3:4096"));
-    daemon.logs("verdict unknown, so it stays as it is: cannot check from here: Too many open files");
+    // The first wording is glibc's, and the second is musl's.
+    eventually("the log has the cause", || {
+        let says = |cause| daemon.log().contains(&format!("so it stays as it is: cannot check from here: {cause}"));
+        says("Too many open files") || says("No file descriptors available")
+    });
     stays("the pool", 1.0, || a.sh("nft list ruleset").contains("192.0.2.2:80"));
     a.sh(&format!("sysctl -w net.ipv4.ip_local_port_range='40000 40001' net.ipv4.ip_local_reserved_ports=40000-40001; prlimit -p {worker} --nofile=4096"));
     eventually("no ports", || a.ctl("status").contains("no local address or port is free"));

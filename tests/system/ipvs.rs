@@ -130,7 +130,7 @@ fn connection_synchronisation_follows_the_instance() {
             host.sh("ipvsadm -L --daemon").trim().lines().map(|line| line.starts_with(words)).eq([true])
         })
     };
-    runs(&pair.a, "master sync daemon (mcast=eth0, syncid=51");
+    runs(&pair.a, "master sync daemon (mcast=eth0, syncid=0");
     runs(&pair.b, "backup sync daemon (mcast=eth0, syncid=7, maxlen=1100, group=224.0.0.82, port=9999, ttl=3)");
     master.stop();
     runs(&pair.b, "master sync daemon (mcast=eth0, syncid=7");

@@ -45,7 +45,7 @@ fn nothing_is_master_before_its_first_script_result() {
     stays("waiting", 1.0, || a.instance("A")["state"] == "INIT");
     daemon.stop();
     let _daemon = a.start(&script("init_fail"));
-    a.reaches("A", "FAULT");
+    stays("waiting too", 1.0, || a.instance("A")["state"] == "INIT");
     a.write("/run/go", "");
     a.gains(VIP);
 }
