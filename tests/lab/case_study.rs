@@ -125,7 +125,7 @@ pub fn play(dataplane: &str, say: &dyn Fn(&str)) {
 
     say("FAULT: director1 loses power.");
     [0, 1].into_iter().for_each(|lan| site.lab.cable(first, lan, false));
-    daemon.kill();
+    daemon.kill_by_name();
     recovers(&["web2"]);
     leads(second, &[VIP, GATEWAYS[0], SECOND_VIP, GATEWAYS[1]]);
     assert_eq!(client.fetch(SECOND_VIP), "web3");

@@ -30,6 +30,29 @@ impl Daemon {
         self.replaces(worker);
     }
 
+    #[track_caller]
+    pub fn guard(&self) -> i32 {
+        let is_guard =
+            |pid: &i32| std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name == "vrrp-guard\n");
+        let mut found = None;
+        eventually("there is a guard", || {
+            found = self.host.processes().into_iter().find(is_guard);
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
+    /// As `killall -9 keepalived` does.
+    pub fn kill_by_name(mut self) {
+        let both = [self.pid(), self.worker()];
+        for signal in [Signal::SIGSTOP, Signal::SIGKILL] {
+            for pid in both {
+                send_signal(pid, signal);
+            }
+        }
+        self.exit_status();
+    }
+
     /// Returns once a worker other than `old` answers.
     #[track_caller]
     pub fn replaces(&self, old: i32) {

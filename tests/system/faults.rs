@@ -6,12 +6,12 @@ use nix::unistd::Pid;
 use crate::prelude::*;
 
 #[test]
-fn the_vip_of_a_killed_or_frozen_daemon_leaves_by_itself_and_takes_nothing_with_it() {
+fn a_leased_vip_leaves_by_itself_and_takes_nothing_with_it() {
     for signal in [SIGKILL, SIGSTOP] {
         let (_lab, a) = lone();
         let _daemon = a.start(&router(
             255,
-            "virtual_ipaddress {\n192.0.2.100/24\n203.0.113.100/24\n}\nvirtual_ipaddress_excluded { 2001:db8::100/64 }",
+            "vip_lease 5\nvirtual_ipaddress {\n192.0.2.100/24\n203.0.113.100/24\n}\nvirtual_ipaddress_excluded { 2001:db8::100/64 }",
         ));
         a.gains(VIP6);
         a.sh("ip address add 203.0.113.5/24 dev eth0");
@@ -53,7 +53,7 @@ fn dont_respawn_exits_and_a_killed_supervisor_takes_its_worker_down_cleanly() {
     let mut daemon = a.start_with(&quick(100, ""), "-R");
     send_signal(daemon.worker(), SIGABRT);
     assert_eq!(daemon.exit_status(), Some(1));
-    let daemon = a.start(&quick(100, "vip_lease off"));
+    let daemon = a.start(&quick(100, ""));
     a.gains(VIP);
     daemon.signal(SIGKILL);
     eventually("a clean stop", || a.processes().is_empty() && !a.has(VIP));
@@ -87,10 +87,8 @@ fn leftovers_are_swept_even_if_the_configuration_has_forgotten_them() {
     let (_lab, a) = lone();
     let look = || a.sh("ip -br address; ip route; ip rule; nft list ruleset; sysctl net.ipv4.conf.eth0.arp_ignore");
     let before = look();
-    let old = quick(
-        255,
-        "vip_lease off\nvirtual_routes { 203.0.113.0/24 dev eth0 }\nvirtual_rules { from 192.0.2.100 table 7 }",
-    ) + &renamed(&quick(100, "use_vmac\nno_accept\nvirtual_ipaddress { 192.0.2.101 }"), "B", 52)
+    let old = quick(255, "virtual_routes { 203.0.113.0/24 dev eth0 }\nvirtual_rules { from 192.0.2.100 table 7 }")
+        + &renamed(&quick(100, "use_vmac\nno_accept\nvirtual_ipaddress { 192.0.2.101 }"), "B", 52)
         + "virtual_server 192.0.2.100 80 { real_server 127.0.0.1 80 }\nstatic_ipaddress { 192.0.2.102 }";
     let daemon = a.start(&old);
     a.gains("192.0.2.101");
@@ -168,7 +166,7 @@ fn what_is_removed_is_restored_and_announced_until_it_becomes_a_fight() {
 fn after_a_netlink_overrun_the_state_is_read_afresh() {
     let (lab, a) = lone();
     lab.plug(&a, 1, "");
-    let daemon = a.start(&quick(100, "vip_lease off\ntrack_interface { eth1 weight -9 }"));
+    let daemon = a.start(&quick(100, "track_interface { eth1 weight -9 }"));
     a.gains(VIP);
     a.write(
         "/run/batch",

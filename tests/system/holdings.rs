@@ -33,8 +33,8 @@ fn everything_is_made_as_written_and_a_stop_leaves_the_host_as_it_was() {
     eventually("the last rule", || a.sh("ip -6 rule").contains("prohibit"));
     let now = a.sh(EVERYTHING).split_whitespace().collect::<Vec<_>>().join(" ").replace("proto 18", "proto keepalived");
     for line in [
-        "inet 192.0.2.100/24 brd 192.0.2.255 scope global secondary dynamic eth0:web",
-        "inet 198.51.100.100/25 scope link dynamic eth1",
+        "inet 192.0.2.100/24 brd 192.0.2.255 scope global secondary eth0:web",
+        "inet 198.51.100.100/25 scope link eth1",
         "inet 203.0.113.78/32 scope global eth0",
         "203.0.113.0/28 via 192.0.2.254 dev eth0 proto keepalived src 192.0.2.100 metric 7 mtu 1400",
         "203.0.113.16/28 proto keepalived nexthop via 192.0.2.253 dev eth0 weight 1 nexthop via 192.0.2.254",
@@ -79,7 +79,7 @@ fn thousands_of_addresses_do_not_delay_an_advert() {
     let Pair { lab: _lab, a, client, .. } = Pair::new();
     let wire = client.capture();
     let daemon =
-        a.start(&quick(100, "garp_master_repeat 1\nvirtual_ipaddress_excluded {\n~SEQ(N,1,250) ~SEQ(M,25,32) 203.0.113.${N}/${M}\n~SEQx(N,1,300) 2001:db8:5::${N}\n}"));
+        a.start(&quick(100, "vip_lease 5\ngarp_master_repeat 1\nvirtual_ipaddress_excluded {\n~SEQ(N,1,250) ~SEQ(M,25,32) 203.0.113.${N}/${M}\n~SEQx(N,1,300) 2001:db8:5::${N}\n}"));
     eventually("the last is announced", || !wire.announcements("2001:db8:5::12c").is_empty());
     stays("they outlive a lease", 6.0, || a.addresses().len() > 2300);
     assert!(wire.longest_gap("192.0.2.1", 51) < 0.9, "a backup would have taken over");
@@ -99,9 +99,9 @@ fn leases_can_be_set_or_turned_off_and_dash_v_leaves_permanent_addresses() {
     };
     let daemon = a.start_with(&quick(100, "vip_lease 600"), "-V");
     eventually("600 s", || (400..=600).contains(&lifetime()));
-    daemon.reload(&quick(100, "vip_lease off"));
-    assert_eq!(lifetime(), u32::MAX);
     daemon.reload(&quick(100, ""));
+    assert_eq!(lifetime(), u32::MAX);
+    daemon.reload(&quick(100, "vip_lease 5"));
     assert!((1..=5).contains(&lifetime()));
     daemon.stop();
     assert_eq!(lifetime(), u32::MAX);

@@ -118,7 +118,10 @@ fn no_stray_signal_ends_the_daemon_or_reaches_its_scripts() {
     let (_lab, a) = lone();
     a.script("/run/note", "grep SigIgn /proc/$$/status >/run/notes");
     let daemon = a.start(&router(255, "notify_master /run/note"));
-    a.file_becomes("/run/notes", "SigIgn:\t0000000000000000\n");
+    eventually("the script has run", || a.read("/run/notes").ends_with('\n'));
+    let ignored = u64::from_str_radix(a.read("/run/notes").trim_start_matches("SigIgn:").trim(), 16).unwrap();
+    // Signals 32 and 33 are the C library's, and its posix_spawn leaves them ignored.
+    assert_eq!(ignored & !(0b11 << 31), 0, "{ignored:x}");
     let worker = daemon.worker();
     let all: String = a.processes().iter().map(|pid| format!(" {pid}")).collect();
     a.sh(&format!("for signal in QUIT ALRM VTALRM PROF IO PWR $(seq 37 64); do kill -$signal {all}; done"));

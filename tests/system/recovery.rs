@@ -100,7 +100,7 @@ fn a_notify_script_that_was_queued_at_a_crash_is_run() {
 #[test]
 fn a_stored_configuration_of_another_user_is_not_run() {
     let (_lab, a) = lone();
-    let stored = || a.read("/run/keepalived/config");
+    let stored = || a.read("/run/keepalived-rs/config");
     let daemon = a.start(&quick(100, "virtual_ipaddress { 192.0.2.66 }"));
     eventually("the configuration is stored", || !stored().is_empty());
     let other = stored();
@@ -108,7 +108,7 @@ fn a_stored_configuration_of_another_user_is_not_run() {
     eventually("the next is stored", || stored() != other);
     a.gains(VIP);
     a.write("/run/other", other);
-    a.sh("chown nobody /run/other; chmod 600 /run/other; mv /run/other /run/keepalived/config");
+    a.sh("chown nobody /run/other; chmod 600 /run/other; mv /run/other /run/keepalived-rs/config");
     daemon.crash();
     a.reaches("A", "MASTER");
     assert_eq!(a.instance("A")["addresses"], serde_json::json!(["192.0.2.100/32"]));
@@ -187,7 +187,7 @@ fn an_instance_that_is_renamed_across_a_restart_keeps_its_yield() {
 fn an_instance_that_is_removed_across_a_restart_loses_its_vip_and_says_so() {
     let (_lab, a) = lone();
     notebook(&a);
-    let extra = "vip_lease off\nvirtual_ipaddress { 192.0.2.101 }\nnotify_fault \"/run/note fault\"";
+    let extra = "virtual_ipaddress { 192.0.2.101 }\nnotify_fault \"/run/note fault\"";
     let daemon = a.start(&(router(255, "") + &renamed(&router(255, extra), "B", 52)));
     a.gains("192.0.2.101");
     daemon.restart_with(&router(255, ""));
@@ -245,7 +245,7 @@ fn a_restart_fails_if_the_new_binary_passes_its_test_and_then_cannot_be_executed
     let _daemon = start_installed(&a, &router(255, ""));
     a.gains(VIP);
     let monitor = a.monitor();
-    a.script("/run/once", &format!("chmod -x {INSTALLED}; exec keepalived \"$@\""));
+    a.script("/run/once", &format!("chmod a-x {INSTALLED}; exec keepalived \"$@\""));
     a.install(Path::new("/run/once"));
     a.fails(1, "keepalivedctl restart");
     a.reaches("A", "MASTER");
@@ -389,7 +389,7 @@ fn the_wait_for_an_election_outlasts_a_crash_and_a_restart() {
     let daemon = a.start(&router(150, "advert_int 2"));
     // With no peer, a yield waits for as long as an election can take.
     let mut order = a.launch("keepalivedctl yield A");
-    eventually("the yield is stored", || a.read("/run/keepalived/state").contains("\"yielded\":true"));
+    eventually("the yield is stored", || a.read("/run/keepalived-rs/state").contains("\"yielded\":true"));
     daemon.restart();
     daemon.crash();
     daemon.crash();
@@ -438,7 +438,7 @@ fn a_notify_script_that_is_running_at_a_crash_still_holds_up_the_next() {
     let hooks = "notify_master /run/slow\nnotify_fault \"/run/note fault\"\ntrack_file { f }";
     let rest = "global_defs { notify_timeout 60 }\ntrack_file f { file /run/f weight 0 }";
     let daemon = a.start(&(quick(100, hooks) + rest));
-    eventually("the script's start is stored", || a.read("/run/keepalived/state").contains("\"running\""));
+    eventually("the script's start is stored", || a.read("/run/keepalived-rs/state").contains("\"running\""));
     daemon.crash();
     a.write("/run/f", "1");
     a.reaches("A", "FAULT");

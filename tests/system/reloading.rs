@@ -18,8 +18,7 @@ fn only_what_changed_is_touched_and_results_carry_over() {
         settled(&pair, &config("virtual_ipaddress_excluded { 192.0.2.101 192.0.2.102 }", SERVICE), &quick(100, ""));
     eventually("down", || a.server(0)["health"] == "DOWN" && a.read("/run/notes").contains("MASTER"));
     let (notes, wire) = (a.read("/run/notes"), pair.client.capture());
-    let _monitor = a.launch("sh -c 'ip monitor address >/run/events'");
-    eventually("the monitor is listening", || a.read("/run/events").contains("192.0.2.102"));
+    let monitor = a.monitor();
 
     let new = config(
         "virtual_ipaddress_excluded { 192.0.2.101 192.0.2.103 }",
@@ -36,7 +35,7 @@ fn only_what_changed_is_touched_and_results_carry_over() {
         daemon.signal(SIGHUP);
         a.instance("A")["effective_priority"] == 140 && a.server(0)["health"] == "DOWN"
     });
-    assert_eq!(a.read("/run/events").matches("Deleted").count(), 1);
+    assert_eq!(monitor.deleted_addresses(), ["192.0.2.102/32"]);
     assert_eq!((a.read("/run/notes"), &pair.b.instance("A")["takeovers"]), (notes, &0.into()));
     assert!(wire.longest_gap("192.0.2.1", 51) < 0.9);
 }

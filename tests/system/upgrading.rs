@@ -189,6 +189,7 @@ fn nobody_notices_an_upgrade_with(ctl: &Path) {
 
     network_lacks(a, &DROPPED);
     network_has(a, &KEPT);
+    assert_eq!(a.sh("ip address show dynamic"), "", "a lease is left");
     assert_eq!(
         monitor.deleted_addresses(),
         ["192.0.2.103/32", "192.0.2.110/32", "192.0.2.121/32", "2001:db8::110/128"]

@@ -12,7 +12,7 @@ use crate::lab::{Host, peer_program, wait};
 
 /// The label that says whether the daemon took the file.
 pub const STARTS: &str = "starts";
-const STORED: &str = "/run/keepalived/config";
+const STORED: &str = "/run/keepalived-rs/config";
 const PATIENCE: f64 = 120.0;
 
 /// keepalived reads each half of a file in a process of its own.
