@@ -3,6 +3,7 @@
 
 mod dumps;
 mod ipvs;
+mod neighbours;
 mod notices;
 mod routers;
 mod view;
