@@ -2,10 +2,10 @@
 
 use crate::prelude::*;
 
-const TOP: &str = env!("CARGO_MANIFEST_DIR");
+pub const TOP: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Gives a host writable copies of these folders, so that installing there touches nothing else.
-fn overlay(host: &Host, folders: &str) {
+pub fn overlay(host: &Host, folders: &str) {
     host.sh(&format!(
         "for d in {folders}; do mkdir -p /run/upper$d /run/work$d; mount -t overlay none -o lowerdir=$d,upperdir=/run/upper$d,workdir=/run/work$d $d; done"
     ));
@@ -72,7 +72,7 @@ fn install_and_uninstall_honour_their_paths_and_keep_the_configuration() {
     assert_has(&host.read("/run/root/etc/init.d/keepalived"), "DAEMON=/opt/ka/sbin/keepalived\n");
     assert_has(
         &host.read("/run/root/opt/ka/lib/systemd/system/keepalived.service"),
-        "ExecReload=/opt/ka/sbin/keepalivedctl reload",
+        "ExecReload=/opt/ka/sbin/keepalivedctl --pid $MAINPID reload",
     );
     let complete = "COMP_LINE='keepalivedctl re'; COMP_POINT=16; COMP_WORDS=(keepalivedctl re); COMP_CWORD=1; _keepalived_rs keepalivedctl; echo ${COMPREPLY[*]}";
     host.write(
@@ -89,6 +89,9 @@ fn the_init_script_gives_lsb_statuses_under_dash_and_busybox() {
     for shell in ["dash", "env PATH=/run/applets /run/applets/sh"] {
         let (_lab, a) = lone();
         overlay(&a, "/etc");
+        if shell != "dash" {
+            a.sh("[ ! -d /lib/lsb ] || mount -t tmpfs none /lib/lsb");
+        }
         a.sh("mkdir /run/applets; for applet in sh cat grep sleep kill; do ln -s $(command -v busybox) /run/applets/$applet; done");
         a.sh(&format!(
             "printf '%s\\n' DAEMON={}/keepalived CONFIG={CONFIG} DAEMON_ARGS=-G >/etc/default/keepalived",
@@ -105,6 +108,15 @@ fn the_init_script_gives_lsb_statuses_under_dash_and_busybox() {
         a.gains(VIP);
         a.write(CONFIG, "}");
         expect(&[("reload", 1), ("restart", 1), ("status", 0), ("stop", 0), ("status", 3), ("start", 1)]);
+        assert!(!a.has(VIP));
+        a.write(CONFIG, quick(100, ""));
+        expect(&[("start", 0)]);
+        a.gains(VIP);
+        for signal in [SIGSTOP, SIGKILL] {
+            a.signal_all(signal);
+        }
+        eventually("all are gone", || a.processes().is_empty());
+        expect(&[("status", 1), ("stop", 0)]);
         assert!(!a.has(VIP));
         a.write("/run/keepalived.pid", "1\n");
         expect(&[("status", 1), ("stop", 0)]);
