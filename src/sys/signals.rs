@@ -38,11 +38,15 @@ pub fn block(signals: &[i32]) -> io::Result<()> {
 
 /// Ignores the signals that would end this process, and that mean nothing to it.
 pub fn ignore_strays() {
-    let named =
-        [libc::SIGQUIT, libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF, libc::SIGIO, libc::SIGPWR, libc::SIGXFSZ];
-    let all = named.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX());
-    for signal in all.filter(|signal| !COMMANDS.contains(signal)) {
-        // SAFETY: ignoring involves no handler code.
+    use libc::{
+        SIGABRT, SIGBUS, SIGCHLD, SIGCONT, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP, SIGTSTP, SIGTTIN, SIGTTOU,
+    };
+    const CRASHES: [i32; 7] = [SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP];
+    const JOB_CONTROL: [i32; 5] = [SIGCHLD, SIGCONT, SIGTSTP, SIGTTIN, SIGTTOU];
+    let has_meaning =
+        |signal: &i32| COMMANDS.contains(signal) || CRASHES.contains(signal) || JOB_CONTROL.contains(signal);
+    for signal in (1..=libc::SIGRTMAX()).filter(|signal| !has_meaning(signal)) {
+        // SAFETY: ignoring involves no handler code. The call refuses the signals that cannot be ignored.
         unsafe { libc::signal(signal, libc::SIG_IGN) };
     }
 }

@@ -70,6 +70,10 @@ pub fn set_umask_of_children(mask: u32) {
     UMASK.store(mask, Ordering::Relaxed);
 }
 
+pub fn umask_of_children() -> u32 {
+    UMASK.load(Ordering::Relaxed)
+}
+
 /// All that the child needs, made beforehand, since it may not allocate.
 struct Launch<'a> {
     paths: Vec<CString>,
@@ -159,7 +163,7 @@ impl Launch<'_> {
             unsafe { libc::signal(signal, libc::SIG_DFL) };
         }
         SigSet::empty().thread_set_mask()?;
-        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(UMASK.load(Ordering::Relaxed)));
+        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(umask_of_children()));
         if let Some((soft, hard)) = self.file_limit {
             setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
         }

@@ -124,7 +124,9 @@ fn no_stray_signal_ends_the_daemon_or_reaches_its_scripts() {
     assert_eq!(ignored & !(0b11 << 31), 0, "{ignored:x}");
     let worker = daemon.worker();
     let all: String = a.processes().iter().map(|pid| format!(" {pid}")).collect();
-    a.sh(&format!("for signal in QUIT ALRM VTALRM PROF IO PWR $(seq 37 64); do kill -$signal {all}; done"));
+    a.sh(&format!(
+        "for signal in QUIT ALRM VTALRM PROF IO PWR XCPU XFSZ 16 $(seq 37 64); do kill -$signal {all}; done"
+    ));
     eventually("37 asks for JSON", || a.exists("/run/keepalived.json"));
     assert_eq!(daemon.worker(), worker);
     daemon.stop();
@@ -164,4 +166,14 @@ fn the_core_pattern_is_set_on_request_and_restored_even_after_a_restart() {
     assert_eq!(a.sh(&format!("prlimit --pid {} --core --raw --noheadings -o SOFT", daemon.worker())), "unlimited\n");
     daemon.stop();
     assert_eq!(a.read(PATTERN), "usual\n");
+}
+
+#[test]
+fn the_dumps_take_the_umask() {
+    for (flags, mode) in [("", "600\n"), ("-u 022", "644\n")] {
+        let (_lab, a) = lone();
+        a.start_with(&quick(100, ""), flags).signal(SIGUSR2);
+        eventually("the dump", || a.exists("/run/keepalived.stats"));
+        assert_eq!(a.sh("stat -c %a /run/keepalived.stats"), mode);
+    }
 }

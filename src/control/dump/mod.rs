@@ -20,10 +20,11 @@ use crate::model::protocol::SHARED_DIRECTORY;
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
-use crate::sys::{describe, files};
+use crate::sys::{describe, files, spawn};
 
 /// Each holds the facts of every instance, so few may wait for a file system that does not answer.
 const MOST_WAITING: usize = 8;
+const READ_AND_WRITE: u32 = 0o666;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dump {
@@ -91,9 +92,10 @@ impl Dumper {
 fn write(dump: Dump, facts: &Facts) {
     let name = dump.file_name();
     let content = dump.render(facts);
+    let mode = READ_AND_WRITE & !spawn::umask_of_children();
     let write_in = |folder: &Path| {
         let path = folder.join(name);
-        files::replace(&path, content.as_bytes(), files::PRIVATE).map(|()| path)
+        files::replace(&path, content.as_bytes(), mode).map(|()| path)
     };
     // On a read-only root, only /run may be writable.
     match write_in(&env::temp_dir()).or_else(|_| write_in(SHARED_DIRECTORY.as_ref())) {
