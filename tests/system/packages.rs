@@ -37,9 +37,12 @@ fn the_packages_replace_each_other_and_a_purge_leaves_the_service_as_it_is() {
     {
         for enabled in [true, false] {
             let (_lab, a) = bare_host();
-            a.sh(first);
-            a.sh(second);
-            a.sh("/etc/init.d/keepalived restart");
+            // With no run level, invoke-rc.d starts nothing.
+            let install = |command: &str| a.sh(&format!("export RUNLEVEL=2; {command}"));
+            install(first);
+            a.gains(VIP);
+            install(second);
+            eventually("the new daemon runs", || a.status().is_object() == is_ours);
             a.gains(VIP);
             assert_eq!(a.sh("/usr/sbin/keepalived -v 2>&1").contains("keepalived-rs"), is_ours);
             assert_eq!(is_enabled(&a), [true; 2]);
