@@ -5,23 +5,19 @@ DESTDIR ?=
 CARGO ?= cargo
 CARGO_FLAGS ?=
 CARGO_TARGET_DIR ?= target
+TARGET ?= $$(rustc -vV | sed -n 's/^host: //p')
 RELEASE = $(CARGO_TARGET_DIR)/release
 
-SBIN = $(DESTDIR)$(PREFIX)/sbin
-BIN = $(DESTDIR)$(PREFIX)/bin
-SHARE = $(DESTDIR)$(PREFIX)/share
 UNITS = $(DESTDIR)$(PREFIX)/lib/systemd/system
-DOC = $(SHARE)/doc/keepalived-rs
-ETC = $(DESTDIR)/etc
-RELOCATE = sed 's|/usr/sbin/keepalived|$(PREFIX)/sbin/keepalived|g'
+INSTALL = DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' RELEASE='$(RELEASE)' UNITS='$(UNITS)' etc/install
 
 SETUP = tests/tools/setup
 ISOLATED = $(CARGO) --config 'target."cfg(all())".runner="tests/tools/isolated"'
-SCRIPTS = tests/tools/* etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
+SCRIPTS = tests/tools/* etc/cross etc/install etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
 COMPARED_WITH_IPVS = behaviour::ipvs::$(ONLY) meaning::ipvs::$(ONLY)
 PAGES = man/keepalived.8 man/keepalivedctl.8 man/keepalived.conf.5 man/genhash.1
 
-.PHONY: all demo test system-test compare lint soak fuzz bench lean static install uninstall deb
+.PHONY: all demo test system-test compare lint soak fuzz bench lean static ports install uninstall deb
 
 all:
 	$(CARGO) build --release --locked $(CARGO_FLAGS)
@@ -84,35 +80,23 @@ lean:
 			-- -C link-arg=-T'$(CURDIR)/etc/lean.ld' || exit; \
 	done
 
-# The same, linked statically, in target/static/TRIPLE/release.
+# The same, linked statically, in target/static/TARGET/release. LINKER names the target's C compiler.
 static:
-	RUSTFLAGS='-C target-feature=+crt-static' $(CARGO) build --release --locked --no-default-features \
-		--target-dir target/static --target "$$(rustc -vV | sed -n 's/^host: //p')"
+	etc/cross $(TARGET) build --release
+
+# ONLY=TARGET tries one.
+ports:
+	$(SETUP) build lab test ports
+	tests/tools/released
+	tests/tools/ports $(ONLY)
 
 # This builds only if there is no binary yet, so that `sudo make install` needs no cargo.
 install:
 	test -x $(RELEASE)/keepalived || $(MAKE) all
-	install -D -m 755 -t $(SBIN) $(RELEASE)/keepalived $(RELEASE)/keepalivedctl
-	install -D -m 755 -t $(BIN) $(RELEASE)/genhash
-	for page in $(PAGES); do install -D -m 644 -t $(SHARE)/man/man$${page##*.} $$page || exit; done
-	install -D -m 644 -t $(SHARE)/bash-completion/completions etc/completion/keepalivedctl
-	for name in keepalived genhash; do ln -sf keepalivedctl $(SHARE)/bash-completion/completions/$$name || exit; done
-	install -D -m 644 -t $(DOC) README.md LICENSE-MIT LICENSE-APACHE docs/*.md
-	install -D -m 644 -t $(DOC)/examples etc/examples/*.conf etc/init/openrc etc/init/procd
-	install -D -m 644 -t $(ETC)/keepalived etc/keepalived.conf.sample
-	install -d $(ETC)/init.d $(UNITS)
-	$(RELOCATE) etc/init/keepalived >$(ETC)/init.d/keepalived
-	$(RELOCATE) etc/init/keepalived.service >$(UNITS)/keepalived.service
-	chmod 755 $(ETC)/init.d/keepalived
-	chmod 644 $(UNITS)/keepalived.service
+	$(INSTALL) put
 
 uninstall:
-	rm -f $(SBIN)/keepalived $(SBIN)/keepalivedctl $(BIN)/genhash
-	for page in $(notdir $(PAGES)); do rm -f $(SHARE)/man/man$${page##*.}/$$page; done
-	for name in keepalived keepalivedctl genhash; do rm -f $(SHARE)/bash-completion/completions/$$name; done
-	rm -f $(ETC)/init.d/keepalived $(UNITS)/keepalived.service $(ETC)/keepalived/keepalived.conf.sample
-	rm -rf $(DOC)
-	rmdir $(ETC)/keepalived 2>/dev/null || true
+	$(INSTALL) remove
 
 deb: all
 	etc/debian/build

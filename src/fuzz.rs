@@ -301,8 +301,12 @@ mod properties {
         prop::collection::vec(select(pieces), 0..9).prop_map(|pieces| format!("HTTP/1.1 200 OK\r\n{}", pieces.concat()))
     }
 
+    fn cases() -> u32 {
+        std::env::var("PROPTEST_CASES").map_or(2000, |text| text.parse().unwrap())
+    }
+
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+        #![proptest_config(ProptestConfig { cases: cases(), rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
         fn any_bytes_are_safe_in_every_parser(bytes in prop::collection::vec(prop_oneof![any::<u8>(), 0..24u8], 0..120)) {

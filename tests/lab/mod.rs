@@ -73,8 +73,12 @@ pub fn peer_program(path: &str) -> String {
     format!("env LD_LIBRARY_PATH={} {program}", variable("PEER_LIBRARIES"))
 }
 
+/// The folder of the programs under test. `PROGRAMS` names another build's.
 pub fn programs() -> PathBuf {
-    Path::new(env!("CARGO_BIN_EXE_keepalived")).parent().unwrap().to_owned()
+    match std::env::var_os("PROGRAMS") {
+        Some(folder) => folder.into(),
+        None => Path::new(env!("CARGO_BIN_EXE_keepalived")).parent().unwrap().to_owned(),
+    }
 }
 
 struct Namespaces {

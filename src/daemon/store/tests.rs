@@ -76,6 +76,7 @@ fn the_released_state_is_read_whole_and_written_back_the_same() {
 }
 
 #[test]
+#[cfg_attr(target_endian = "big", ignore = "the released ledger holds a little-endian host's netlink messages")]
 fn the_released_ledger_is_read_whole() {
     let record = released_record();
     let ledger: serde_json::Value = serde_json::from_slice(&released("ledger")).unwrap();
@@ -112,6 +113,7 @@ fn the_other_entries_of_a_released_ledger_are_read_too() {
 }
 
 #[test]
+#[cfg_attr(target_endian = "big", ignore = "it starts from the released ledger")]
 fn what_is_written_is_read_back_the_same() {
     use std::os::unix::ffi::OsStrExt;
     let mut record = released_record();
