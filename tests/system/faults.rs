@@ -250,3 +250,18 @@ fn a_step_of_the_wall_clock_changes_nothing() {
         );
     }
 }
+
+#[test]
+fn a_link_with_an_oversized_message_hides_no_other_and_is_followed() {
+    let (lab, a) = lone();
+    a.write(
+        "/run/names",
+        (0..300).map(|n| format!("link property add dev eth0 altname n{n:0120}\n")).collect::<String>(),
+    );
+    a.sh("ip -batch /run/names");
+    lab.plug(&a, 1, "198.51.100.1/24");
+    let _daemon = a.start(&quick(100, "track_interface { eth1 }"));
+    a.gains(VIP);
+    lab.cable(&a, 0, false);
+    a.reaches("A", "FAULT");
+}

@@ -19,6 +19,8 @@ const IFLA_MTU: u16 = 4;
 const IFLA_LINK: u16 = 5;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_GROUP: u16 = 27;
+const IFLA_EXT_MASK: u16 = 29;
+const RTEXT_FILTER_SKIP_STATS: u32 = 8;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_INFO_DATA: u16 = 2;
 const IFLA_MACVLAN_MODE: u16 = 1;
@@ -106,7 +108,10 @@ impl Link {
 }
 
 pub fn links(netlink: &mut Netlink) -> io::Result<Vec<Link>> {
-    netlink.dump(&Message::new(libc::RTM_GETLINK, 0, &[0; HEADER]), Link::parse)
+    let mut request = Message::new(libc::RTM_GETLINK, 0, &[0; HEADER]);
+    // Only with some filter does the kernel make room for its longest link.
+    request.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
+    netlink.dump(&request, Link::parse)
 }
 
 /// Whether the current network namespace has this interface.

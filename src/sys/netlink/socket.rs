@@ -13,7 +13,7 @@ const NLM_F_ACK: u16 = 0x04;
 const NLM_F_DUMP_INTR: u16 = 0x10;
 const NLM_F_DUMP: u16 = 0x300;
 
-/// The kernel never puts more than 32 kB of a dump in one datagram.
+/// The kernel puts at most this much of a dump in one datagram, unless a single record is longer.
 const DATAGRAM: usize = 32 * 1024;
 /// Room for a burst of notifications.
 const SUBSCRIBER_BUFFER: usize = 2 << 20;
@@ -29,6 +29,10 @@ pub struct Netlink {
     sequence: u32,
     /// Its pages are touched only as far as replies reach.
     inbound: Vec<u8>,
+}
+
+fn no_reply() -> io::Error {
+    io::Error::other("the kernel did not reply")
 }
 
 impl Netlink {
@@ -64,10 +68,23 @@ impl Netlink {
 
     /// The next datagram, if one is queued. `ENOBUFS` means that some were lost.
     pub fn receive(&mut self) -> io::Result<Option<&[u8]>> {
+        match socket::recv(self.fd(), &mut [], MsgFlags::MSG_PEEK | MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT) {
+            Ok(length) => {
+                self.inbound.clear();
+                self.inbound.reserve(length);
+            }
+            Err(Errno::EAGAIN) => return Ok(None),
+            Err(errno) => return Err(errno.into()),
+        }
+        self.receive_short()
+    }
+
+    /// For acknowledgements, which always fit the buffer.
+    fn receive_short(&mut self) -> io::Result<Option<&[u8]>> {
         self.inbound.clear();
-        let spare = self.inbound.as_mut_ptr().cast();
-        // SAFETY: the buffer has room for `DATAGRAM` bytes.
-        let count = unsafe { libc::recv(self.fd.as_raw_fd(), spare, DATAGRAM, libc::MSG_DONTWAIT) };
+        let (spare, room) = (self.inbound.as_mut_ptr().cast(), self.inbound.capacity());
+        // SAFETY: the buffer has room for that many bytes.
+        let count = unsafe { libc::recv(self.fd.as_raw_fd(), spare, room, libc::MSG_DONTWAIT) };
         match Errno::result(count) {
             // SAFETY: the kernel has just written that many bytes.
             Ok(count) => unsafe { self.inbound.set_len(count as usize) },
@@ -97,7 +114,7 @@ impl Netlink {
         let sequence = self.send(std::slice::from_ref(message), flags)?;
         let mut consistent = true;
         loop {
-            let datagram = self.receive()?.ok_or_else(|| io::Error::other("the kernel did not reply"))?;
+            let datagram = self.receive()?.ok_or_else(no_reply)?;
             for reply in replies(datagram).filter(|reply| reply.sequence == sequence) {
                 if reply.flags & NLM_F_DUMP_INTR != 0 {
                     consistent = false;
@@ -111,7 +128,14 @@ impl Netlink {
     }
 
     pub fn execute(&mut self, message: &Message) -> io::Result<()> {
-        self.exchange(message, NLM_F_ACK, &mut |_| ()).map(drop)
+        let sequence = self.send(std::slice::from_ref(message), NLM_F_ACK)?;
+        loop {
+            let datagram = self.receive_short()?.ok_or_else(no_reply)?;
+            let mut own = replies(datagram).filter(|reply| reply.sequence == sequence);
+            if let Some(verdict) = own.find_map(|reply| reply.verdict()) {
+                return verdict;
+            }
+        }
     }
 
     /// Makes a request that has one answer, and returns the answer's body.
@@ -144,7 +168,7 @@ impl Netlink {
         let mut failures = Vec::new();
         let mut overrun = None;
         loop {
-            let datagram = match self.receive() {
+            let datagram = match self.receive_short() {
                 Ok(Some(datagram)) => datagram,
                 Ok(None) => break,
                 // So many errors came that some were lost. The others can still be read.
