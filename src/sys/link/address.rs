@@ -49,7 +49,8 @@ impl Assigned {
 }
 
 pub fn addresses(netlink: &mut Netlink) -> io::Result<Vec<Assigned>> {
-    netlink.dump(&Message::new(libc::RTM_GETADDR, 0, &[0; HEADER]), Assigned::parse)
+    let request = Message::new(libc::RTM_GETADDR, 0, &[0; HEADER]);
+    netlink.dump_merged(&request, Assigned::parse, |address| (address.link, address.prefix))
 }
 
 /// An address to be added, with the options of ip-address(8).

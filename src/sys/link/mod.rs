@@ -111,7 +111,7 @@ pub fn links(netlink: &mut Netlink) -> io::Result<Vec<Link>> {
     let mut request = Message::new(libc::RTM_GETLINK, 0, &[0; HEADER]);
     // Only with some filter does the kernel make room for its longest link.
     request.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
-    netlink.dump(&request, Link::parse)
+    netlink.dump_merged(&request, Link::parse, |link| link.index)
 }
 
 /// Whether the current network namespace has this interface.

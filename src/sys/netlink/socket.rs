@@ -1,5 +1,7 @@
 //! A netlink socket: requests, dumps and subscriptions.
 
+use std::collections::HashSet;
+use std::hash::Hash;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
@@ -150,16 +152,26 @@ impl Netlink {
         self.exchange(message, NLM_F_DUMP, each).map(drop)
     }
 
-    /// Collects a dump, starting again a few times if the table changes meanwhile.
+    /// Collects a dump, starting again a few times if the table changes meanwhile. It then fails.
     pub fn dump<T>(&mut self, message: &Message, parse: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
-        let mut found = Vec::new();
         for _ in 0..DUMP_ATTEMPTS {
-            found.clear();
+            let mut found = Vec::new();
             if self.exchange(message, NLM_F_DUMP, &mut |body| found.extend(parse(body)))? {
-                break;
+                return Ok(found);
             }
         }
-        Ok(found)
+        Err(io::Error::other("the table keeps changing while it is read"))
+    }
+
+    /// For a table that may never hold still. An interrupted dump can skip a record, so the attempts are
+    /// merged. They may then list one that has gone, so the caller must be following the table's events.
+    pub fn dump_merged<T, K: Hash + Eq>(
+        &mut self,
+        message: &Message,
+        parse: impl Fn(&[u8]) -> Option<T>,
+        key: fn(&T) -> K,
+    ) -> io::Result<Vec<T>> {
+        merge_attempts(key, |found| self.exchange(message, NLM_F_DUMP, &mut |body| found.extend(parse(body))))
     }
 
     /// Sends many requests in one call. Returns the position and error of each that failed.
@@ -191,5 +203,43 @@ impl Netlink {
             Some(error) if failures.is_empty() => Err(error),
             _ => Ok(failures),
         }
+    }
+}
+
+/// `attempt` returns whether its dump was whole.
+fn merge_attempts<T, K: Hash + Eq>(
+    key: fn(&T) -> K,
+    mut attempt: impl FnMut(&mut Vec<T>) -> io::Result<bool>,
+) -> io::Result<Vec<T>> {
+    let mut merged = Vec::new();
+    for _ in 0..DUMP_ATTEMPTS {
+        let mut found = Vec::new();
+        if attempt(&mut found)? {
+            return Ok(found);
+        }
+        let keys: HashSet<K> = found.iter().map(key).collect();
+        merged.retain(|earlier| !keys.contains(&key(earlier)));
+        found.append(&mut merged);
+        merged = found;
+    }
+    Ok(merged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_that_the_last_interrupted_dump_skips_is_still_listed() {
+        let mut round = 0;
+        let merged = merge_attempts(
+            |record: &(usize, usize)| record.0,
+            |found| {
+                round += 1;
+                found.extend((1..=DUMP_ATTEMPTS).filter(|name| *name != round).map(|name| (name, round)));
+                Ok(false)
+            },
+        );
+        assert_eq!(merged.unwrap(), [(1, 5), (2, 5), (3, 5), (4, 5), (5, 4)]);
     }
 }
