@@ -6,7 +6,6 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,9 +13,10 @@ use std::time::Duration;
 
 use log::{Level, LevelFilter};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use syslog::{Facility, LogFormat, LoggerBackend, Severity};
+use syslog::Facility;
 
 use super::mailbox::{Reactor, Sender, channel};
+use super::syslog::Syslog;
 use super::watchdog::{Pulse, Watchdog};
 use crate::sys::clock::{LocalTime, Moment, unix_time};
 
@@ -24,8 +24,7 @@ use crate::sys::clock::{LocalTime, Moment, unix_time};
 const CAPACITY: usize = 10_000;
 const LONGEST_LINE: usize = 1000;
 const FLUSH_WAIT: Duration = Duration::from_millis(500);
-/// How long a healthy syslog gets to take a line of a burst.
-const SYSLOG_PATIENCE: Duration = Duration::from_millis(50);
+const LAST_WORDS_WAIT: Duration = Duration::from_millis(50);
 
 static QUEUE: OnceLock<Sender<Entry>> = OnceLock::new();
 static WAITING: AtomicUsize = AtomicUsize::new(0);
@@ -59,26 +58,14 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
 }
 
-/// The syslog crate's own RFC 3164 format stamps UTC where readers expect local time.
-struct LocalFormat(Facility);
-
-impl LogFormat<(u64, &str)> for LocalFormat {
-    fn format<W: Write>(&self, out: &mut W, severity: Severity, (time, line): (u64, &str)) -> syslog::Result<()> {
-        let (priority, time) = (self.0 as u8 | severity as u8, LocalTime::at(time).for_syslog());
-        write!(out, "<{priority}>{time} Keepalived[{}]: {line}", std::process::id()).map_err(syslog::Error::Write)
-    }
-}
-
 pub struct Sinks {
     to: Destinations,
-    syslog: Option<LoggerBackend>,
-    /// Lines that syslog has not taken since it last took one.
-    missed: usize,
+    syslog: Syslog,
 }
 
 impl Sinks {
     pub fn new(to: &Destinations) -> Sinks {
-        Sinks { to: to.clone(), syslog: None, missed: 0 }
+        Sinks { to: to.clone(), syslog: Syslog::new(to.facility.unwrap_or(Facility::LOG_DAEMON)) }
     }
 
     /// The file is opened each time, so that rotation needs no signal.
@@ -99,7 +86,7 @@ impl Sinks {
         };
         let stamped = || format!("{} {label}{line}\n", LocalTime::at(time));
         if !self.to.no_syslog {
-            self.tell_syslog(level, time, line);
+            self.syslog.add(level, time, line);
         }
         if self.to.console {
             _ = io::stderr().write_all(stamped().as_bytes());
@@ -114,49 +101,10 @@ impl Sinks {
         let stderr = io::stderr();
         self.to.console &= poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(1);
         self.write(level, unix_time(), line);
-    }
-
-    fn tell_syslog(&mut self, level: Level, time: u64, line: &str) {
-        // The second try is on a new connection, in case syslog has restarted.
-        let connected = self.syslog.is_some();
-        if !(self.send(level, time, line) || (connected && self.send(level, time, line))) {
-            self.missed += 1;
-        } else if self.missed > 0 {
-            let notice = format!("{} earlier lines did not reach syslog", std::mem::take(&mut self.missed));
-            self.syslog = None;
-            self.send(Level::Warn, time, &notice);
+        let give_up = Moment::now() + LAST_WORDS_WAIT;
+        while let Some(pause) = self.syslog.send_waiting().filter(|_| Moment::now() < give_up) {
+            std::thread::sleep(pause);
         }
-    }
-
-    fn send(&mut self, level: Level, time: u64, line: &str) -> bool {
-        // A syslog that has just failed is not waited for.
-        let patience = if self.missed == 0 { SYSLOG_PATIENCE } else { Duration::ZERO };
-        let Some(mut backend) = self.syslog.take().or_else(|| connect(patience).ok()) else { return false };
-        let severity = match level {
-            Level::Error => Severity::LOG_ERR,
-            Level::Warn => Severity::LOG_WARNING,
-            Level::Info => Severity::LOG_INFO,
-            Level::Debug | Level::Trace => Severity::LOG_DEBUG,
-        };
-        let sent = LocalFormat(self.to.facility.unwrap_or(Facility::LOG_DAEMON))
-            .format(&mut backend, severity, (time, line))
-            .is_ok();
-        self.syslog = sent.then_some(backend);
-        sent
-    }
-}
-
-fn connect(patience: Duration) -> io::Result<LoggerBackend> {
-    let socket = UnixDatagram::unbound()?;
-    socket.set_nonblocking(patience.is_zero())?;
-    socket.set_write_timeout(Some(patience).filter(|patience| !patience.is_zero()))?;
-    match socket.connect("/dev/log") {
-        Ok(()) => Ok(LoggerBackend::Unix(socket)),
-        // Some syslog daemons listen on a stream socket. mio connects without blocking.
-        Err(error) if error.raw_os_error() == Some(libc::EPROTOTYPE) => {
-            Ok(LoggerBackend::UnixStream(io::BufWriter::new(mio::net::UnixStream::connect("/dev/log")?.into())))
-        }
-        Err(error) => Err(error),
     }
 }
 
@@ -197,13 +145,21 @@ pub fn start<J: Clone + Display>(to: &Destinations, watchdog: &Watchdog<J>, job:
 }
 
 fn run(mut reactor: Reactor<Entry>, mut sinks: Sinks) {
-    while let Some(entry) = reactor.take_by(Moment::NEVER) {
-        match entry {
-            Entry::Line { level, time, text } => {
+    let mut flushes: Vec<Sender<()>> = Vec::new();
+    loop {
+        let pause = sinks.syslog.send_waiting();
+        if pause.is_none() {
+            for done in flushes.drain(..) {
+                done.send(());
+            }
+        }
+        match reactor.take_by(pause.map_or(Moment::NEVER, |pause| Moment::now() + pause)) {
+            Some(Entry::Line { level, time, text }) => {
                 sinks.write(level, time, &text);
                 WAITING.fetch_sub(1, Ordering::Relaxed);
             }
-            Entry::Flush(done) => done.send(()),
+            Some(Entry::Flush(done)) => flushes.push(done),
+            None => {}
         }
         if let count @ 1.. = DROPPED.swap(0, Ordering::Relaxed) {
             let line = format!("{count} log lines were dropped, because the log was not being read");

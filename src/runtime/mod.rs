@@ -5,4 +5,5 @@ pub mod logger;
 pub mod mailbox;
 pub mod program;
 pub mod receipt;
+mod syslog;
 pub mod watchdog;

@@ -124,3 +124,33 @@ fn a_full_standard_error_stops_nothing() {
     (0..3).for_each(|_| _ = a.ctl("reload"));
     daemon.stop();
 }
+
+/// Starts the daemon in the background, beside a syslog that the test reads.
+fn start_with_syslog(host: &Host, config: &str) -> UnixDatagram {
+    host.sh("mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3");
+    let syslog = host.within(|| UnixDatagram::bind("/dev/log").unwrap());
+    syslog.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
+    host.write(CONFIG, config);
+    host.sh(&format!("keepalived -f {CONFIG}"));
+    syslog
+}
+
+/// The lines up to the first that has `words`.
+fn read_until(syslog: &UnixDatagram, words: &str) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    while !lines.last().is_some_and(|line| line.contains(words)) {
+        let mut buffer = [0; 2048];
+        let count = syslog.recv(&mut buffer).unwrap_or_else(|_| panic!("no {words:?} after {:?}", lines.last()));
+        lines.push(String::from_utf8_lossy(&buffer[..count]).into_owned());
+    }
+    lines
+}
+
+#[test]
+fn a_syslog_that_stalls_for_seconds_loses_no_line() {
+    let (_lab, a) = lone();
+    let syslog = start_with_syslog(&a, &router(100, "~SEQ(N,1,900) typo${N}"));
+    a.gains(VIP);
+    let lines = read_until(&syslog, "BACKUP -> MASTER");
+    assert_eq!(lines.iter().filter(|line| line.contains("typo")).count(), 900);
+}
