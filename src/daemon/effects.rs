@@ -77,8 +77,8 @@ impl<'a> Executor<'a> {
     ) -> ControlFlow<Departure> {
         match effect {
             Effect::Log(level, line) => log!(level, "{line}"),
-            Effect::Event { subject, text } => {
-                info!("{subject}: {text}");
+            Effect::Event { level, subject, text } => {
+                log!(level, "{subject}: {text}");
                 self.control.offer(|| control::Command::Publish(protocol::Event { subject, text, time: unix_time() }));
             }
             Effect::Vrrp(interface, command) => self.threads.tell_vrrp(interface, command),

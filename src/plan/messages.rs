@@ -63,6 +63,7 @@ pub enum Effect {
     Log(Level, String),
     /// Is logged, and kept for `keepalivedctl events`.
     Event {
+        level: Level,
         subject: String,
         text: String,
     },

@@ -1,5 +1,7 @@
 //! Which scripts, FIFO lines and mails a piece of news calls for.
 
+use log::Level;
+
 use super::turn::Turn;
 use crate::model::config::{Command, Global, Hooks, RealServer, VirtualServer};
 use crate::model::notice::{Notice, Topic};
@@ -36,6 +38,13 @@ pub enum Direction {
 impl Direction {
     pub fn of(up: bool) -> Direction {
         if up { Direction::Up } else { Direction::Down }
+    }
+
+    pub fn level(self) -> Level {
+        match self {
+            Direction::Up => Level::Info,
+            Direction::Down => Level::Warn,
+        }
     }
 
     pub fn word(self) -> &'static str {

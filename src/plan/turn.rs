@@ -40,6 +40,10 @@ impl Turn {
 
     /// Logs a change, and keeps it for `keepalivedctl events`.
     pub fn event(&mut self, subject: &str, text: &str) {
-        self.push(Effect::Event { subject: subject.to_owned(), text: text.to_owned() });
+        self.event_at(Level::Info, subject, text);
+    }
+
+    pub fn event_at(&mut self, level: Level, subject: &str, text: &str) {
+        self.push(Effect::Event { level, subject: subject.to_owned(), text: text.to_owned() });
     }
 }

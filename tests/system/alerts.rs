@@ -154,3 +154,16 @@ fn a_syslog_that_stalls_for_seconds_loses_no_line() {
     let lines = read_until(&syslog, "BACKUP -> MASTER");
     assert_eq!(lines.iter().filter(|line| line.contains("typo")).count(), 900);
 }
+
+#[test]
+fn fault_and_down_are_logged_as_warnings() {
+    let (lab, a) = lone();
+    let service = "virtual_server 192.0.2.100 80 { delay_loop 0.2 real_server 127.0.0.1 81 { TCP_CHECK } }";
+    let syslog = start_with_syslog(&a, &(quick(100, "") + service));
+    let priority_of = |words: &str| read_until(&syslog, words).pop().unwrap()[..4].to_owned();
+    assert_eq!(priority_of("is DOWN"), "<28>");
+    lab.cable(&a, 0, false);
+    assert_eq!(priority_of("-> FAULT"), "<28>");
+    lab.cable(&a, 0, true);
+    assert_eq!(priority_of("FAULT -> BACKUP"), "<30>");
+}

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use log::Level;
+
 use crate::model::config::{Instance, Priority};
 use crate::model::holding::Holding;
 use crate::model::memory::{Identity, InstanceMemory};
@@ -190,7 +192,12 @@ impl Entry {
     fn enter(&mut self, state: State, cause: String, turn: &mut Turn) {
         turn.memory_changed = true;
         if state != self.memory.state {
-            turn.event(&self.spec.name, &format!("{} -> {}: {cause}", self.memory.state.name(), state.name()));
+            let level = if state == State::Fault { Level::Warn } else { Level::Info };
+            turn.event_at(
+                level,
+                &self.spec.name,
+                &format!("{} -> {}: {cause}", self.memory.state.name(), state.name()),
+            );
             self.memory.state = state;
             self.memory.since = turn.unix;
             self.memory.cause = cause;

@@ -93,7 +93,11 @@ impl Entry {
         let direction = Direction::of(health.up);
         let adjusted = self.memory.servers.get(&address).map_or(0, |known| known.adjustment) != health.adjustment;
         if flipped || !health.up {
-            notices.turn.event(&spec.name, &format!("server {address} is {}: {reason}", direction.word()));
+            notices.turn.event_at(
+                direction.level(),
+                &spec.name,
+                &format!("server {address} is {}: {reason}", direction.word()),
+            );
         } else if adjusted {
             let text = format!("server {address}: its checks change its weight by {}", health.adjustment);
             notices.turn.event(&spec.name, &text);
@@ -122,7 +126,7 @@ impl Entry {
             (false, false) => "it lacks its quorum of servers",
         };
         if !(first && reached) {
-            notices.turn.event(&self.spec.name, news);
+            notices.turn.event_at(Direction::of(reached).level(), &self.spec.name, news);
         }
         if reached || !first || self.spec.sorry.is_some() {
             notices.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));

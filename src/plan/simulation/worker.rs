@@ -174,7 +174,7 @@ impl Worker {
             match effect {
                 Effect::Log(_, line) if line.contains(".conf:") => {}
                 Effect::Log(_, line) => context.trace(format_args!("    {line}")),
-                Effect::Event { subject, text } => context.trace(format_args!("    {subject}: {text}")),
+                Effect::Event { subject, text, .. } => context.trace(format_args!("    {subject}: {text}")),
                 Effect::Record(record) => {
                     host.write_record(record);
                     self.post(Event::Recorded(Ok(())), context);
