@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
+
+use nix::sys::socket::{Shutdown, shutdown};
 
 use super::http;
 use crate::model::protocol::Request;
@@ -14,9 +17,9 @@ const CLIENT_TIME: Duration = Duration::from_secs(10);
 /// A follower that falls this far behind is dropped.
 const MOST_UNREAD: usize = 1 << 20;
 
-pub trait Stream: Read + Write + mio::event::Source + Send {}
+pub trait Stream: Read + Write + AsRawFd + mio::event::Source + Send {}
 
-impl<T: Read + Write + mio::event::Source + Send> Stream for T {}
+impl<T: Read + Write + AsRawFd + mio::event::Source + Send> Stream for T {}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ClientKind {
@@ -30,7 +33,7 @@ impl ClientKind {
     fn is_whole_request(self, received: &[u8]) -> bool {
         match self {
             ClientKind::Control => received.contains(&b'\n'),
-            ClientKind::Http => http::is_whole_head(received),
+            ClientKind::Http => http::can_be_answered(received),
         }
     }
 }
@@ -41,6 +44,8 @@ enum Stage {
     Waiting(Request),
     /// The connection is closed once all has been written.
     Replying,
+    /// Closing with input unread would reset the connection, and the client could lose the reply.
+    Lingering,
     /// The client is sent each event as it comes.
     Following,
 }
@@ -58,6 +63,7 @@ pub struct Client {
     pub kind: ClientKind,
     /// When the connection is closed, whatever its stage.
     pub deadline: Moment,
+    pub method: http::Method,
     stream: Box<dyn Stream>,
     stage: Stage,
     received: Vec<u8>,
@@ -69,6 +75,7 @@ impl Client {
         Client {
             kind,
             deadline: now + CLIENT_TIME,
+            method: http::Method::default(),
             stream,
             stage: Stage::Reading,
             received: Vec::new(),
@@ -76,8 +83,8 @@ impl Client {
         }
     }
 
-    pub fn has_asked(&self) -> bool {
-        !matches!(self.stage, Stage::Reading)
+    pub fn is_idle(&self) -> bool {
+        matches!(self.stage, Stage::Reading | Stage::Lingering)
     }
 
     pub fn is_following(&self) -> bool {
@@ -137,10 +144,24 @@ impl Client {
         match self.stage {
             Stage::Reading => self.read_request(&mut buffer),
             Stage::Waiting(_) => Ok(Progress::Pending),
-            Stage::Replying => Ok(Progress::Finished),
+            Stage::Replying if self.kind == ClientKind::Control => Ok(Progress::Finished),
+            Stage::Replying | Stage::Lingering => self.linger(&mut buffer),
             // A follower has nothing more to say, so a read that returns means that it has gone.
             Stage::Following => self.stream.read(&mut buffer).map(|_| Progress::Finished),
         }
+    }
+
+    fn linger(&mut self, buffer: &mut [u8]) -> io::Result<Progress> {
+        if matches!(self.stage, Stage::Replying) {
+            self.stage = Stage::Lingering;
+            shutdown(self.stream.as_raw_fd(), Shutdown::Write)?;
+        }
+        for _ in 0..MOST_UNREAD / buffer.len() {
+            if self.stream.read(buffer)? == 0 {
+                break;
+            }
+        }
+        Ok(Progress::Finished)
     }
 
     fn read_request(&mut self, buffer: &mut [u8]) -> io::Result<Progress> {

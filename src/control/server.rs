@@ -9,7 +9,7 @@ use mio::{Events, Interest, Token};
 
 use super::client::{Client, ClientKind, Progress, Stream};
 use super::dump::Dumper;
-use super::http::{self, MetricsListener};
+use super::http::{self, Failure, MetricsListener};
 use super::socket::{ControlSockets, SocketPaths};
 use super::{Command, Event, Reply, metrics};
 use crate::model::job::Job;
@@ -134,9 +134,7 @@ impl Server {
         for token in self.clients_that(|client| client.pending_request().is_some()) {
             match self.clients[&token].kind {
                 ClientKind::Control => self.refuse(token, CLOSING),
-                ClientKind::Http => {
-                    self.reply(token, &http::response("503 Service Unavailable", "The daemon is stopping.\n"))
-                }
+                ClientKind::Http => self.refuse_scrape(token, Failure::Unavailable),
             }
         }
         self.sockets.close();
@@ -166,9 +164,9 @@ impl Server {
 
     fn answer_scrapers(&mut self, status: Arc<Status>) {
         self.scraping = false;
-        let response = http::response("200 OK", &metrics::render(&status));
+        let page = metrics::render(&status);
         for token in self.clients_that(|client| client.kind == ClientKind::Http && client.pending_request().is_some()) {
-            self.reply(token, &response);
+            self.reply(token, &http::response(self.clients[&token].method, "200 OK", &page));
         }
     }
 
@@ -226,7 +224,7 @@ impl Server {
         if peers.len() < MOST_CLIENTS {
             return;
         }
-        let oldest_idle = peers.iter().filter(|token| !self.clients[token].has_asked()).min();
+        let oldest_idle = peers.iter().filter(|token| self.clients[token].is_idle()).min();
         if let Some(evicted) = oldest_idle.or(peers.iter().min()) {
             self.clients.remove(evicted);
         }
@@ -272,14 +270,22 @@ impl Server {
     }
 
     fn take_scrape(&mut self, token: Token, head: &[u8], now: Moment) {
-        if let Some(refusal) = http::refusal(head) {
-            self.reply(token, &refusal);
-            return;
+        let Some(client) = self.clients.get_mut(&token) else { return };
+        let (method, failure) = http::judge(head);
+        client.method = method;
+        if let Some(failure) = failure {
+            return self.refuse_scrape(token, failure);
         }
-        if !self.scraping {
-            self.scraping = self.ask(SCRAPE, Request::Metrics);
+        self.scraping = self.scraping || self.ask(SCRAPE, Request::Metrics);
+        if self.scraping {
+            self.await_answer(token, Request::Metrics, now);
+        } else {
+            self.refuse_scrape(token, Failure::Unavailable);
         }
-        self.await_answer(token, Request::Metrics, now);
+    }
+
+    fn refuse_scrape(&mut self, token: Token, failure: Failure) {
+        self.reply(token, &http::refusal(self.clients[&token].method, failure));
     }
 
     /// Returns false if the coordinator's mailbox is full.

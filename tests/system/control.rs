@@ -164,3 +164,30 @@ fn only_its_user_gets_in_and_bad_clients_affect_nothing() {
     assert!(a.get(endpoint("127.0.0.1", 9650), "/metrics", Duration::from_secs(10)).is_ok());
     assert!(footprint(daemon.worker())[1] < idle.len() as u64 && a.instance("A")["yielded"] == false);
 }
+
+#[test]
+fn the_metrics_listener_follows_http_s_rules() {
+    let (_lab, a) = lone();
+    let _daemon = a.start(&(quick(100, "") + "global_defs { metrics_listen 9650 }"));
+    let connect = || a.within(|| std::net::TcpStream::connect("127.0.0.1:9650"));
+    eventually("it listens", || connect().is_ok());
+    let long = format!("GET /metrics HTTP/1.0\r\nCookie: {}\r\n\r\n", "x".repeat(50_000));
+    for (request, status, has_body) in [
+        ("HEAD /metrics HTTP/1.1\r\nHost: a\r\n\r\n", "200", false),
+        ("\r\nGET http://a:9650/metrics?x=/ HTTP/1.1\r\nHost: a\r\n\r\n", "200", true),
+        ("GET /metrics HTTP/1.0\r\n\r\nGET /second", "200", true),
+        ("GET /metrics HTTP/1.1\r\n\r\n", "400", true),
+        ("GET /metrics\r\n\r\n", "400", true),
+        ("HEAD / HTTP/1.0\r\n\r\n", "404", false),
+        ("POST /metrics HTTP/1.0\r\nContent-Length: 2\r\n\r\nab", "405", true),
+        (&long, "431", true),
+        ("GET /metrics HTTP/3.0\r\n\r\n", "505", true),
+    ] {
+        let mut stream = connect().unwrap();
+        stream.write_all(request.as_bytes()).unwrap();
+        let reply = std::io::read_to_string(stream).unwrap();
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("no reply to {request:?}"));
+        assert_eq!((&head[9..12], !body.is_empty()), (status, has_body), "{request:?}");
+        assert!(head.contains("\r\nDate: ") && head.contains("\r\nAllow: GET, HEAD"), "{head}");
+    }
+}
