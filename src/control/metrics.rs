@@ -5,6 +5,7 @@ use std::fmt::Display;
 use serde_json::Number;
 
 use crate::model::pool::Admin;
+use crate::model::problem::Kind;
 use crate::model::status::{InstanceStatus, ServerHealth, ServerStatus, ServiceStatus, Status};
 use crate::model::vrrp::State;
 
@@ -75,6 +76,11 @@ pub fn render(status: &Status) -> String {
     page.single("reloads_total", "Reloads that were applied.", status.reloads);
     page.single("reloads_refused_total", "Reloads that were refused.", status.reloads_refused);
     page.single("stalled_jobs", "Jobs that are stalled; the status names them.", status.stalled.len() as u64);
+    page.begin("problems", "Problems of this kind; the status has their remedies.");
+    for Kind { name, severity } in Kind::ALL {
+        let count = status.problems.iter().flatten().filter(|problem| problem.kind == name).count();
+        page.sample(&format!("{},{}", label("kind", name), label("severity", severity.name())), count);
+    }
     add_instances(&mut page, &status.instances);
     page.begin("vrrp_stray_adverts_total", "Packets for no instance on the interface.");
     for (interface, count) in &status.stray_adverts {
@@ -162,19 +168,19 @@ mod tests {
     #[test]
     fn the_page_is_as_released_apart_from_newer_metrics() {
         let page = render(&serde_json::from_str(RELEASED).unwrap());
-        let (newer, released): (String, String) =
-            page.split_inclusive('\n').partition(|line| line.contains("keepalived_stalled_jobs"));
-        assert_eq!(released, include_str!("released/metrics.txt"));
-        assert!(newer.ends_with("\nkeepalived_stalled_jobs 0\n"), "{newer}");
+        let mut lines = page.lines();
+        for released in include_str!("released/metrics.txt").lines() {
+            assert!(lines.any(|line| line == released), "{released}");
+        }
     }
 
     #[test]
-    fn every_metric_is_in_the_manual_page() {
+    fn every_metric_and_kind_of_problem_is_in_the_manual_page() {
         let page = render(&Status::default());
         let names: Vec<&str> =
             page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
         assert!(!names.is_empty());
-        for name in names {
+        for name in names.into_iter().chain(Kind::ALL.map(|kind| kind.name)) {
             assert!(include_str!("../../man/keepalivedctl.8").contains(name), "{name} is not documented");
         }
     }

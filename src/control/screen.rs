@@ -5,10 +5,12 @@ use std::fmt::Display;
 use serde_json::Number;
 
 use crate::model::pool::Admin;
+use crate::model::problem::Problem;
 use crate::model::status::{InstanceStatus, ServerStatus, ServiceStatus, Status};
 use crate::runtime::logger::printable;
 
 const MOST_ADDRESSES_LISTED: usize = 3;
+const MOST_PROBLEMS_LISTED: usize = 50;
 const COLUMNS: usize = 6;
 
 enum Row {
@@ -39,13 +41,22 @@ pub fn render(status: &Status) -> String {
         let rows = status.services.iter().flat_map(service_rows);
         screen += &table(["SERVER", "HEALTH", "WEIGHT", "CONNS", "LATENCY", "LAST FAILURE"], rows);
     }
-    if !status.stalled.is_empty() {
-        screen.push('\n');
-    }
-    for stall in &status.stalled {
-        screen += &format!("STALLED for {}s: {}: {}\n", stall.seconds, printable(&stall.job), printable(&stall.cause));
+    if let Some(problems) = &status.problems {
+        screen += &problem_list(problems);
     }
     screen
+}
+
+fn problem_list(problems: &[Problem]) -> String {
+    let mut list = String::from(if problems.is_empty() { "\nNo problems.\n" } else { "\nPROBLEMS\n" });
+    for Problem { severity, subject, text, remedy, .. } in problems.iter().take(MOST_PROBLEMS_LISTED) {
+        let (subject, text, remedy) = (printable(subject), printable(text), printable(remedy));
+        list += &format!("{}: {subject}: {text}\n  remedy: {remedy}\n", severity.name());
+    }
+    if problems.len() > MOST_PROBLEMS_LISTED {
+        list += &format!("and {} more, which --json lists\n", problems.len() - MOST_PROBLEMS_LISTED);
+    }
+    list
 }
 
 /// A blank line, the titles, and the rows.

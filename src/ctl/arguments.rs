@@ -10,7 +10,7 @@ use crate::model::protocol::{Request, Target};
 
 pub const USAGE: &str = "\
 usage: keepalivedctl [--socket FILE | --pid PID] COMMAND
-  status [--json]                  instances and servers, and why they are as they are
+  status [--json | --check]        instances, servers and problems, or one line for monitoring
   events [--follow] [--json]       recent changes, with their causes
   yield NAME | --all               hand an instance or its group to the peer, and stay backup
   resume NAME | --all              take part in the election again
@@ -42,6 +42,8 @@ pub struct Invocation {
 pub enum Format {
     Text,
     Json,
+    /// `status --check`.
+    Summary,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,7 +75,7 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
             Long("pid") => daemon = Choice::Process(parser.value()?.parse()?),
             Short('h') | Long("help") => return Ok(Action::Help),
             Short('v') | Long("version") => return Ok(Action::Version),
-            Long(flag @ ("json" | "follow" | "all" | "wait" | "dry-run")) => flags.push(flag.to_owned()),
+            Long(flag @ ("json" | "check" | "follow" | "all" | "wait" | "dry-run")) => flags.push(flag.to_owned()),
             Short('f') => flags.push("follow".into()),
             Value(word) => words.push(word.string()?),
             _ => return Err(argument.unexpected().into()),
@@ -82,12 +84,16 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
     let (name, operands) = words.split_first().ok_or(UsageError::NoCommand)?;
     let mut command = Command { name, operands, flags };
     let request = command.request()?;
-    let json = matches!(request, Request::Status | Request::Events { .. }) && command.take_flag("json");
+    let format = match request {
+        Request::Status if command.take_flag("check") => Format::Summary,
+        Request::Status | Request::Events { .. } if command.take_flag("json") => Format::Json,
+        _ => Format::Text,
+    };
     let wait = matches!(request, Request::Order(_, Admin::Drained)) && command.take_flag("wait");
     if let Some(flag) = command.flags.first() {
         return Err(UsageError::ExtraFlag { command: name.clone(), flag: flag.clone() });
     }
-    let format = if json { Format::Json } else { Format::Text };
+
     Ok(Action::Run(Invocation { daemon, request, format, wait }))
 }
 

@@ -48,6 +48,10 @@ pub fn run(invocation: &Invocation) -> Result<(), Error> {
     }
 }
 
+pub fn fetch_status(invocation: &Invocation) -> Result<Status, Error> {
+    status(&super::locate::socket(&invocation.daemon, &invocation.request)?)
+}
+
 fn print(text: &str) -> Result<(), Error> {
     writeln!(io::stdout(), "{}", text.trim_end()).map_err(|_| Error::OutputClosed)
 }
@@ -100,7 +104,7 @@ fn show_status(socket: &Path, format: Format) -> Result<(), Error> {
     let reply = ask::<Status>(socket, &Request::Status)?;
     match format {
         Format::Json => print(&format!("{:#}", reply.json)),
-        Format::Text => print(&screen::render(&reply.content)),
+        Format::Text | Format::Summary => print(&screen::render(&reply.content)),
     }
 }
 
@@ -112,7 +116,7 @@ fn show_events(socket: &Path, follow: bool, format: Format) -> Result<(), Error>
         let Event { time, subject, text } = reply.content;
         match format {
             Format::Json => print(&reply.json.to_string())?,
-            Format::Text => print(&printable(&format!("{} {subject}: {text}", LocalTime::at(time))))?,
+            Format::Text | Format::Summary => print(&printable(&format!("{} {subject}: {text}", LocalTime::at(time))))?,
         }
     }
     if follow {

@@ -5,13 +5,12 @@ mod commands;
 mod connection;
 mod error;
 mod locate;
+mod summary;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use arguments::Action;
-
-use arguments::USAGE;
+use arguments::{Action, Format, USAGE};
 use error::Error;
 
 use crate::runtime::logger::printable;
@@ -24,6 +23,11 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         Ok(Action::Version) => return say(&format!("keepalivedctl ({VERSION})")),
         Err(error) => return usage_error("keepalivedctl", &error),
     };
+    if matches!(invocation.format, Format::Summary) {
+        let (verdict, line) = summary::summarise(commands::fetch_status(&invocation));
+        say(&printable(&line));
+        return ExitCode::from(verdict as u8);
+    }
     match commands::run(&invocation) {
         Ok(()) => ExitCode::SUCCESS,
         // A reader that has gone, such as head(1), ends the program quietly.

@@ -9,6 +9,7 @@ pub mod memory;
 pub mod nftables;
 pub mod notice;
 pub mod pool;
+pub mod problem;
 pub mod protocol;
 pub mod record;
 pub mod script;

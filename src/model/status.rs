@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::pool::Admin;
+use super::problem::Problem;
 use super::vrrp::State;
 
 /// The fields without a default tell a status from any other JSON object.
@@ -18,6 +19,9 @@ pub struct Status {
     pub instances: Vec<InstanceStatus>,
     /// The worker's.
     pub pid: u32,
+    /// The worst first. `None` from a daemon that is too old to look for any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problems: Option<Vec<Problem>>,
     #[serde(default)]
     pub reloads: u64,
     #[serde(default)]

@@ -99,6 +99,8 @@ pub struct Loading {
     pub refused_reloads: u64,
     /// Why load balancing does not follow the running configuration.
     pub balancer_error: Option<String>,
+    /// Why the file was refused when it was last to be applied.
+    pub reload_error: Option<String>,
     /// Why a restart has not had its whole effect.
     pub restart_error: Option<String>,
 }
@@ -312,11 +314,13 @@ impl World {
             Purpose::DryRun => Refusal::NotReloaded(unfit),
             Purpose::Reload => {
                 self.loading.refused_reloads += 1;
+                self.loading.reload_error = Some(unfit.to_string());
                 turn.log(Level::Error, format!("the reload failed: {unfit}"));
                 turn.event("daemon", "reload refused; the running configuration stays");
                 Refusal::NotReloaded(unfit)
             }
             Purpose::AfterRestart => {
+                self.loading.reload_error = Some(unfit.to_string());
                 let refusal = Refusal::NotReloaded(unfit);
                 turn.log(Level::Error, refusal.to_string());
                 self.loading.restart_error = Some(refusal.to_string());
@@ -359,6 +363,7 @@ impl World {
                 let changes = changes::describe(&self.accepted.config, &candidate.accepted.config);
                 let summary = format!("reloaded: {}", count(&changes));
                 self.loading.accepted_reloads += 1;
+                self.loading.reload_error = None;
                 turn.event("daemon", &summary);
                 for line in changes.iter().take(MOST_CHANGES_LOGGED) {
                     turn.event("daemon", line);

@@ -17,6 +17,7 @@ mod notices;
 mod outbox;
 mod ownership;
 mod placement;
+mod problems;
 mod refusal;
 mod requests;
 mod restart;

@@ -31,7 +31,7 @@ impl World {
         let strays =
             findings.interfaces.iter().map(|survey| (survey.interface.clone().unwrap_or("any".into()), survey.strays));
         let first = self.loading.candidate.as_ref().filter(|_| !self.is_running());
-        Status {
+        let status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             router_id: first.map_or(&self.accepted, |first| &first.accepted).config.global.router_id.clone(),
             pid: self.launch.pid,
@@ -46,7 +46,9 @@ impl World {
             stray_adverts: strays.collect(),
             services: self.services.entries().map(|entry| self.service(entry, findings)).collect(),
             stalled: self.stalled_jobs(turn.now),
-        }
+            problems: None,
+        };
+        Status { problems: Some(self.problems(&status)), ..status }
     }
 
     fn stalled_jobs(&self, now: Moment) -> Vec<StalledJob> {

@@ -2,6 +2,7 @@
 //! with `ipvs::` in their names under a kernel that has IPVS.
 
 #[path = "../lab/mod.rs"]
+mod problems;
 mod lab;
 
 mod alerts;
