@@ -51,7 +51,8 @@ compare:
 lint:
 	$(SETUP) build lint
 	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets --test system --test compare --test demo --test soak --bench side_by_side -- -D warnings
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) clippy --locked --test '*' -- -D warnings
 	$(CARGO) check --locked
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
 	mandoc -T lint -W warning $(PAGES)

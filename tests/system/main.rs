@@ -2,7 +2,6 @@
 //! with `ipvs::` in their names under a kernel that has IPVS.
 
 #[path = "../lab/mod.rs"]
-mod problems;
 mod lab;
 
 mod alerts;
@@ -20,6 +19,7 @@ mod launching;
 mod ownership;
 mod packages;
 mod platforms;
+mod problems;
 mod recovery;
 mod reloading;
 mod scripts;
