@@ -1,19 +1,79 @@
 //! The list of problems: those that the status shows by itself, and those that threads have found.
 
+use std::io;
+
+use log::Level;
+
+use super::World;
+use super::turn::Turn;
+use crate::model::Set;
+use crate::model::config::{Auth, Instance};
 use crate::model::pool::Admin;
 use crate::model::problem::{Kind, Problem};
 use crate::model::status::{InstanceStatus, ServerHealth, ServiceStatus, Status};
 use crate::model::vrrp::State;
-
-use super::World;
+use crate::sys::describe;
+use crate::vrrp::symptoms::Symptom;
 
 const STALL_REMEDY: &str = "mend what it waits for, and it goes on by itself";
+
+/// The problems that one thread or instance has last reported.
+#[derive(Default)]
+pub struct Reported(Vec<Problem>);
+
+impl Reported {
+    /// Logs those that have come or gone.
+    pub fn replace(&mut self, problems: Vec<Problem>, turn: &mut Turn) {
+        for Problem { subject, text, remedy, .. } in absent_from(&self.0, &problems) {
+            turn.event_at(Level::Warn, subject, &format!("{text}; {remedy}"));
+        }
+        for Problem { subject, kind, .. } in absent_from(&problems, &self.0) {
+            turn.event(subject, &format!("the problem '{kind}' has gone"));
+        }
+        self.0 = problems;
+    }
+}
+
+fn absent_from<'a>(others: &[Problem], problems: &'a [Problem]) -> Vec<&'a Problem> {
+    let known: Set<(&String, &String)> = others.iter().map(|other| (&other.kind, &other.subject)).collect();
+    problems.iter().filter(|problem| !known.contains(&(&problem.kind, &problem.subject))).collect()
+}
+
+pub fn of_symptom(spec: &Instance, symptom: Symptom) -> Problem {
+    let protocol = if matches!(spec.auth, Auth::Ah(_)) { "51 (AH)" } else { "112 (VRRP)" };
+    match symptom {
+        Symptom::Rival { source } => Kind::RIVAL_MASTER.of(
+            &spec.name,
+            format!("{source} is master too, though it is outranked, so it does not hear this router"),
+            &format!(
+                "let IP protocol {protocol} in through the firewall on {source}; if it is, check rp_filter and \
+                 unicast_peer there, and that the switch carries multicast"
+            ),
+        ),
+        Symptom::Refused { errno: libc::EPERM } => Kind::ADVERTS_REFUSED.of(
+            &spec.name,
+            "this host's firewall refuses its adverts, so the peer will be master too".into(),
+            &format!("let IP protocol {protocol} out through the firewall's output chain"),
+        ),
+        Symptom::Refused { errno } => Kind::ADVERTS_REFUSED.of(
+            &spec.name,
+            format!("its adverts cannot be sent: {}", describe(&io::Error::from_raw_os_error(errno))),
+            "check the interface, and the route to each unicast_peer",
+        ),
+        Symptom::Conflict { source, vrid, address } => Kind::ADDRESS_CONFLICT.of(
+            &spec.name,
+            format!("{source} holds {address} under VRID {vrid}, and this router has VRID {}", spec.vrid.get()),
+            "give both the same virtual_router_id if they are a pair, or else different addresses",
+        ),
+    }
+}
 
 impl World {
     /// The worst come first.
     pub(super) fn problems(&self, status: &Status) -> Vec<Problem> {
         let mut problems: Vec<Problem> = status.instances.iter().flat_map(of_instance).collect();
         problems.extend(status.services.iter().flat_map(of_service));
+        problems.extend(self.routers.entries().iter().flat_map(|entry| &entry.problems.0).cloned());
         for stall in &status.stalled {
             let text = format!("STALLED for {}s: {}", stall.seconds, stall.cause);
             problems.push(Kind::STALLED_JOB.of(&stall.job, text, STALL_REMEDY));

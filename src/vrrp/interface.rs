@@ -2,12 +2,15 @@
 //! simulation runs this code too.
 
 use std::io;
+use std::net::IpAddr;
 
 use log::warn;
 
+use super::machine::Heard;
 use super::packet::Envelope;
 use super::router::{Router, Shared};
 use super::screen::{Reject, is_meant_for};
+use super::symptoms::Symptom;
 use super::wire::{Attachment, Outgoing};
 use super::{Assignment, Command, Ending, Event, RouterId, Survey, Update};
 use crate::model::config::Instance;
@@ -41,13 +44,20 @@ struct VridEntry {
     place: usize,
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct AddressEntry {
+    address: IpAddr,
+    place: usize,
+}
+
 pub struct Interface {
     name: Option<String>,
     events: Sender<Event>,
     /// Sorted by id.
     routers: Vec<Router>,
-    /// Sorted.
+    /// These two are sorted.
     by_vrid: Vec<VridEntry>,
+    by_address: Vec<AddressEntry>,
     shared: Shared,
     /// Commands that the kernel has not caught up with yet.
     unanswered: u32,
@@ -64,6 +74,7 @@ impl Interface {
             events,
             routers: Vec::new(),
             by_vrid: Vec::new(),
+            by_address: Vec::new(),
             shared: Shared::default(),
             unanswered: 0,
             ending: false,
@@ -107,7 +118,7 @@ impl Interface {
         let Some(envelope) = Envelope::open(datagram) else { return };
         let Some(place) = self.addressee(&envelope) else {
             self.strays += 1;
-            return;
+            return self.look_for_conflict(&envelope, now);
         };
         let router = &mut self.routers[place];
         if let Err(reject) = router.receive(&envelope, &mut self.shared, now)
@@ -115,6 +126,19 @@ impl Interface {
         {
             let (name, source) = (&router.job.spec.name, envelope.source);
             warn!("{name}: dropped an advert from {source}, because it has {reject}{more}");
+        }
+    }
+
+    /// The packet's VRID is none of ours, so its addresses should not be ours either.
+    fn look_for_conflict(&mut self, envelope: &Envelope<'_>, now: Moment) {
+        let (Some(vrid), Ok(advert)) = (envelope.vrid(), envelope.advert()) else { return };
+        let (source, family) = (envelope.source, Family::of(envelope.source));
+        let heard = Heard { source, priority: advert.priority, interval: advert.interval };
+        for address in advert.addresses.chunks_exact(family.bytes()).filter_map(|bytes| family.read(bytes)) {
+            if let Ok(found) = self.by_address.binary_search_by_key(&address, |entry| entry.address) {
+                let router = &mut self.routers[self.by_address[found].place];
+                router.see(Symptom::Conflict { source, vrid, address }, heard, &mut self.shared, now);
+            }
         }
     }
 
@@ -148,7 +172,7 @@ impl Interface {
         }
         let sent = kernel.send(self.routers.iter().flat_map(Router::waiting_packets));
         for router in &mut self.routers {
-            router.advert_waiting = false;
+            router.note_sending(&mut self.shared);
         }
         self.complain(sent, now);
     }
@@ -225,6 +249,7 @@ impl Interface {
         self.send_adverts(kernel, now);
         self.routers = Vec::new();
         self.by_vrid = Vec::new();
+        self.by_address = Vec::new();
         self.shared.reports_waiting = false;
         self.ending = true;
         self.unanswered += 1;
@@ -253,6 +278,11 @@ impl Interface {
         let entry = |(place, router): (usize, &Router)| VridEntry { vrid: router.job.spec.vrid.get(), place };
         self.by_vrid = self.routers.iter().enumerate().map(entry).collect();
         self.by_vrid.sort_unstable();
+        self.by_address.clear();
+        for (place, router) in self.routers.iter().enumerate() {
+            self.by_address.extend(router.job.spec.advertised.iter().map(|&address| AddressEntry { address, place }));
+        }
+        self.by_address.sort_unstable();
     }
 
     /// An instance that cannot listen is at fault, so that it never promotes itself.

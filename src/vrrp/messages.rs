@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::group::Readiness;
 use super::machine::{Cause, Condition, Heard};
 use super::screen::Reject;
+use super::symptoms::Symptom;
 use super::wire::Attachment;
 use crate::model::Set;
 use crate::model::config::Instance;
@@ -95,6 +96,7 @@ pub struct Report {
     /// A master of lower priority has been heard since the last report.
     pub rival: bool,
     pub sequence: u32,
+    pub symptoms: Vec<Symptom>,
 }
 
 pub struct Survey {

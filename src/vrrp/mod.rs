@@ -14,6 +14,7 @@ mod router;
 pub mod screen;
 #[cfg(test)]
 pub mod simulation;
+pub mod symptoms;
 #[cfg(test)]
 mod tests;
 mod thread;

@@ -10,9 +10,10 @@ use log::{error, warn};
 use super::announce::{Announcer, Schedule};
 use super::auth::Sequences;
 use super::holdings::{Failure, Holdings, Operation, Task};
-use super::machine::{Actions, Machine, RESIGNATION, Rules};
+use super::machine::{Actions, Heard, Machine, RESIGNATION, Rules};
 use super::packet::{self, Envelope};
 use super::screen::{Reject, screen};
+use super::symptoms::{Symptom, Symptoms};
 use super::wire::Outgoing;
 use super::{Assignment, Ending, Mismatch, Report, Traffic};
 use crate::model::Set;
@@ -79,7 +80,7 @@ pub struct Router {
     /// The packets last built, and their priority.
     packets: Vec<Outgoing>,
     built_for: Option<u8>,
-    pub advert_waiting: bool,
+    advert_waiting: bool,
     pub report_waiting: bool,
     rival: bool,
     /// What this instance has made `Holdings` want.
@@ -102,6 +103,7 @@ pub struct Router {
     refusals: u32,
     complaints: Throttle,
     traffic: Traffic,
+    symptoms: Symptoms,
 }
 
 impl Router {
@@ -129,6 +131,7 @@ impl Router {
             refusals: 0,
             complaints: Throttle::default(),
             traffic: Traffic::default(),
+            symptoms: Symptoms::default(),
             job: Assignment { epoch: 0, ..job.clone() },
         };
         router.sequences.highest = job.sequence;
@@ -225,10 +228,7 @@ impl Router {
     fn build(&mut self, priority: u8, shared: &mut Shared) {
         self.advert_waiting = true;
         shared.adverts_waiting = true;
-        self.traffic.sent += 1;
-        if priority == RESIGNATION {
-            self.traffic.resignations_sent += 1;
-        }
+
         let (spec, source) = (&*self.job.spec, self.job.condition.source);
         let signed = matches!(spec.auth, Auth::Ah(_));
         if self.built_for.replace(priority) == Some(priority) && !signed {
@@ -253,6 +253,30 @@ impl Router {
 
     pub fn waiting_packets(&self) -> &[Outgoing] {
         if self.advert_waiting { &self.packets } else { &[] }
+    }
+
+    /// Counts the waiting advert, if any packet of it has left.
+    pub fn note_sending(&mut self, shared: &mut Shared) {
+        if !std::mem::take(&mut self.advert_waiting) {
+            return;
+        }
+        let refusals: Vec<i32> = self.packets.iter().filter_map(|packet| packet.refusal.take()).collect();
+        if refusals.len() < self.packets.len() {
+            self.traffic.sent += 1;
+            if self.built_for == Some(RESIGNATION) {
+                self.traffic.resignations_sent += 1;
+            }
+        }
+        if self.symptoms.note_sending(refusals.first().copied().filter(|_| self.held.is_some())) {
+            self.ask_to_report(shared);
+        }
+    }
+
+    pub fn see(&mut self, symptom: Symptom, heard: Heard, shared: &mut Shared, now: Moment) {
+        if self.symptoms.see(symptom, heard, now) {
+            self.ask_to_report(shared);
+        }
+        shared.next_timer = shared.next_timer.min(self.symptoms.deadline());
     }
 
     fn start(&mut self, operation: Operation, holdings: Arc<[Holding]>, shared: &mut Shared) {
@@ -291,6 +315,7 @@ impl Router {
         let held = self.held.take().unwrap_or_default();
         shared.holdings.unwant(&held);
         self.abandoned.clear();
+        self.symptoms.note_sending(None);
         shared.announcer.cancel(self.job.id);
         self.schedule = Schedule::default();
         self.announce_when_settled = false;
@@ -316,7 +341,8 @@ impl Router {
 
     pub fn deadline(&self) -> Moment {
         let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.retry_at);
-        self.machine.deadline().min(self.renew_at).min(self.repair_at).min(self.schedule.deadline()).min(retry)
+        let chores = self.renew_at.min(self.repair_at).min(self.schedule.deadline()).min(self.symptoms.deadline());
+        self.machine.deadline().min(chores).min(retry)
     }
 
     /// Whether its trouble has had its time, so that it should be assigned again.
@@ -328,6 +354,9 @@ impl Router {
     pub fn on_timer(&mut self, backlog: bool, shared: &mut Shared, now: Moment) {
         if now >= self.machine.deadline() && (!backlog || self.held.is_some()) {
             self.drive(shared, now, |machine| machine.on_timer(now));
+        }
+        if self.symptoms.lapse(now) {
+            self.ask_to_report(shared);
         }
         let Some(held) = self.held.clone() else { return };
         if now >= self.renew_at && self.has_lapsed(now) {
@@ -373,6 +402,9 @@ impl Router {
             None => _ = self.traffic.mismatch.take_if(|mismatch| mismatch.source == heard.source),
         }
         self.drive(shared, now, |machine| machine.on_advert(heard, now));
+        if self.held.is_some() && heard.priority != RESIGNATION {
+            self.see(Symptom::Rival { source: heard.source }, heard, shared, now);
+        }
         Ok(())
     }
 
@@ -480,6 +512,7 @@ impl Router {
             settled: self.unsettled == 0,
             rival: std::mem::take(&mut self.rival),
             sequence: self.sequences.highest,
+            symptoms: self.symptoms.list(),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The sockets of one interface.
 
+use std::cell::Cell;
 use std::io;
 use std::net::IpAddr;
 
@@ -35,16 +36,23 @@ pub struct Outgoing {
     pub via: Via,
     to: Destination,
     pub bytes: Vec<u8>,
+    /// The errno with which the kernel has just refused it.
+    pub refusal: Cell<Option<i32>>,
 }
 
 impl Outgoing {
     pub fn packet(destination: IpAddr, link: LinkIndex, bytes: Vec<u8>) -> Outgoing {
-        Outgoing { via: Via::Ip(Family::of(destination)), to: Destination::ip(destination, link), bytes }
+        Outgoing {
+            via: Via::Ip(Family::of(destination)),
+            to: Destination::ip(destination, link),
+            bytes,
+            refusal: Cell::default(),
+        }
     }
 
     pub fn frame(link: LinkIndex, source: Mac, destination: Mac, ethertype: i32, payload: &[u8]) -> Outgoing {
         let bytes = [&destination, &source, &(ethertype as u16).to_be_bytes()[..], payload].concat();
-        Outgoing { via: Via::Frame, to: Destination::link(link, ethertype as u16), bytes }
+        Outgoing { via: Via::Frame, to: Destination::link(link, ethertype as u16), bytes, refusal: Cell::default() }
     }
 
     /// RFC 1112, section 6.4, and RFC 2464, section 7.
@@ -203,12 +211,12 @@ impl Wire {
     pub fn send<'a>(&self, packets: impl Iterator<Item = &'a Outgoing> + Clone) -> io::Result<()> {
         let mut outcome = Ok(());
         for Output { via, sender } in &self.outputs {
-            let own = packets.clone().filter(|packet| packet.via == *via);
-            let mut unsent = own.map(|packet| (&packet.to, &packet.bytes[..])).peekable();
-            while unsent.peek().is_some() {
-                let done = match sender.send(unsent.clone()) {
+            let mut unsent = packets.clone().filter(|packet| packet.via == *via).peekable();
+            while let Some(&first) = unsent.peek() {
+                let done = match sender.send(unsent.clone().map(|packet| (&packet.to, &packet.bytes[..]))) {
                     Ok(sent) => sent.max(1),
                     Err(error) => {
+                        first.refusal.set(error.raw_os_error());
                         outcome = Err(error);
                         1
                     }

@@ -11,6 +11,7 @@ use crate::model::vrrp::State;
 use crate::plan::links::LinkCache;
 use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::plan::placement::Placement;
+use crate::plan::problems::{self, Reported};
 use crate::plan::trackers::{Influence, Trackers};
 use crate::plan::turn::Turn;
 use crate::vrrp::group::{Directive, Readiness};
@@ -40,6 +41,7 @@ pub struct Entry {
     pub yields: u32,
     /// See `Assignment::group_rivals`.
     pub group_rivals: u32,
+    pub problems: Reported,
     epoch: u32,
 }
 
@@ -66,6 +68,7 @@ impl Entry {
             sent: None,
             yields: 0,
             group_rivals: 0,
+            problems: Reported::default(),
             epoch: 0,
         };
         if entry.memory.state == State::Master {
@@ -178,6 +181,8 @@ impl Entry {
         self.memory.sequence = report.sequence;
         self.memory.sequence_at = notices.turn.now.seconds();
         self.enter(report.state, report.cause.to_string(), notices.turn);
+        let found = report.symptoms.iter().map(|&symptom| problems::of_symptom(&self.spec, symptom));
+        self.problems.replace(found.collect(), notices.turn);
         let is_news = report.settled && report.state != State::Init && report.state != self.memory.notified;
         if is_news {
             self.memory.notified = report.state;
