@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::config::Command;
-use crate::sys::clock::Moment;
+use crate::sys::clock::{Moment, unix_time};
 use crate::sys::procfs::ProcessId;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,6 +28,9 @@ pub enum Notice {
     Mail {
         subject: String,
         cause: String,
+        /// In Unix time.
+        #[serde(default = "unix_time")]
+        time: u64,
     },
 }
 

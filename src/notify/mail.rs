@@ -1,247 +1,251 @@
-//! The mail thread: a bounded queue of alerts, retried until the relay takes them.
+//! The mail thread: a bounded queue of alerts, retried until the relay takes them. The coordinator keeps
+//! each alert stored until it hears that the alert is done with.
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use log::{error, warn};
 use mio::Events;
 
-use super::smtp::{self, Refusal};
+use super::Event;
+use super::letter::{Alert, compose};
+use super::smtp::{self, Deferral, Refusal};
 use crate::model::config::Mail;
 use crate::model::job::Job;
-use crate::runtime::logger::{Throttle, printable};
+use crate::model::problem::{Kind, Problem};
 use crate::runtime::mailbox::{Reactor, Sender};
 use crate::runtime::receipt::Receipt;
 use crate::runtime::watchdog::Watchdog;
-use crate::sys::clock::{LocalTime, Moment, unix_time};
+use crate::sys::clock::Moment;
 
 /// Past this many waiting alerts, the oldest is dropped.
-const LONGEST_QUEUE: usize = 256;
+const LONGEST_QUEUE: usize = 4096;
+/// Once this many wait, they go in digests of this many.
+const DIGEST: usize = 500;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// A delivery tries up to four addresses and then converses, which takes six timeouts at most.
 const TIMEOUTS_PER_DELIVERY: u32 = 8;
-
-/// RFC 2045 allows 76 characters on a line of quoted-printable text.
-const BODY_WIDTH: usize = 72;
-/// RFC 2047 allows 75 characters in an encoded word, with its delimiters.
-const ENCODED_WORD_WIDTH: usize = 48;
-/// RFC 5322 allows 998 characters on a line.
-const LONGEST_PLAIN_SUBJECT: usize = 899;
-
-/// It is composed on the mail thread, since finding the time zone reads a file.
-pub struct Letter {
-    settings: Arc<Mail>,
-    subject: String,
-    cause: String,
-    time: u64,
-}
+const REMEDY: &str = "start or mend the relay, or correct the smtp_ settings and reload; waiting alerts then follow";
 
 pub enum Post {
-    Letter(Letter),
+    /// These serve for every alert, those that wait included.
+    Settings(Box<Mail>),
+    Alert(Alert),
     /// Done when the queue is empty, or the relay has failed once more.
     Finish(Receipt),
 }
 
-pub struct Outbox {
-    mailbox: Sender<Post>,
-}
-
-impl Outbox {
-    pub fn post(&self, settings: &Mail, subject: &str, cause: &str) {
-        let letter = || {
-            Post::Letter(Letter {
-                settings: Arc::new(settings.clone()),
-                subject: subject.into(),
-                cause: cause.into(),
-                time: unix_time(),
-            })
+pub fn spawn(watchdog: &Watchdog<Job>, settings: Mail, events: Sender<Event>) -> io::Result<Sender<Post>> {
+    watchdog.spawn(Job::Mail, |_, reactor| {
+        let mailer = Mailer {
+            reactor,
+            events,
+            settings,
+            fresh: VecDeque::new(),
+            deferred: VecDeque::new(),
+            relay: Backoff::default(),
+            recipients: Backoff::default(),
+            finishing: Vec::new(),
+            failure: None,
+            told: None,
         };
-        if !self.mailbox.offer(letter) {
-            warn!("the mail queue is full, so an alert was dropped: {subject}");
-        }
-    }
+        Ok(move || mailer.run())
+    })
+}
 
-    pub fn finish(&self, receipt: Receipt) {
-        self.mailbox.send(Post::Finish(receipt));
+#[derive(Default)]
+struct Backoff {
+    next_try: Moment,
+    pause: Duration,
+}
+
+impl Backoff {
+    fn fail(&mut self) {
+        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.next_try = Moment::now() + self.pause;
     }
 }
 
-pub fn spawn(watchdog: &Watchdog<Job>) -> io::Result<Outbox> {
-    let mailbox = watchdog.spawn(Job::Mail, |_, reactor| Ok(move || Mailer::new(reactor).run()))?;
-    Ok(Outbox { mailbox })
+/// Alerts that some recipients have yet to get.
+struct Deferred {
+    alerts: Vec<Alert>,
+    deferral: Deferral,
 }
 
 struct Mailer {
     reactor: Reactor<Post>,
-    /// The newest settings serve for every message, so that correcting the relay frees the queue.
-    settings: Option<Arc<Mail>>,
-    queue: VecDeque<Vec<u8>>,
-    next_try: Moment,
-    /// The wait after the next failure.
-    pause: Duration,
+    events: Sender<Event>,
+    settings: Mail,
+    fresh: VecDeque<Alert>,
+    /// These wait apart, so that one recipient holds up no other.
+    deferred: VecDeque<Deferred>,
+    relay: Backoff,
+    recipients: Backoff,
     /// The receipts of `Post::Finish`. Dropping them lets the daemon go on.
     finishing: Vec<Receipt>,
-    failure_log: Throttle,
-    overflow_log: Throttle,
+    /// Why the last message did not get out.
+    failure: Option<String>,
+    told: Option<Problem>,
 }
 
 impl Mailer {
-    fn new(reactor: Reactor<Post>) -> Mailer {
-        Mailer {
-            reactor,
-            settings: None,
-            queue: VecDeque::new(),
-            next_try: Moment::default(),
-            pause: FIRST_PAUSE,
-            finishing: Vec::new(),
-            failure_log: Throttle::default(),
-            overflow_log: Throttle::default(),
-        }
-    }
-
     fn run(mut self) {
         let mut events = Events::with_capacity(1);
         loop {
             // The watchdog would take a deadline in the past for a thread that is stuck.
-            let deadline = if self.queue.is_empty() { Moment::NEVER } else { self.next_try.max(Moment::now()) };
+            let deadline = self.deadline().max(Moment::now());
             let now = self.reactor.wait(&mut events, deadline);
             while let Some(post) = self.reactor.take() {
-                self.handle(post, now);
+                self.handle(post);
             }
-            if now >= self.next_try {
-                self.deliver_oldest(now);
+            self.trim();
+            if now >= self.deadline() {
+                self.deliver_next();
             }
-            if self.queue.is_empty() {
+            if self.deadline() > Moment::now() {
                 self.finishing.clear();
             }
+            self.tell_problem();
         }
     }
 
-    fn handle(&mut self, post: Post, now: Moment) {
+    fn deadline(&self) -> Moment {
+        match (self.fresh.is_empty(), self.deferred.is_empty()) {
+            (false, _) => self.relay.next_try,
+            (true, false) => self.relay.next_try.max(self.recipients.next_try),
+            (true, true) => Moment::NEVER,
+        }
+    }
+
+    fn handle(&mut self, post: Post) {
         match post {
-            Post::Letter(Letter { settings, subject, cause, time }) => {
-                self.enqueue(compose(&settings, &subject, &cause, time), now);
-                self.settings = Some(settings);
+            Post::Alert(alert) => return self.fresh.push_back(alert),
+            Post::Finish(receipt) => self.finishing.push(receipt),
+            Post::Settings(settings) => {
+                if *settings != self.settings {
+                    self.failure = None;
+                }
+                self.settings = *settings;
+                for letter in &mut self.deferred {
+                    letter.deferral.recipients.retain(|recipient| self.settings.to.contains(recipient));
+                }
             }
-            Post::Finish(receipt) => {
-                self.next_try = now;
-                self.finishing.push(receipt);
+        }
+        self.relay = Backoff::default();
+        self.recipients = Backoff::default();
+    }
+
+    fn trim(&mut self) {
+        let (limit, cause) = if self.settings.server.is_some() && !self.settings.to.is_empty() {
+            (LONGEST_QUEUE, "the mail queue is full")
+        } else {
+            (0, "there is no relay or recipient now")
+        };
+        let mut waiting = self.fresh.len() + self.deferred.iter().map(|letter| letter.alerts.len()).sum::<usize>();
+        while waiting > limit {
+            let oldest = match self.deferred.pop_front() {
+                Some(letter) => letter.alerts,
+                None => self.fresh.drain(..waiting - limit).collect(),
+            };
+            for alert in &oldest {
+                warn!("an alert was dropped, because {cause}: {}", alert.subject);
+            }
+            waiting -= oldest.len();
+            self.confirm(&oldest);
+        }
+    }
+
+    fn confirm(&self, alerts: &[Alert]) {
+        for alert in alerts {
+            self.events.send(Event::Delivered(alert.id));
+        }
+    }
+
+    fn deliver_next(&mut self) {
+        if self.fresh.is_empty() {
+            return self.retry_deferred();
+        }
+        let count = if self.fresh.len() >= DIGEST { DIGEST } else { 1 };
+        let alerts: Vec<Alert> = self.fresh.drain(..count).collect();
+        match self.send(&alerts, &self.settings.to.clone()) {
+            Sent::Done => self.confirm(&alerts),
+            Sent::Partly(deferral) => {
+                if self.deferred.is_empty() {
+                    self.recipients = Backoff::default();
+                    self.recipients.fail();
+                }
+                self.deferred.push_back(Deferred { alerts, deferral });
+            }
+            Sent::Not => {
+                for alert in alerts.into_iter().rev() {
+                    self.fresh.push_front(alert);
+                }
             }
         }
     }
 
-    fn enqueue(&mut self, text: Vec<u8>, now: Moment) {
-        self.queue.push_back(text);
-        if self.queue.len() > LONGEST_QUEUE {
-            self.queue.pop_front();
-            if let Some(more) = self.overflow_log.admit(now) {
-                warn!("the mail queue is full, so the oldest alert was dropped{more}");
+    fn retry_deferred(&mut self) {
+        let Some(Deferred { alerts, deferral }) = self.deferred.pop_front() else { return };
+        if deferral.recipients.is_empty() {
+            return self.confirm(&alerts);
+        }
+        match self.send(&alerts, &deferral.recipients) {
+            Sent::Done => self.confirm(&alerts),
+            Sent::Partly(deferral) => {
+                self.recipients.fail();
+                self.deferred.push_back(Deferred { alerts, deferral });
             }
+            Sent::Not => self.deferred.push_front(Deferred { alerts, deferral }),
         }
     }
 
-    fn deliver_oldest(&mut self, now: Moment) {
-        let (Some(text), Some(settings)) = (self.queue.front(), &self.settings) else { return };
+    fn send(&mut self, alerts: &[Alert], recipients: &[String]) -> Sent {
+        let settings = &self.settings;
         let server = settings.server.as_deref().unwrap_or_default();
         // The resolver has no timeout that this program can set, so the pulse is left to show a silent one.
         let delivery = smtp::resolve(settings).and_then(|addresses| {
             self.reactor.pulse.expect_by(Moment::now() + settings.timeout * TIMEOUTS_PER_DELIVERY);
-            smtp::deliver(settings, addresses, text)
+            smtp::deliver(settings, addresses, recipients, &compose(settings, alerts))
         });
         match delivery {
-            Ok(()) => {
-                self.queue.pop_front();
-                self.pause = FIRST_PAUSE;
+            Ok(deferral) => {
+                self.failure = None;
+                self.relay = Backoff::default();
+                deferral.map_or(Sent::Done, Sent::Partly)
             }
             Err(Refusal::Final(cause)) => {
-                self.queue.pop_front();
-                error!("mail relay {server} refused an alert for good: {cause}");
+                for alert in alerts {
+                    error!("mail relay {server} refused an alert for good ({cause}): {}", alert.subject);
+                }
+                self.failure = Some(format!("the relay {server} refused the last alert for good: {cause}"));
+                Sent::Done
             }
             Err(Refusal::ForNow(cause)) => {
-                if let Some(more) = self.failure_log.admit(now) {
-                    warn!("cannot send mail through {server}, and will retry: {cause}{more}");
-                }
-                self.next_try = Moment::now() + self.pause;
-                self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-                self.finishing.clear();
+                self.failure = Some(format!("cannot send mail through {server}, and will retry: {cause}"));
+                self.relay.fail();
+                Sent::Not
             }
         }
     }
-}
 
-/// An RFC 5322 message in 7-bit text, whatever the names in it hold.
-fn compose(settings: &Mail, subject: &str, cause: &str, time: u64) -> Vec<u8> {
-    let subject = printable(subject);
-    let date = LocalTime::at(time);
-    let Moment(nanoseconds) = Moment::now();
-    let domain: String = settings.helo.chars().map(|c| quote(c, "<>@[]")).collect();
-    let lines = [
-        format!("Date: {}", date.for_mail()),
-        format!("From: {}", settings.from),
-        format!("To: {}", settings.to.join(",\r\n ")),
-        format!("Subject: {}", subject_header(&subject)),
-        format!("Message-ID: <{time}.{nanoseconds}@{domain}>"),
-        "Auto-Submitted: auto-generated".into(),
-        "MIME-Version: 1.0".into(),
-        "Content-Type: text/plain; charset=utf-8".into(),
-        "Content-Transfer-Encoding: quoted-printable".into(),
-        String::new(),
-        body_line(&subject),
-        String::new(),
-        body_line(&format!("Time: {date}")),
-        body_line(&format!("Cause: {}", printable(cause))),
-    ];
-    lines.join("\r\n").into_bytes()
-}
-
-/// The subject as it is if that is safe, or else as encoded words (RFC 2047).
-fn subject_header(subject: &str) -> String {
-    if subject.is_ascii() && subject.len() <= LONGEST_PLAIN_SUBJECT && !subject.contains("=?") {
-        return subject.into();
-    }
-    let words: Vec<String> =
-        quote_in_pieces(subject, ENCODED_WORD_WIDTH, " ?_").iter().map(|word| format!("=?utf-8?Q?{word}?=")).collect();
-    words.join("\r\n ")
-}
-
-/// Quoted-printable text with soft line breaks (RFC 2045).
-fn body_line(text: &str) -> String {
-    quote_in_pieces(text, BODY_WIDTH, "").join("=\r\n")
-}
-
-/// Quoted-printable text, cut between characters into pieces no longer than `width`.
-fn quote_in_pieces(text: &str, width: usize, special: &str) -> Vec<String> {
-    let mut pieces: Vec<String> = Vec::new();
-    for quoted in text.chars().map(|c| quote(c, special)) {
-        match pieces.last_mut() {
-            Some(piece) if piece.len() + quoted.len() <= width => piece.push_str(&quoted),
-            _ => pieces.push(quoted),
+    fn tell_problem(&mut self) {
+        let deferral = || {
+            let Deferral { recipients, cause } = &self.deferred.front()?.deferral;
+            Some(format!("the relay defers {}, which will be retried: {cause}", recipients.first()?))
+        };
+        let problem = self.failure.clone().or_else(deferral).map(|text| Kind::MAIL.of("mail", text, REMEDY));
+        if problem != self.told {
+            self.told.clone_from(&problem);
+            self.events.send(Event::MailProblem(problem));
         }
     }
-    pieces
 }
 
-/// One character as quoted-printable text. Those in `special` are escaped even though they are ASCII.
-fn quote(c: char, special: &str) -> String {
-    if c.is_ascii() && c != '=' && !special.contains(c) {
-        return c.into();
-    }
-    c.to_string().bytes().map(|byte| format!("={byte:02X}")).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn names_cannot_add_headers_or_leave_seven_bits() {
-        let settings = Mail { from: "a@example.org".into(), to: vec!["b@example.org".into()], ..Mail::default() };
-        let text = String::from_utf8(compose(&settings, "Zürich\r\nBcc: c@example.org", "x\r\n.\r\n", 0)).unwrap();
-        assert!(text.is_ascii());
-        assert!(text.contains("Subject: =?utf-8?Q?Z=C3=BCrich"), "{text}");
-        assert!(text.lines().all(|line| !line.starts_with("Bcc") && line != "."), "{text}");
-    }
+enum Sent {
+    /// Nobody is left who could still get it.
+    Done,
+    Partly(Deferral),
+    Not,
 }

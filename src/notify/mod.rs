@@ -3,6 +3,8 @@
 
 mod fifo;
 #[cfg(feature = "smtp")]
+mod letter;
+#[cfg(feature = "smtp")]
 mod mail;
 mod scripts;
 #[cfg(feature = "smtp")]
@@ -69,13 +71,15 @@ pub enum Event {
         process: ProcessId,
         until: Moment,
     },
-    /// The notice's script holds up its queue no longer, or will never start.
+    /// The notice's script holds up its queue no longer, or its mail has gone; or else neither ever will.
     Delivered(NoticeId),
     /// All that are known now.
     Users(Vec<KnownUser>),
     FifoMade(PathBuf),
     ReaderStarted(ProcessId),
     ReaderEnded(ProcessId),
+    #[cfg(feature = "smtp")]
+    MailProblem(Option<crate::model::problem::Problem>),
     Flushed(Queue),
     Closed,
 }
@@ -88,7 +92,7 @@ pub struct Notifier {
     scripts: Scripts,
     fifos: [Option<Fifo>; 3],
     #[cfg(feature = "smtp")]
-    mail: Option<mail::Outbox>,
+    mail: Option<Sender<mail::Post>>,
 }
 
 impl Notifier {
@@ -111,7 +115,10 @@ impl Notifier {
     pub fn obey(&mut self, command: Command) {
         match command {
             Command::Scripts(config, known) => self.scripts.configure(&config, known),
-            Command::FifosAndMail(config) => self.open_fifos(config),
+            Command::FifosAndMail(config) => {
+                self.open_fifos(config);
+                self.configure_mail();
+            }
             Command::RestartReaders => {
                 for fifo in self.fifos.iter().flatten() {
                     fifo.restart_reader();
@@ -124,7 +131,7 @@ impl Notifier {
                 self.scripts.notify(queue, Notification { id, step: Step::Await { process, until } });
             }
             Command::Deliver(_, Notice::Line { topic, text }) => self.write(topic, &text),
-            Command::Deliver(_, Notice::Mail { subject, cause }) => self.mail(&subject, &cause),
+            Command::Deliver(id, Notice::Mail { subject, cause, time }) => self.mail(id, subject, cause, time),
             Command::Flush(queue @ Queue::Scripts) => {
                 let receipt = self.receipt(Event::Flushed(queue));
                 for fifo in self.fifos.iter().flatten() {
@@ -180,17 +187,28 @@ impl Notifier {
 
 #[cfg(feature = "smtp")]
 impl Notifier {
-    fn mail(&mut self, subject: &str, cause: &str) {
-        let outbox = match self.mail.take().map_or_else(|| mail::spawn(&self.watchdog), Ok) {
-            Ok(outbox) => self.mail.insert(outbox),
-            Err(cause) => return error!("cannot start the mail thread: {}", describe(&cause)),
+    fn configure_mail(&self) {
+        if let Some(mailer) = &self.mail {
+            mailer.send(mail::Post::Settings(Box::new(self.config.global.mail.clone())));
+        }
+    }
+
+    fn mail(&mut self, id: NoticeId, subject: String, cause: String, time: u64) {
+        let start = || mail::spawn(&self.watchdog, self.config.global.mail.clone(), self.events.clone());
+        let obstacle = match self.mail.take().map_or_else(start, Ok).map(|mailer| self.mail.insert(mailer)) {
+            Ok(mailer) if mailer.has_room() => {
+                return mailer.send(mail::Post::Alert(letter::Alert { id, subject, cause, time }));
+            }
+            Ok(_) => "the mail queue is full".into(),
+            Err(error) => format!("the mail thread cannot start ({})", describe(&error)),
         };
-        outbox.post(&self.config.global.mail, subject, cause);
+        error!("an alert was dropped, because {obstacle}: {subject}");
+        self.events.send(Event::Delivered(id));
     }
 
     fn flush_mail(&self, receipt: Receipt) {
-        if let Some(outbox) = &self.mail {
-            outbox.finish(receipt);
+        if let Some(mailer) = &self.mail {
+            mailer.send(mail::Post::Finish(receipt));
         }
     }
 }
@@ -198,7 +216,11 @@ impl Notifier {
 /// Such a build has warned about `smtp_server` already.
 #[cfg(not(feature = "smtp"))]
 impl Notifier {
-    fn mail(&mut self, _subject: &str, _cause: &str) {}
+    fn configure_mail(&self) {}
+
+    fn mail(&mut self, id: NoticeId, _subject: String, _cause: String, _time: u64) {
+        self.events.send(Event::Delivered(id));
+    }
 
     fn flush_mail(&self, _: Receipt) {}
 }

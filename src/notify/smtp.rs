@@ -36,6 +36,14 @@ pub enum Refusal {
     Final(String),
 }
 
+/// The recipients that the relay has told to try again.
+pub struct Deferral {
+    pub recipients: Vec<String>,
+    pub cause: String,
+}
+
+type Delivery = Result<Option<Deferral>, Refusal>;
+
 /// A fault in the connection or the settings may be mended, so the message is kept.
 impl From<Error> for Refusal {
     fn from(error: Error) -> Refusal {
@@ -65,12 +73,11 @@ pub fn resolve(settings: &Mail) -> Result<Vec<SocketAddr>, Refusal> {
     Ok((host, port).to_socket_addrs().map_err(Error::Io)?.take(MOST_ADDRESSES_TRIED).collect())
 }
 
-pub fn deliver(settings: &Mail, addresses: Vec<SocketAddr>, text: &[u8]) -> Result<(), Refusal> {
-    let host = settings.server.as_deref().unwrap_or_default();
+pub fn deliver(settings: &Mail, addresses: Vec<SocketAddr>, to: &[String], text: &[u8]) -> Delivery {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::Io)?;
     runtime.block_on(async {
         let client = connect(&addresses, settings.timeout).await?;
-        let conversation = converse(client, host, settings, text);
+        let conversation = converse(client, settings, to, text);
         timeout(settings.timeout * 2, conversation).await.map_err(|_| Error::Timeout)?
     })
 }
@@ -87,21 +94,22 @@ async fn connect(addresses: &[SocketAddr], limit: Duration) -> mail_send::Result
     Err(last_error)
 }
 
-async fn converse(mut client: SmtpClient<TcpStream>, host: &str, settings: &Mail, text: &[u8]) -> Result<(), Refusal> {
+async fn converse(mut client: SmtpClient<TcpStream>, settings: &Mail, to: &[String], text: &[u8]) -> Delivery {
+    let host = settings.server.as_deref().unwrap_or_default();
     match settings.tls {
         MailTls::None => {
             greeting(&mut client).await?;
-            submit(client, settings, text).await
+            submit(client, settings, to, text).await
         }
         MailTls::StartTls => {
             greeting(&mut client).await?;
             client.ehlo(&settings.helo).await?;
-            submit(client.start_tls(&connector(settings)?, host).await?, settings, text).await
+            submit(client.start_tls(&connector(settings)?, host).await?, settings, to, text).await
         }
         MailTls::Implicit => {
             let mut client = client.into_tls(&connector(settings)?, host).await?;
             greeting(&mut client).await?;
-            submit(client, settings, text).await
+            submit(client, settings, to, text).await
         }
     }
 }
@@ -113,17 +121,38 @@ async fn greeting<T: AsyncRead + AsyncWrite + Unpin>(client: &mut SmtpClient<T>)
 async fn submit<T: AsyncRead + AsyncWrite + Unpin>(
     mut client: SmtpClient<T>,
     settings: &Mail,
+    to: &[String],
     text: &[u8],
-) -> Result<(), Refusal> {
+) -> Delivery {
     introduce(&mut client, settings).await?;
     client.mail_from(&settings.from, &Parameters::new()).await.map_err(about_message)?;
-    if settings.to.is_empty() {
-        return Ok(());
+    let mut deferral: Option<Deferral> = None;
+    let mut last_refusal = None;
+    let mut is_wanted = false;
+    for recipient in to {
+        match client.rcpt_to(recipient, &Parameters::new()).await {
+            Ok(()) => is_wanted = true,
+            Err(error @ Error::UnexpectedReply(_)) => match about_message(error) {
+                Refusal::ForNow(cause) => {
+                    deferral
+                        .get_or_insert(Deferral { recipients: Vec::new(), cause })
+                        .recipients
+                        .push(recipient.clone());
+                }
+                Refusal::Final(cause) => {
+                    log::warn!("the mail relay refused the recipient {recipient}: {cause}");
+                    last_refusal = Some(Refusal::Final(cause));
+                }
+            },
+            Err(error) => return Err(error.into()),
+        }
     }
-    name_recipients(&mut client, &settings.to).await?;
-    client.data(text).await.map_err(about_message)?;
+    if is_wanted {
+        client.data(text).await.map_err(about_message)?;
+    }
     _ = timeout(QUIT_TIME, client.quit()).await;
-    Ok(())
+    // One bad address must not keep the alert from the others.
+    last_refusal.filter(|_| !is_wanted && deferral.is_none()).map_or(Ok(deferral), Err)
 }
 
 /// Says EHLO and logs in. A relay that does not know EHLO gets HELO, unless a login is needed.
@@ -142,26 +171,6 @@ async fn introduce<T: AsyncRead + AsyncWrite + Unpin>(
         (Err(error), _) => return Err(error.into()),
     }
     Ok(())
-}
-
-/// Fails only if all are refused: one bad address must not keep the alert from the others.
-async fn name_recipients<T: AsyncRead + AsyncWrite + Unpin>(
-    client: &mut SmtpClient<T>,
-    recipients: &[String],
-) -> Result<(), Refusal> {
-    let mut refusals = Vec::new();
-    for recipient in recipients {
-        if let Err(error) = client.rcpt_to(recipient, &Parameters::new()).await {
-            log::warn!("the mail relay refused the recipient {recipient}: {error}");
-            refusals.push(about_message(error));
-        }
-    }
-    if refusals.is_empty() || refusals.len() < recipients.len() {
-        return Ok(());
-    }
-    // The message is kept if any recipient may yet be accepted.
-    let temporary = refusals.iter().position(|refusal| matches!(refusal, Refusal::ForNow(_)));
-    Err(refusals.swap_remove(temporary.unwrap_or(0)))
 }
 
 /// The file is read for each message, so that changing it needs no reload.

@@ -265,6 +265,7 @@ impl World {
                 self.routers.end(Ending::HandOver, turn);
             }
             Step::Store if way == Way::Stop => {
+                self.outbox.log_unsent_mail(turn);
                 self.storage.change_config(ConfigChange::Remove);
                 self.life.awaited_revision = self.storage.hurry();
             }

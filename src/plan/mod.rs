@@ -96,6 +96,7 @@ pub struct World {
     requests: requests::Requests,
     surveys: survey::Surveys,
     stalls: stalls::Stalls,
+    mail_problems: problems::Reported,
     /// A signal has asked for a reload that is not over yet.
     reload_signalled: bool,
 }
@@ -149,6 +150,7 @@ impl World {
             requests: requests::Requests::new(time.now),
             surveys: survey::Surveys::default(),
             stalls: stalls::Stalls::default(),
+            mail_problems: problems::Reported::default(),
             reload_signalled: false,
         };
         let mut turn = Turn::new(time);
@@ -339,6 +341,8 @@ impl World {
             notify::Event::FifoMade(path) => self.ownership.claim(Owned::Fifo(path)),
             notify::Event::ReaderStarted(process) => self.ownership.claim(Owned::Reader(process)),
             notify::Event::ReaderEnded(process) => self.ownership.forget(&Owned::Reader(process)),
+            #[cfg(feature = "smtp")]
+            notify::Event::MailProblem(problem) => self.mail_problems.replace(problem.into_iter().collect(), turn),
             notify::Event::Closed => self.life.signal(Signal::NotifierClosed),
             notify::Event::Flushed(queue) => {
                 self.life.signal(Signal::Flushed(queue));

@@ -78,7 +78,7 @@ impl NoticeWriter<'_> {
     fn mail(&mut self, subject: &str, cause: &str) {
         if self.global.mail.server.is_some() && !self.global.mail.to.is_empty() {
             let subject = format!("[{}] {subject}", self.global.router_id);
-            self.turn.notices.push(Notice::Mail { subject, cause: cause.to_owned() });
+            self.turn.notices.push(Notice::Mail { subject, cause: cause.to_owned(), time: self.turn.unix });
         }
     }
 

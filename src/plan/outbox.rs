@@ -1,10 +1,12 @@
 //! Notices on their way out.
 //!
 //! A notice is stored with the state that it tells of, and only then delivered. It stays stored until its
-//! script has finished. So whenever a worker ends, the next one can finish telling the truth.
+//! script has finished or its mail has gone. So whenever a worker ends, the next one can finish telling the truth.
 
 use std::collections::VecDeque;
 use std::time::Duration;
+
+use log::Level;
 
 use super::Effect;
 use super::storage::Revision;
@@ -29,7 +31,7 @@ struct Held {
 pub struct Outbox {
     last_id: NoticeId,
     held: VecDeque<Held>,
-    /// Scripts that have been delivered, and have not finished yet.
+    /// Scripts and mails that have been delivered, and have not finished yet.
     unfinished: Map<NoticeId, Notice>,
 }
 
@@ -46,8 +48,10 @@ impl Outbox {
         while self.held.front().is_some_and(|held| held.revision <= stored || held.deadline <= turn.now) {
             let Some(Held { id, notice, .. }) = self.held.pop_front() else { break };
             match notice {
-                Notice::Script { .. } | Notice::Running { .. } => _ = self.unfinished.insert(id, notice.clone()),
-                Notice::Line { .. } | Notice::Mail { .. } => turn.memory_changed = true,
+                Notice::Line { .. } => turn.memory_changed = true,
+                Notice::Script { .. } | Notice::Running { .. } | Notice::Mail { .. } => {
+                    _ = self.unfinished.insert(id, notice.clone())
+                }
             }
             turn.push(Effect::Notify(notify::Command::Deliver(id, notice)));
             turn.progressed = true;
@@ -63,6 +67,15 @@ impl Outbox {
 
     pub fn confirm(&mut self, id: NoticeId, turn: &mut Turn) {
         turn.memory_changed |= self.unfinished.remove(&id).is_some();
+    }
+
+    /// At a stop, since the next start does not send old news.
+    pub fn log_unsent_mail(&self, turn: &mut Turn) {
+        for notice in self.untold() {
+            if let Notice::Mail { subject, cause, .. } = notice {
+                turn.log(Level::Warn, format!("an alert was dropped, because the daemon stops: {subject}: {cause}"));
+            }
+        }
     }
 
     pub fn holds_nothing(&self) -> bool {

@@ -20,7 +20,8 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// Lines that came over TLS start with "tls ". The recipient `nobody` is refused.
+    /// Lines that came over TLS start with "tls ". The recipient `nobody` is refused, and `grey` is
+    /// deferred three times.
     pub fn start(host: &Host, port: u16, security: Security) -> Relay {
         let transcript = Arc::<Mutex<String>>::default();
         let kept = transcript.clone();
@@ -60,6 +61,9 @@ fn talk(stream: impl Read + Write, mut reply: &str, mark: &str, transcript: &Mut
             "STARTTLS" => ("220 go ahead", false),
             "AUTH" => ("235 welcome", false),
             "RCPT" if line.contains("nobody") => ("550 no such user", false),
+            "RCPT" if line.contains("grey") && transcript.lock().unwrap().matches("<grey").count() <= 3 => {
+                ("450 later", false)
+            }
             "DATA" => ("354 go on", true),
             "QUIT" => ("221 bye", false),
             _ => ("250 fine", false),

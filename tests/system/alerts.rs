@@ -5,6 +5,7 @@ use std::os::unix::net::UnixDatagram;
 use crate::lab::certificates::Identity;
 use crate::lab::relay::{Relay, Security};
 use crate::prelude::*;
+use crate::problems;
 
 fn mail(extra: &str) -> String {
     let addresses =
@@ -166,4 +167,46 @@ fn fault_and_down_are_logged_as_warnings() {
     assert_eq!(priority_of("-> FAULT"), "<28>");
     lab.cable(&a, 0, true);
     assert_eq!(priority_of("FAULT -> BACKUP"), "<30>");
+}
+
+#[test]
+fn mail_reports_every_server_of_a_mass_failure() {
+    for count in [400, 2000] {
+        let (_lab, a) = lone();
+        let servers = format!("~SEQ(N,1,{count}) real_server 127.0.0.1 ${{N}} {{ TCP_CHECK {{ connect_port 81 }} }}");
+        let _daemon = a.start(
+            &(mail("smtp_server 127.0.0.1 2525") + &format!("virtual_server {VIP} 80 {{\nwarmup 0\n{servers}\n}}")),
+        );
+        eventually("all are down", || a.read("/run/log").matches("is DOWN").count() == count);
+        let relay = Relay::start(&a, 2525, Security::Plain);
+        a.ctl("reload");
+        wait("every alert", 90.0, || relay.transcript().matches("\nCause: TCP_CHECK").count() == count);
+    }
+}
+
+#[test]
+fn mail_reaches_a_deferred_recipient_later_and_the_others_once() {
+    let (_lab, a) = lone();
+    let relay = Relay::start(&a, 25, Security::Plain);
+    let _daemon = a.start(&(mail("").replace("nobody", "grey") + &quick(255, "smtp_alert")));
+    assert_has(&problems::appears(&a, "mail")[0], "the relay defers grey@example.org");
+    receives(&relay, "MAIL FROM:<lb@example.org>\nRCPT TO:<grey@example.org>\nDATA");
+    problems::clears(&a);
+    assert_eq!(relay.transcript().matches("RCPT TO:<ops@").count(), 1);
+}
+
+#[test]
+fn mail_that_waits_outlasts_a_restart_and_a_crash_and_follows_a_corrected_relay() {
+    let (_lab, a) = lone();
+    let relay = Relay::start(&a, 25, Security::Plain);
+    let daemon = a.start(&(mail("smtp_server 127.0.0.1 26") + &quick(255, "smtp_alert")));
+    assert_has(&problems::appears(&a, "mail")[1], "correct the smtp_ settings and reload");
+    daemon.restart();
+    daemon.crash();
+    daemon.reload(&(mail("") + &quick(255, "smtp_alert")));
+    receives(&relay, "Entering MASTER state");
+    problems::clears(&a);
+    drop(relay);
+    daemon.stop();
+    assert_has(&a.read("/run/log"), "dropped, because the daemon stops: [lb1] VRRP Instance A - Entering STOP state");
 }
