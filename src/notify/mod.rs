@@ -9,6 +9,8 @@ mod mail;
 mod scripts;
 #[cfg(feature = "smtp")]
 mod smtp;
+#[cfg(feature = "smtp")]
+mod trust;
 
 use std::path::PathBuf;
 use std::sync::Arc;

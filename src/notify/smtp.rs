@@ -7,8 +7,6 @@ use std::time::Duration;
 use mail_send::smtp::AssertReply;
 use mail_send::smtp::message::Parameters;
 use mail_send::{Credentials, Error, SmtpClient};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -185,13 +183,6 @@ fn connector(settings: &Mail) -> Result<TlsConnector, Refusal> {
     let Some(path) = &settings.ca else {
         return mail_send::smtp::tls::build_tls_connector(false).map_err(Refusal::ForNow);
     };
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(CertificateDer::pem_file_iter(path).into_iter().flatten().map_while(Result::ok));
-    if roots.is_empty() {
-        return Err(Refusal::ForNow(format!("{} is missing, or holds no PEM certificate", path.display())));
-    }
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it is the small provider")]
-    let builder = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| Refusal::ForNow(error.to_string()))?;
-    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
+    let unusable = || Refusal::ForNow(format!("{} is missing, or holds no PEM certificate", path.display()));
+    Ok(Arc::new(super::trust::client_config(path).ok_or_else(unusable)?).into())
 }

@@ -7,7 +7,7 @@ use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use openssl::ssl::{SslAcceptor, SslMethod, SslVerifyMode};
 use openssl::symm::Cipher;
-use openssl::x509::extension::SubjectAlternativeName;
+use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
 use openssl::x509::{X509, X509Name};
 
 pub struct Identity {
@@ -18,6 +18,15 @@ pub struct Identity {
 impl Identity {
     /// Self-signed, for `name` and for 127.0.0.1.
     pub fn new(name: &str) -> Identity {
+        Identity::make(name, &mut BasicConstraints::new(), Asn1Time::days_from_now(2).unwrap())
+    }
+
+    /// The same, marked as an issuer's as `openssl req -x509` marks it. `expiry` is in Unix time.
+    pub fn as_issuer(name: &str, expiry: i64) -> Identity {
+        Identity::make(name, BasicConstraints::new().critical().ca(), Asn1Time::from_unix(expiry).unwrap())
+    }
+
+    fn make(name: &str, constraints: &mut BasicConstraints, expiry: Asn1Time) -> Identity {
         let key =
             PKey::from_ec_key(EcKey::generate(&EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap()).unwrap())
                 .unwrap();
@@ -29,7 +38,8 @@ impl Identity {
         builder.set_issuer_name(&subject).unwrap();
         builder.set_pubkey(&key).unwrap();
         builder.set_not_before(&Asn1Time::from_unix(1_600_000_000).unwrap()).unwrap();
-        builder.set_not_after(&Asn1Time::days_from_now(2).unwrap()).unwrap();
+        builder.set_not_after(&expiry).unwrap();
+        builder.append_extension(constraints.build().unwrap()).unwrap();
         let names =
             SubjectAlternativeName::new().dns(name).ip("127.0.0.1").build(&builder.x509v3_context(None, None)).unwrap();
         builder.append_extension(names).unwrap();

@@ -210,3 +210,20 @@ fn mail_that_waits_outlasts_a_restart_and_a_crash_and_follows_a_corrected_relay(
     daemon.stop();
     assert_has(&a.read("/run/log"), "dropped, because the daemon stops: [lb1] VRRP Instance A - Entering STOP state");
 }
+
+#[test]
+fn mail_trusts_a_relay_s_own_certificate_while_its_name_and_dates_fit() {
+    for (server, expiry, outcome) in [
+        ("127.0.0.1", 4_000_000_000, "Entering MASTER state"),
+        ("127.0.0.2", 4_000_000_000, "not valid for name"),
+        ("127.0.0.1", 1_700_000_000, "expired"),
+    ] {
+        let (_lab, a) = lone();
+        let identity = Identity::as_issuer("relay", expiry);
+        a.write("/run/ca.pem", identity.certificate_pem());
+        let relay = Relay::start(&a, 25, Security::StartTls(identity.acceptor(None)));
+        let options = format!("smtp_server {server}\nsmtp_tls starttls\nsmtp_ca_file /run/ca.pem");
+        let daemon = a.start(&(mail(&options) + &quick(255, "smtp_alert")));
+        eventually(outcome, || (relay.transcript() + &daemon.log()).contains(outcome));
+    }
+}
