@@ -59,16 +59,16 @@ macro_rules! both_ways {
 }
 
 both_ways! {
-    plain: String::new(),
-    pass: String::from(PASS),
-    ah: String::from(AH),
-    version_3: String::from("version 3"),
-    ipv6: String::from(V6),
+    plain: "",
+    pass: PASS,
+    ah: AH,
+    version_3: "version 3",
+    ipv6: V6,
     unicast_ah: format!("{UNICAST}\n{AH}"),
-    unicast_version_2: String::from(UNICAST),
+    unicast_version_2: UNICAST,
     unicast_version_3: format!("{UNICAST}\nversion 3"),
     unicast_ipv6: format!("{}\n{V6}", UNICAST.replace("192.0.2.", "2001:db8::")),
-    vmac: String::from("use_vmac"),
+    vmac: "use_vmac",
     vmac_ipv6: format!("use_vmac\n{V6}"),
 }
 

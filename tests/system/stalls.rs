@@ -389,7 +389,7 @@ fn a_dump_to_a_dead_file_system_does_not_silence_the_control_socket() {
 
 /// `config` makes the daemon open `file`, which blocks from the moment that the daemon is master.
 fn stop_while_blocked_on(host: &Host, file: &str, config: &str) {
-    let mut daemon = host.start(&config);
+    let mut daemon = host.start(config);
     host.gains(VIP);
     let held = host.hold(&[file]);
     daemon.signal(SIGHUP);
