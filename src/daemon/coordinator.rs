@@ -130,7 +130,9 @@ impl<'a> Coordinator<'a> {
     fn beat(&mut self, now: Moment) -> Event {
         self.next_beat = now + BEAT;
         let overdue = self.watchdog.look(now);
-        self.heartbeats.send(if overdue.is_empty() { Heartbeat::Alive } else { Heartbeat::WatchClosely });
+        // The watchdog also lists a job whose timer merely falls in this second.
+        let is_any_late = overdue.iter().any(|job| job.since.seconds() < now.seconds());
+        self.heartbeats.send(if is_any_late { Heartbeat::WatchClosely } else { Heartbeat::Alive });
         if std::mem::take(&mut self.untrimmed) {
             process::trim_heap();
         }

@@ -137,3 +137,13 @@ fn the_addresses_go_while_the_supervisor_backs_off_and_the_rest_stays() {
     assert!(a.status().is_null(), "it is the next worker that has removed it");
     assert!(a.has("192.0.2.102") && a.sh("nft list ruleset").contains("dnat"));
 }
+
+#[test]
+fn the_supervisor_of_an_idle_daemon_wakes_only_for_its_heartbeats() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&router(255, ""));
+    let wake_ups =
+        || a.sh(&format!("grep ^voluntary /proc/{}/status | cut -f 2", daemon.pid())).trim().parse::<u32>().unwrap();
+    let first = wake_ups();
+    stays("no polling", 8.0, || wake_ups() < first + 40);
+}
