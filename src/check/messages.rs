@@ -8,7 +8,7 @@ use super::tls;
 use crate::model::Set;
 use crate::model::config::VirtualServer;
 use crate::model::memory::ServiceMemory;
-use crate::model::pool::{Admin, Health};
+use crate::model::pool::{Health, Order};
 use crate::model::protocol::{CheckReport, RequestId};
 use crate::sys::process::Scheduling;
 
@@ -47,7 +47,7 @@ pub struct Start {
 pub enum Command {
     /// These two are answered with `Done`.
     Assign(Settings),
-    Order(SocketAddr, Admin),
+    Order(SocketAddr, Order),
     Suspend(bool),
     /// Run the server's checks now.
     Probe {

@@ -10,7 +10,7 @@ mod misc;
 pub mod outcome;
 mod pattern;
 mod ping;
-mod pool;
+pub mod pool;
 pub mod response;
 pub mod roster;
 mod smtp;

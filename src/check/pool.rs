@@ -4,9 +4,10 @@ use crate::model::config::{RealServer, VirtualServer};
 use crate::model::pool::{Admin, Health, Member};
 use crate::sys::ipvs::Destination;
 
-fn weight(server: &RealServer, health: Health) -> u32 {
+pub fn weight(server: &RealServer, health: Health) -> u32 {
     let serving = health.up && health.admin == Admin::Enabled;
-    let adjusted = i64::from(server.destination.weight).saturating_add(health.adjustment);
+    let adjusted =
+        health.weight.map_or(i64::from(server.destination.weight).saturating_add(health.adjustment), i64::from);
     if serving { adjusted.clamp(0, i32::MAX.into()) as u32 } else { 0 }
 }
 
@@ -16,19 +17,37 @@ pub fn has_quorum(spec: &VirtualServer, healths: &[Health], had_it: bool) -> boo
     if had_it { total >= quorum - hysteresis } else { total >= quorum + hysteresis }
 }
 
-/// `serving` is false while the sorry server stands in for the whole pool.
-pub fn member(server: &RealServer, health: Health, serving: bool) -> Option<Member> {
+/// Who takes new connections.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Serving {
+    Pool,
+    Sorry,
+    /// The quorum lacks only because of an operator's orders, which must cut no other server's connections.
+    SorryByOrder,
+}
+
+pub fn serving(spec: &VirtualServer, healths: &[Health], quorum: bool) -> Serving {
+    if quorum || spec.sorry.is_none() {
+        return Serving::Pool;
+    }
+    let unordered: Vec<Health> =
+        healths.iter().map(|health| Health { admin: Admin::Enabled, weight: None, ..*health }).collect();
+    if unordered != healths && has_quorum(spec, &unordered, true) { Serving::SorryByOrder } else { Serving::Sorry }
+}
+
+pub fn member(server: &RealServer, health: Health, serving: Serving) -> Option<Member> {
     let kept = match health.admin {
         Admin::Disabled => false,
         Admin::Drained => health.up || server.inhibit,
-        Admin::Enabled => (health.up && (serving || weight(server, health) == 0)) || server.inhibit,
+        Admin::Enabled => (health.up && (serving != Serving::Sorry || weight(server, health) == 0)) || server.inhibit,
     };
-    let weight = if serving { weight(server, health) } else { 0 };
-    kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: health.up })
+    let weight = if serving == Serving::Pool { weight(server, health) } else { 0 };
+    let draining = health.is_draining() || serving == Serving::SorryByOrder;
+    kept.then_some(Member { destination: Destination { weight, ..server.destination }, alive: health.up, draining })
 }
 
 pub fn members(spec: &VirtualServer, healths: &[Health], quorum: bool) -> Vec<Member> {
-    let serving = quorum || spec.sorry.is_none();
+    let serving = serving(spec, healths, quorum);
     let mut members: Vec<Member> =
         spec.servers.iter().zip(healths).filter_map(|(server, health)| member(server, *health, serving)).collect();
     if let Some(sorry) = spec.sorry.filter(|_| !quorum || spec.sorry_inhibit) {
@@ -36,7 +55,7 @@ pub fn members(spec: &VirtualServer, healths: &[Health], quorum: bool) -> Vec<Me
         members.retain(|member| quorum || member.destination.address != sorry.address);
         if members.iter().all(|member| member.destination.address != sorry.address) {
             let weight = if quorum { 0 } else { 1 };
-            members.push(Member { destination: Destination { weight, ..sorry }, alive: !quorum });
+            members.push(Member { destination: Destination { weight, ..sorry }, alive: !quorum, draining: false });
         }
     }
     members
@@ -61,8 +80,10 @@ mod tests {
                 .map(|index| Admin::NAMES[index].1)
                 .unwrap()
         };
-        let healths: Vec<_> =
-            states.chars().map(|letter| Health { up: letter != 'f', adjustment: 0, admin: order(letter) }).collect();
+        let healths: Vec<_> = states
+            .chars()
+            .map(|letter| Health { up: letter != 'f', adjustment: 0, admin: order(letter), weight: None })
+            .collect();
         let members = members(&spec, &healths, has_quorum(&spec, &healths, had_quorum));
         members
             .iter()
@@ -90,5 +111,6 @@ mod tests {
         assert_eq!(plan(options, "uf", false), "99=1");
         assert_eq!(plan(options, "uu", false), "11=3 12=2");
         assert_eq!(plan("quorum 4", "fu", true), "12=2");
+        assert_eq!(plan(options, "du", true), "11=0 12=0 99=1");
     }
 }

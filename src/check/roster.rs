@@ -10,7 +10,7 @@ use super::verdict::{Next, Verdict};
 use super::{Attempts, News, QuorumChange, ServerChange, ServerSurvey, Survey, pool};
 use crate::model::config::{Check, RealServer, VirtualServer};
 use crate::model::memory::ServiceMemory;
-use crate::model::pool::{Admin, Health, Member};
+use crate::model::pool::{Admin, Health, Member, Order};
 use crate::model::{Map, Set};
 
 /// Names one check of one server. It survives a reload that leaves the check as it is.
@@ -35,6 +35,7 @@ struct Told {
 struct Server {
     slots: Vec<SlotId>,
     admin: Admin,
+    weight: Option<u32>,
     told: Told,
     attempts: Attempts,
     /// See `Start::in_table`.
@@ -84,6 +85,7 @@ impl Roster {
         for (server, real) in roster.servers.iter_mut().zip(&spec.servers) {
             let address = real.destination.address;
             server.admin = memory.orders.get(&address).copied().unwrap_or_default();
+            server.weight = memory.weights.get(&address).copied();
             server.in_table = in_table.contains(&address);
             let Some(known) = memory.servers.get(&address) else { continue };
             server.told = Told { up: known.up, adjustment: known.adjustment, known: true };
@@ -188,9 +190,11 @@ impl Roster {
         Some(&self.servers[self.index_of(address)?].slots)
     }
 
-    pub fn order(&mut self, address: SocketAddr, admin: Admin) {
-        if let Some(index) = self.index_of(address) {
-            self.servers[index].admin = admin;
+    pub fn order(&mut self, address: SocketAddr, order: Order) {
+        let Some(index) = self.index_of(address) else { return };
+        match order {
+            Order::Admin(admin) => self.servers[index].admin = admin,
+            Order::Weight(weight) => self.servers[index].weight = weight,
         }
     }
 
@@ -217,6 +221,7 @@ impl Roster {
             up: self.verdicts(server).all(|verdict| verdict.up),
             adjustment: self.verdicts(server).map(|verdict| verdict.adjustment).fold(0, i64::saturating_add),
             admin: self.servers[server].admin,
+            weight: self.servers[server].weight,
         }
     }
 
@@ -280,7 +285,8 @@ impl Roster {
     }
 
     pub fn survey(&self) -> Survey {
-        let serving = self.pool_has_quorum || self.spec.sorry.is_none();
+        let healths: Vec<Health> = (0..self.servers.len()).map(|index| self.health_in_pool(index)).collect();
+        let serving = pool::serving(&self.spec, &healths, self.pool_has_quorum);
         let mut servers = Vec::with_capacity(self.servers.len());
         for (index, real) in self.spec.servers.iter().enumerate() {
             let failures = self.verdicts(index).filter(|verdict| verdict.last_failure.is_some());
@@ -288,7 +294,7 @@ impl Roster {
             servers.push(ServerSurvey {
                 health: self.health(index),
                 known: self.is_known(index),
-                weight: pool::member(real, self.health_in_pool(index), serving).map(|member| member.destination.weight),
+                weight: pool::member(real, healths[index], serving).map(|member| member.destination.weight),
                 last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
                 latency: self.verdicts(index).filter_map(|verdict| verdict.latency).max(),
                 attempts: self.servers[index].attempts,
@@ -301,6 +307,13 @@ impl Roster {
 impl Server {
     fn new(real: &RealServer) -> Server {
         let told = Told { up: real.is_presumed_up(), adjustment: 0, known: false };
-        Server { slots: Vec::new(), admin: Admin::Enabled, told, attempts: Attempts::default(), in_table: false }
+        Server {
+            slots: Vec::new(),
+            admin: Admin::Enabled,
+            weight: None,
+            told,
+            attempts: Attempts::default(),
+            in_table: false,
+        }
     }
 }

@@ -186,8 +186,8 @@ impl Checker {
                 self.settings = settings;
                 self.take_up(turnover, now);
             }
-            Command::Order(address, admin) => {
-                self.roster.order(address, admin);
+            Command::Order(address, order) => {
+                self.roster.order(address, order);
                 self.owe_answer();
             }
             Command::Suspend(true) => self.suspended = true,

@@ -189,10 +189,14 @@ fn server_row(server: &ServerStatus) -> Row {
         Admin::Enabled => server.health.name().into(),
         admin => format!("{}, {}", server.health.name(), admin.name()),
     };
+    let mut weight = if server.in_pool { server.weight.to_string() } else { "out".into() };
+    if let Some(set) = server.operator_weight {
+        weight += &format!(" (set to {set})");
+    }
     Row::Cells([
         format!("  {}", server.name),
         health,
-        if server.in_pool { server.weight.to_string() } else { "out".into() },
+        weight,
         or_dash(server.connections),
         or_dash(server.latency_ms.map(|latency| format!("{latency:.1}ms"))),
         or_dash(server.last_failure.as_ref()),

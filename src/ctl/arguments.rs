@@ -1,20 +1,24 @@
 //! The command line of `keepalivedctl`.
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use lexopt::prelude::*;
 
 use super::locate::Choice;
-use crate::model::pool::Admin;
+use crate::model::pool::{Admin, Order};
 use crate::model::protocol::{Request, Target};
 
 pub const USAGE: &str = "\
 usage: keepalivedctl [--socket FILE | --pid PID] COMMAND
   status [--json | --check]        instances, servers and problems, or one line for monitoring
   events [--follow] [--json]       recent changes, with their causes
-  yield NAME | --all               hand an instance or its group to the peer, and stay backup
+  yield [--force] NAME | --all     hand an instance or its group to the peer, and stay backup
   resume NAME | --all              take part in the election again
-  drain [--wait] SERVER [SERVICE]  send a server no new connections
+  drain [--force] [--wait [--timeout SECONDS]] SERVER [SERVICE]
+                                   send a server no new connections
+  weight [--force] SERVER N|default [SERVICE]
+                                   set a server's weight
   disable SERVER [SERVICE]         take a server out of the pool
   enable SERVER [SERVICE]          undo drain or disable
   check SERVER [SERVICE]           probe a server now
@@ -22,7 +26,11 @@ usage: keepalivedctl [--socket FILE | --pid PID] COMMAND
   restart                          run the binary now on disk, with no failover
   metrics                          print Prometheus metrics
 SERVER is ADDRESS:PORT, or an address for all its ports.";
-const COMMANDS: &str = "status, events, yield, resume, drain, disable, enable, check, reload, restart or metrics";
+const COMMANDS: &str =
+    "status, events, yield, resume, drain, weight, disable, enable, check, reload, restart or metrics";
+
+/// The kernel's limit.
+const MOST_WEIGHT: u32 = i32::MAX as u32;
 
 pub enum Action {
     Help,
@@ -36,6 +44,7 @@ pub struct Invocation {
     pub format: Format,
     /// `drain --wait`.
     pub wait: bool,
+    pub timeout: Option<Duration>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +65,10 @@ pub enum UsageError {
     UnknownCommand(String),
     #[error("{command} needs a server, as ADDRESS:PORT")]
     NoServer { command: String },
+    #[error("weight needs a server, and then a number from 0 to {MOST_WEIGHT} or the word 'default'")]
+    NoWeight,
+    #[error("--timeout goes with drain --wait")]
+    LoneTimeout,
     #[error("{command} needs one instance or group, or --all")]
     NoInstance { command: String },
     #[error("{command} does not take '{operand}'")]
@@ -69,13 +82,17 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
     let mut daemon = Choice::Usual;
     let mut words = Vec::new();
     let mut flags = Vec::new();
+    let mut timeout = None;
     while let Some(argument) = parser.next()? {
         match argument {
             Short('s') | Long("socket") => daemon = Choice::Socket(parser.value()?.into()),
             Long("pid") => daemon = Choice::Process(parser.value()?.parse()?),
             Short('h') | Long("help") => return Ok(Action::Help),
             Short('v') | Long("version") => return Ok(Action::Version),
-            Long(flag @ ("json" | "check" | "follow" | "all" | "wait" | "dry-run")) => flags.push(flag.to_owned()),
+            Long(flag @ ("json" | "check" | "follow" | "all" | "force" | "wait" | "dry-run")) => {
+                flags.push(flag.to_owned())
+            }
+            Long("timeout") => timeout = Some(parser.value()?.parse_with(seconds)?),
             Short('f') => flags.push("follow".into()),
             Value(word) => words.push(word.string()?),
             _ => return Err(argument.unexpected().into()),
@@ -89,12 +106,19 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
         Request::Status | Request::Events { .. } if command.take_flag("json") => Format::Json,
         _ => Format::Text,
     };
-    let wait = matches!(request, Request::Order(_, Admin::Drained)) && command.take_flag("wait");
+    let wait = name == "drain" && command.take_flag("wait");
+    if timeout.is_some() && !wait {
+        return Err(UsageError::LoneTimeout);
+    }
     if let Some(flag) = command.flags.first() {
         return Err(UsageError::ExtraFlag { command: name.clone(), flag: flag.clone() });
     }
 
-    Ok(Action::Run(Invocation { daemon, request, format, wait }))
+    Ok(Action::Run(Invocation { daemon, request, format, wait, timeout }))
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse().ok().and_then(|number| Duration::try_from_secs_f64(number).ok()).ok_or("it is not a number of seconds")
 }
 
 struct Command<'a> {
@@ -118,11 +142,15 @@ impl Command<'_> {
             "restart" => self.no_operands().map(|()| Request::Restart),
             "events" => self.no_operands().map(|()| Request::Events { follow: self.take_flag("follow") }),
             "reload" => self.no_operands().map(|()| Request::Reload { dry_run: self.take_flag("dry-run") }),
-            "yield" => Ok(Request::Yield { name: self.instance()? }),
+            "yield" => Ok(Request::Yield { name: self.instance()?, force: self.take_flag("force") }),
             "resume" => Ok(Request::Resume { name: self.instance()? }),
-            "enable" => Ok(Request::Order(self.target()?, Admin::Enabled)),
-            "drain" => Ok(Request::Order(self.target()?, Admin::Drained)),
-            "disable" => Ok(Request::Order(self.target()?, Admin::Disabled)),
+            "enable" => Ok(Request::admin(self.target()?, Admin::Enabled)),
+            "drain" => {
+                let (target, force) = (self.target()?, self.take_flag("force"));
+                Ok(Request::Order { target, order: Order::Admin(Admin::Drained), force })
+            }
+            "weight" => self.weight(),
+            "disable" => Ok(Request::admin(self.target()?, Admin::Disabled)),
             "check" => Ok(Request::Check(self.target()?)),
             unknown => Err(UsageError::UnknownCommand(unknown.into())),
         }
@@ -143,6 +171,21 @@ impl Command<'_> {
             [name] if !all => Ok(Some(name.clone())),
             _ => Err(UsageError::NoInstance { command: self.name.into() }),
         }
+    }
+
+    fn weight(&mut self) -> Result<Request, UsageError> {
+        let (server, word, service) = match self.operands {
+            [server, word] => (server, word, None),
+            [server, word, service] if service.parse::<u32>().is_err() => (server, word, Some(service.clone())),
+            _ => return Err(UsageError::NoWeight),
+        };
+        let weight = match word.parse() {
+            Ok(number @ 0..=MOST_WEIGHT) => Some(number),
+            _ if word == "default" => None,
+            _ => return Err(UsageError::NoWeight),
+        };
+        let target = Target { server: server.clone(), service };
+        Ok(Request::Order { target, order: Order::Weight(weight), force: self.take_flag("force") })
     }
 
     fn target(&self) -> Result<Target, UsageError> {

@@ -27,7 +27,7 @@ const ELECTION_INTERVALS: f64 = 4.0;
 const ELECTION_MARGIN_SECONDS: f64 = 1.5;
 
 pub fn run(invocation: &Invocation) -> Result<(), Error> {
-    let Invocation { daemon, request, format, wait } = invocation;
+    let Invocation { daemon, request, format, wait, timeout } = invocation;
     let socket = &super::locate::socket(daemon, request)?;
     match request {
         Request::Status => show_status(socket, *format),
@@ -35,12 +35,12 @@ pub fn run(invocation: &Invocation) -> Result<(), Error> {
         Request::Events { follow } => show_events(socket, *follow, *format),
         Request::Yield { .. } => await_election(socket, &command(socket, request)?.instances, Handover::Yield),
         Request::Resume { .. } => await_election(socket, &command(socket, request)?.instances, Handover::Resume),
-        Request::Order(_, admin) => {
+        Request::Order { order, .. } => {
             let servers = command(socket, request)?.servers;
             for ServerName { server, service } in &servers {
-                print(&format!("{server} in {service}: {}", admin.name()))?;
+                print(&format!("{server} in {service}: {}", order.describe()))?;
             }
-            if *wait { await_drain(socket, &servers) } else { Ok(()) }
+            if *wait { await_drain(socket, &servers, *timeout) } else { Ok(()) }
         }
         Request::Check(_) => show_checks(&command(socket, request)?),
         Request::Reload { .. } => command(socket, request).map(drop),
@@ -76,7 +76,7 @@ fn command(socket: &Path, request: &Request) -> Result<Answer, Error> {
     print_lines(&answer.lines)?;
     // A daemon that stops before it has served a request sends an answer with nothing in it.
     let confirmed = match request {
-        Request::Order(..) | Request::Check(_) => !answer.servers.is_empty(),
+        Request::Order { .. } | Request::Check(_) => !answer.servers.is_empty(),
         Request::Reload { .. } => !answer.lines.is_empty(),
         // The other commands go on to read their effect from the status.
         _ => true,
@@ -181,7 +181,8 @@ fn election_result(instance: &InstanceStatus, handover: Handover) -> String {
 }
 
 /// Counts the servers' connections down to none.
-fn await_drain(socket: &Path, servers: &[ServerName]) -> Result<(), Error> {
+fn await_drain(socket: &Path, servers: &[ServerName], timeout: Option<Duration>) -> Result<(), Error> {
+    let began = Instant::now();
     let mut shown = None;
     loop {
         let left = connections_left(&settled_status(socket)?, servers)?;
@@ -191,6 +192,9 @@ fn await_drain(socket: &Path, servers: &[ServerName]) -> Result<(), Error> {
         }
         if left == 0 {
             return Ok(());
+        }
+        if timeout.is_some_and(|limit| began.elapsed() >= limit) {
+            return Err(Error::DrainTimedOut);
         }
         thread::sleep(DRAIN_POLL);
     }

@@ -40,6 +40,8 @@ pub enum Error {
     RestartFailed(String),
     #[error("the server has been enabled again")]
     EnabledAgain,
+    #[error("the time is up with connections still open; the server stays drained")]
+    DrainTimedOut,
     #[error("the kernel does not report its connections")]
     NoConnectionCount,
     #[error("a check failed")]

@@ -8,8 +8,11 @@ use super::tunnels::{Servers, Service, Tunnels};
 use super::{Backend, Connections, Outcome, Pass};
 use crate::model::pool::{Member, Pool};
 use crate::sys::ip::Protocol;
-use crate::sys::ipvs::{Destination, Ipvs, Policy, ServiceKey, WriteMode};
+use crate::sys::ipvs::{Destination, FLAG_1, Ipvs, Policy, ServiceKey, WriteMode};
 use crate::sys::{describe, is_errno};
+
+/// The flag that `sh-fallback` and `mh-fallback` set.
+const FALLBACK: u32 = FLAG_1;
 
 pub struct IpvsBackend {
     ipvs: Ipvs,
@@ -79,9 +82,18 @@ fn steps(wanted: Vec<Destination>, present: Vec<Destination>) -> Vec<Step> {
     steps
 }
 
+/// Without their fallback, `sh` and `mh` refuse the clients of a server that has weight 0.
+fn policy_for(pool: &Pool) -> Policy {
+    let mut policy = pool.spec.policy.clone();
+    if matches!(&*policy.scheduler, "sh" | "mh") && pool.members.iter().any(|member| member.draining) {
+        policy.flags |= FALLBACK;
+    }
+    policy
+}
+
 /// Returns whether the service had to be written.
-fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, policy: &Policy) -> Result<bool, Refusal> {
-    let mode = match ipvs.service(key)? {
+fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, found: Option<Policy>, policy: &Policy) -> Result<bool, Refusal> {
+    let mode = match found {
         Some(found) if found == *policy => return Ok(false),
         Some(_) => WriteMode::Change,
         None => WriteMode::Add,
@@ -103,7 +115,13 @@ impl IpvsBackend {
     /// Nothing that is refused holds up the rest, so `changed` may be set in spite of an error. A service whose
     /// new scheduler is refused keeps its old one, and its servers still follow their checks.
     fn reconcile_service(&mut self, key: ServiceKey, pool: &Pool, changed: &mut bool) -> Result<(), Refusal> {
-        let policy = reconcile_policy(&mut self.ipvs, key, &pool.spec.policy).map(|written| *changed |= written);
+        let wanted = policy_for(pool);
+        // At the end of a drain, the fallback stays until the weight is back.
+        let found = self.ipvs.service(key)?;
+        if found.as_ref().is_some_and(|found| found.flags & !wanted.flags & FALLBACK != 0) {
+            _ = self.reconcile_servers(key, pool, changed);
+        }
+        let policy = reconcile_policy(&mut self.ipvs, key, found, &wanted).map(|written| *changed |= written);
         let servers = self.reconcile_servers(key, pool, changed);
         let mut destinations = pool.members.iter().map(|member| member.destination);
         let unreachable = destinations.find(|server| self.tunnels.lacks(server.forwarding));
@@ -194,8 +212,9 @@ mod tests {
     fn a_direct_server_under_a_mark_has_no_port_unless_its_entry_has_one_already() {
         let destination = Destination { forwarding: crate::sys::ipvs::Forwarding::Direct, ..server(1, 1) };
         let key = ServiceKey::Mark(crate::sys::ip::Family::V4, 7);
-        let port =
-            |present: &[Destination]| entry_for(&Member { destination, alive: true }, key, present).address.port();
+        let port = |present: &[Destination]| {
+            entry_for(&Member { destination, alive: true, draining: false }, key, present).address.port()
+        };
         assert_eq!([port(&[]), port(&[destination])], [0, 80]);
     }
 

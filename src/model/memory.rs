@@ -28,7 +28,7 @@ impl Memory {
     /// Whether it has orders or AH sequence numbers, which a first start takes up.
     pub fn outlasts_a_stop(&self) -> bool {
         self.instances.values().any(|instance| instance.yielded || instance.sequence > 0)
-            || self.services.values().any(|service| !service.orders.is_empty())
+            || self.services.values().any(|service| !service.orders.is_empty() || !service.weights.is_empty())
     }
 }
 
@@ -64,6 +64,9 @@ pub struct ServiceMemory {
     /// Servers that are not simply as the configuration presumes.
     pub servers: Map<SocketAddr, ServerMemory>,
     pub orders: Map<SocketAddr, Admin>,
+    /// Those that an operator has set.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub weights: Map<SocketAddr, u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

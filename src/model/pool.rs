@@ -26,12 +26,47 @@ impl Admin {
     }
 }
 
+/// An operator's order for a server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    Admin(Admin),
+    /// `None` for the weight that the configuration and the checks give.
+    Weight(Option<u32>),
+}
+
+impl Order {
+    /// It completes "the server is ...".
+    pub fn describe(self) -> String {
+        match self {
+            Order::Admin(admin) => admin.name().into(),
+            Order::Weight(Some(weight)) => format!("set to weight {weight}"),
+            Order::Weight(None) => "set to its configured weight".into(),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Health {
     pub up: bool,
     /// Added to the configured weight by dynamic checks.
     pub adjustment: i64,
     pub admin: Admin,
+    /// The operator's, which replaces any other.
+    pub weight: Option<u32>,
+}
+
+impl Health {
+    pub fn after(self, order: Order) -> Health {
+        match order {
+            Order::Admin(admin) => Health { admin, ..self },
+            Order::Weight(weight) => Health { weight, ..self },
+        }
+    }
+
+    /// Whether an operator keeps new connections away from the server.
+    pub fn is_draining(self) -> bool {
+        self.admin == Admin::Drained || self.weight == Some(0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +74,8 @@ pub struct Member {
     pub destination: Destination,
     /// False for a failed server that is kept at weight 0: its clients should move.
     pub alive: bool,
+    /// Its weight is 0 by an order, so its clients must be served by the others.
+    pub draining: bool,
 }
 
 pub struct Pool {

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
-use super::pool::Admin;
+use super::pool::{Admin, Order};
 
 pub const RUN_DIRECTORY: &str = "/run/keepalived-rs";
 /// keepalived does not use this folder, so platforms treat it as theirs. They wipe it, share it and mount over it.
@@ -51,12 +51,17 @@ pub enum Request {
     /// With no name, for all instances.
     Yield {
         name: Option<String>,
+        force: bool,
     },
     /// With no name, for all instances.
     Resume {
         name: Option<String>,
     },
-    Order(Target, Admin),
+    Order {
+        target: Target,
+        order: Order,
+        force: bool,
+    },
     Check(Target),
     Reload {
         dry_run: bool,
@@ -74,17 +79,33 @@ enum Command {
         #[serde(default, deserialize_with = "or_default")]
         follow: bool,
     },
-    Yield(Selection),
+    Yield(Forced<Selection>),
     Resume(Selection),
     Enable(Target),
-    Drain(Target),
+    Drain(Forced<Target>),
     Disable(Target),
+    Weight(Forced<Weighted>),
     Check(Target),
     Reload {
         #[serde(default, deserialize_with = "or_default")]
         dry_run: bool,
     },
     Restart,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Forced<T> {
+    #[serde(flatten)]
+    subject: T,
+    #[serde(default, deserialize_with = "or_default", skip_serializing_if = "std::ops::Not::not")]
+    force: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Weighted {
+    #[serde(flatten)]
+    target: Target,
+    weight: Option<u32>,
 }
 
 /// `all` must be spelt out, so that a forgotten name does not move every instance.
@@ -108,16 +129,23 @@ fn or_default<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(field: D
 }
 
 impl Request {
+    pub fn admin(target: Target, admin: Admin) -> Request {
+        Request::Order { target, order: Order::Admin(admin), force: false }
+    }
+
     pub fn to_line(&self) -> String {
         let command = match self.clone() {
             Request::Status => Command::Status,
             Request::Metrics => Command::Metrics,
             Request::Events { follow } => Command::Events { follow },
-            Request::Yield { name } => Command::Yield(Selection::of(name)),
+            Request::Yield { name, force } => Command::Yield(Forced { subject: Selection::of(name), force }),
             Request::Resume { name } => Command::Resume(Selection::of(name)),
-            Request::Order(target, Admin::Enabled) => Command::Enable(target),
-            Request::Order(target, Admin::Drained) => Command::Drain(target),
-            Request::Order(target, Admin::Disabled) => Command::Disable(target),
+            Request::Order { target, order, force } => match order {
+                Order::Admin(Admin::Enabled) => Command::Enable(target),
+                Order::Admin(Admin::Drained) => Command::Drain(Forced { subject: target, force }),
+                Order::Admin(Admin::Disabled) => Command::Disable(target),
+                Order::Weight(weight) => Command::Weight(Forced { subject: Weighted { target, weight }, force }),
+            },
             Request::Check(target) => Command::Check(target),
             Request::Reload { dry_run } => Command::Reload { dry_run },
             Request::Restart => Command::Restart,
@@ -133,13 +161,20 @@ impl Request {
             Command::Status => Request::Status,
             Command::Metrics => Request::Metrics,
             Command::Events { follow } => Request::Events { follow },
-            Command::Yield(Selection { all: true, .. }) => Request::Yield { name: None },
-            Command::Yield(Selection { name, .. }) => Request::Yield { name: Some(name?) },
+            Command::Yield(Forced { subject: Selection { all: true, .. }, force }) => {
+                Request::Yield { name: None, force }
+            }
+            Command::Yield(Forced { subject, force }) => Request::Yield { name: Some(subject.name?), force },
             Command::Resume(Selection { all: true, .. }) => Request::Resume { name: None },
             Command::Resume(Selection { name, .. }) => Request::Resume { name: Some(name?) },
-            Command::Enable(target) => Request::Order(target, Admin::Enabled),
-            Command::Drain(target) => Request::Order(target, Admin::Drained),
-            Command::Disable(target) => Request::Order(target, Admin::Disabled),
+            Command::Enable(target) => Request::admin(target, Admin::Enabled),
+            Command::Disable(target) => Request::admin(target, Admin::Disabled),
+            Command::Drain(Forced { subject, force }) => {
+                Request::Order { target: subject, order: Order::Admin(Admin::Drained), force }
+            }
+            Command::Weight(Forced { subject: Weighted { target, weight }, force }) => {
+                Request::Order { target, order: Order::Weight(weight), force }
+            }
             Command::Check(target) => Request::Check(target),
             Command::Reload { dry_run } => Request::Reload { dry_run },
             Command::Restart => Request::Restart,
@@ -226,19 +261,19 @@ mod tests {
             (Request::Status, r#"{"command":"status"}"#),
             (Request::Metrics, r#"{"command":"metrics"}"#),
             (Request::Events { follow: true }, r#"{"command":"events","follow":true}"#),
-            (Request::Yield { name: Some("A".into()) }, r#"{"all":false,"command":"yield","name":"A"}"#),
-            (Request::Yield { name: None }, r#"{"all":true,"command":"yield","name":null}"#),
+            (Request::Yield { name: Some("A".into()), force: false }, r#"{"all":false,"command":"yield","name":"A"}"#),
+            (Request::Yield { name: None, force: false }, r#"{"all":true,"command":"yield","name":null}"#),
             (Request::Resume { name: Some("A".into()) }, r#"{"all":false,"command":"resume","name":"A"}"#),
             (Request::Resume { name: None }, r#"{"all":true,"command":"resume","name":null}"#),
             (
-                Request::Order(anywhere.clone(), Admin::Enabled),
+                Request::admin(anywhere.clone(), Admin::Enabled),
                 r#"{"command":"enable","server":"192.0.2.1:80","service":null}"#,
             ),
             (
-                Request::Order(in_one.clone(), Admin::Drained),
+                Request::admin(in_one.clone(), Admin::Drained),
                 r#"{"command":"drain","server":"192.0.2.1","service":"web"}"#,
             ),
-            (Request::Order(in_one, Admin::Disabled), r#"{"command":"disable","server":"192.0.2.1","service":"web"}"#),
+            (Request::admin(in_one, Admin::Disabled), r#"{"command":"disable","server":"192.0.2.1","service":"web"}"#),
             (Request::Check(anywhere), r#"{"command":"check","server":"192.0.2.1:80","service":null}"#),
             (Request::Reload { dry_run: true }, r#"{"command":"reload","dry_run":true}"#),
             (Request::Restart, r#"{"command":"restart"}"#),

@@ -154,6 +154,9 @@ pub struct ServerStatus {
     pub latency_ms: Option<f64>,
     /// `ADDRESS:PORT`.
     pub name: String,
+    /// From `keepalivedctl weight`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator_weight: Option<u32>,
     pub port: u16,
     /// 0 while the server is out of the pool.
     pub weight: u32,

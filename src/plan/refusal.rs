@@ -18,6 +18,10 @@ pub enum Refusal {
     NoSuch { kind: &'static str, name: String, choices: Choices },
     #[error("{0} cannot yield, because its address is this host's own; take the interface down instead")]
     OwnerCannotYield(String),
+    #[error("{name}: {cause}, so nothing has been yielded; --force yields anyway")]
+    NoSuccessor { name: String, cause: Vacancy },
+    #[error("{service} {harm}, so nothing was done; --force does it anyway")]
+    Harmful { service: String, harm: Harm },
     #[error("{0} is not being balanced now; 'keepalivedctl status' says why")]
     NotBalancing(String),
     #[error("a reload has changed the server's checks meanwhile; try again")]
@@ -40,6 +44,28 @@ pub enum Refusal {
     Stopping,
     #[error("the daemon is restarting; try again")]
     Restarting,
+}
+
+/// Why a yield has been taken back.
+#[derive(Debug, thiserror::Error)]
+pub enum Vacancy {
+    #[error("no peer has taken over")]
+    NoPeer,
+    #[error("the peer {0} has yielded too, or is down to priority 1")]
+    PeerYielded(std::net::IpAddr),
+    #[error("it was resumed meanwhile")]
+    Resumed,
+}
+
+/// What an order would do to a service.
+#[derive(Debug, thiserror::Error)]
+pub enum Harm {
+    #[error("would have no server left, and refuse every client")]
+    LastServer,
+    #[error("would lose its quorum")]
+    Quorum,
+    #[error("would refuse that server's clients, because the scheduler dh has no fallback ('disable' moves them)")]
+    NoFallback,
 }
 
 /// Why a configuration cannot be run, or the binary on disk cannot take over.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::life::Way;
 use super::loading::Purpose;
 use super::refusal::{Refusal, Stalled};
+use super::routers::Trial;
 use super::services::Selected;
 use super::storage::Revision;
 use super::survey::Asker;
@@ -27,7 +28,10 @@ const START_WAIT: Duration = Duration::from_secs(3);
 pub enum Wait {
     /// `super::loading` has it.
     Loading,
+    Successor(Trial),
     Routers,
+    /// The instances, to have their addresses back after a yield that has failed.
+    TakenBack,
     Services,
     Everything,
     /// One answer from each of these.
@@ -42,6 +46,8 @@ struct Pending {
     id: RequestId,
     answer: Answer,
     wait: Wait,
+    /// When it may move on with no event.
+    look_at: Option<Moment>,
     deadline: Moment,
 }
 
@@ -125,7 +131,13 @@ impl Requests {
     pub fn deadline(&self) -> Moment {
         let early = self.held_until.filter(|_| !self.early.is_empty());
         let premature = self.premature.iter().map(|order| order.deadline);
-        self.pending.iter().map(|pending| pending.deadline).chain(premature).chain(early).min().unwrap_or(Moment::NEVER)
+        self.pending
+            .iter()
+            .map(|pending| pending.look_at.unwrap_or(pending.deadline))
+            .chain(premature)
+            .chain(early)
+            .min()
+            .unwrap_or(Moment::NEVER)
     }
 }
 
@@ -134,8 +146,13 @@ impl World {
         if self.requests.held_until.is_some() {
             return self.requests.early.push((id, request));
         }
-        let mut pending =
-            Pending { id, answer: Answer::default(), wait: Wait::Loading, deadline: turn.now + ANSWER_TIME };
+        let mut pending = Pending {
+            id,
+            answer: Answer::default(),
+            wait: Wait::Loading,
+            look_at: None,
+            deadline: turn.now + ANSWER_TIME,
+        };
         let outcome = match (request, self.life.leaving()) {
             (Request::Status | Request::Metrics | Request::Events { .. }, _) => {
                 return self.surveys.ask(Asker::Client(id));
@@ -155,14 +172,26 @@ impl World {
 
     fn obey(&mut self, request: Request, pending: &mut Pending, turn: &mut Turn) -> Result<(), Refusal> {
         match request {
-            Request::Yield { ref name } | Request::Resume { ref name } => {
-                let yielded = matches!(request, Request::Yield { .. });
-                pending.answer.instances = self.routers.set_yielded(name.as_deref(), yielded, turn)?;
+            Request::Yield { name, force } => {
+                pending.wait = if force {
+                    self.routers.confirm_yields(name.as_deref());
+                    Wait::Routers
+                } else {
+                    Wait::Successor(self.routers.begin_trial(name.as_deref(), turn.now)?)
+                };
+                pending.answer.instances = self.routers.set_yielded(name.as_deref(), true, turn)?;
+            }
+            Request::Resume { name } => {
+                pending.answer.instances = self.routers.set_yielded(name.as_deref(), false, turn)?;
                 pending.wait = Wait::Routers;
             }
-            Request::Order(target, admin) => {
-                for server in self.select(&target, pending)? {
-                    self.services.order(&server, admin, turn);
+            Request::Order { target, order, force } => {
+                let servers = self.select(&target, pending)?;
+                if !force {
+                    self.services.vet(&servers, order)?;
+                }
+                for server in &servers {
+                    self.services.order(server, order, turn);
                 }
                 pending.wait = Wait::Services;
             }
@@ -223,7 +252,20 @@ impl World {
     /// `None` while it has to wait.
     fn progress(&mut self, pending: &mut Pending, turn: &mut Turn) -> Option<Result<(), Refusal>> {
         let store_is_stalled = self.stalls.has(&Job::Store);
+        pending.look_at = None;
         pending.wait = match &pending.wait {
+            Wait::Successor(trial) => match self.routers.advance_trial(trial, turn) {
+                None => {
+                    pending.look_at = trial.deadline(turn.now);
+                    return None;
+                }
+                Some(Ok(())) => Wait::Routers,
+                Some(Err(refusal)) => {
+                    pending.answer.error = Some(refusal.to_string());
+                    Wait::TakenBack
+                }
+            },
+            Wait::TakenBack if self.routers.is_settled() => return Some(Ok(())),
             Wait::Routers if self.routers.is_settled() => Wait::OrderStored(self.storage.hurry()),
             Wait::Services if self.services.is_settled() => Wait::OrderStored(self.storage.hurry()),
             Wait::Everything if self.is_settled() => Wait::ReloadStored,

@@ -182,6 +182,7 @@ fn surveyed_server(real: &RealServer, survey: &ServerSurvey) -> ServerStatus {
             (true, false) => ServerHealth::Down,
         },
         admin: survey.health.admin,
+        operator_weight: survey.health.weight,
         in_pool: survey.weight.is_some(),
         weight: survey.weight.unwrap_or(0),
         latency_ms: survey.latency.map(milliseconds),
@@ -195,5 +196,6 @@ fn surveyed_server(real: &RealServer, survey: &ServerSurvey) -> ServerStatus {
 /// Its checker is not running or is stalled, so only the operator's order is known.
 fn unsurveyed_server(real: &RealServer, entry: &services::Entry) -> ServerStatus {
     let admin = entry.memory.orders.get(&real.destination.address).copied().unwrap_or_default();
-    ServerStatus { admin, ..configured_server(real) }
+    let operator_weight = entry.memory.weights.get(&real.destination.address).copied();
+    ServerStatus { admin, operator_weight, ..configured_server(real) }
 }

@@ -97,6 +97,7 @@ pub struct Report {
     pub rival: bool,
     pub sequence: u32,
     pub symptoms: Vec<Symptom>,
+    pub master: Option<Heard>,
 }
 
 pub struct Survey {

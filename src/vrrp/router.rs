@@ -35,6 +35,9 @@ const REFUSAL_PAUSE: Duration = Duration::from_secs(2);
 /// Each refusal in a row makes that pause four times as long, this many times: up to half an hour.
 const MOST_REFUSALS: u32 = 5;
 
+/// Two masters may take turns at any rate. Only a yield needs to hear of each change at once.
+const MASTER_NEWS_GAP: Duration = Duration::from_secs(1);
+
 /// A fault that the thread itself has found.
 struct Trouble {
     cause: String,
@@ -104,6 +107,9 @@ pub struct Router {
     complaints: Throttle,
     traffic: Traffic,
     symptoms: Symptoms,
+    /// The master in the last report, and when another may be reported.
+    told_master: Option<Heard>,
+    master_news_at: Moment,
 }
 
 impl Router {
@@ -132,6 +138,8 @@ impl Router {
             complaints: Throttle::default(),
             traffic: Traffic::default(),
             symptoms: Symptoms::default(),
+            told_master: None,
+            master_news_at: now,
             job: Assignment { epoch: 0, ..job.clone() },
         };
         router.sequences.highest = job.sequence;
@@ -402,6 +410,10 @@ impl Router {
             None => _ = self.traffic.mismatch.take_if(|mismatch| mismatch.source == heard.source),
         }
         self.drive(shared, now, |machine| machine.on_advert(heard, now));
+        if self.machine.master() != self.told_master && (self.job.condition.yielded || now >= self.master_news_at) {
+            self.master_news_at = now + MASTER_NEWS_GAP;
+            self.ask_to_report(shared);
+        }
         if self.held.is_some() && heard.priority != RESIGNATION {
             self.see(Symptom::Rival { source: heard.source }, heard, shared, now);
         }
@@ -503,7 +515,9 @@ impl Router {
 
     pub fn take_report(&mut self) -> Report {
         self.report_waiting = false;
+        self.told_master = self.machine.master();
         Report {
+            master: self.told_master,
             id: self.job.id,
             epoch: self.job.epoch,
             state: self.machine.state(),

@@ -220,6 +220,59 @@ fn the_case_study(farm: Farm) {
     crate::lab::case_study::play(farm.dataplane, &|_| ());
 }
 
+fn a_drain_refuses_no_client_of_a_hashing_scheduler(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let daemon = director.start(&farm.config(""));
+    for scheduler in ["sh", "mh"] {
+        daemon.reload(&farm.config(&format!("lb_algo {scheduler}")));
+        director.ctl("drain 198.51.100.11");
+        for host in 20..28 {
+            farm.client_at(host);
+            assert_eq!(farm.client.fetch(VIP), "two", "{scheduler}");
+        }
+        director.ctl("enable 198.51.100.11");
+        assert!(!farm.table().contains("fallback"));
+    }
+}
+
+fn a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let daemon = director.start(&farm.config("lb_algo rr\nquorum 2\nsorry_server 198.51.100.19 8080"));
+    let mut lines = [farm.client.open_line(VIP), farm.client.open_line(VIP)];
+    let mut answers = || {
+        let mut names = lines.each_mut().map(Line::ask);
+        names.sort();
+        names
+    };
+    assert_has(&director.fails(1, "keepalivedctl drain 198.51.100.11"), "would lose its quorum, so nothing was done");
+    assert_eq!(farm.client.shares(VIP, 2), "one=1 two=1");
+    director.ctl("drain --force 198.51.100.11");
+    assert_eq!(farm.client.fetch(VIP), "sorry");
+    assert_eq!(answers(), ["one", "two"]);
+
+    director.ctl("enable 198.51.100.11");
+    daemon.reload(&farm.config("lb_algo rr"));
+    director.ctl("drain 198.51.100.11");
+    assert_has(&director.fails(1, "keepalivedctl drain 198.51.100.12"), "would have no server left");
+    assert_has(&director.fails(1, "keepalivedctl drain --force --wait --timeout 1 198.51.100.12"), "the time is up");
+    assert_eq!(answers(), ["one", "two"]);
+}
+
+fn an_operator_s_weight_lasts_until_it_is_undone(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let daemon = director.start(&farm.config(""));
+    assert_has(&director.ctl("weight 198.51.100.12:8080 4"), "set to weight 4");
+    assert_eq!(farm.client.shares(VIP, 6), "one=2 two=4");
+    daemon.stop();
+    let daemon = director.start(&farm.config(""));
+    daemon.reload(&farm.config("delay_loop 0.4"));
+    assert_eq!(farm.client.shares(VIP, 6), "one=2 two=4");
+    assert_has(&director.ctl("status"), "4 (set to 4)");
+    assert_has(&director.fails(2, "keepalivedctl weight 198.51.100.12 heavy"), "a number from 0");
+    director.ctl("weight 198.51.100.12 default");
+    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
+}
+
 macro_rules! on_both_back_ends {
     ($($name:ident,)*) => {
         on_both_back_ends!(nftables: $($name)*);
@@ -245,6 +298,9 @@ on_both_back_ends! {
     groups_and_marks_select_traffic,
     quorum_alpha_omega_and_inhibit,
     the_case_study,
+    a_drain_refuses_no_client_of_a_hashing_scheduler,
+    a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing,
+    an_operator_s_weight_lasts_until_it_is_undone,
 }
 
 #[test]

@@ -191,3 +191,34 @@ fn the_metrics_listener_follows_http_s_rules() {
         assert!(head.contains("\r\nDate: ") && head.contains("\r\nAllow: GET, HEAD"), "{head}");
     }
 }
+
+#[test]
+fn a_yield_that_no_peer_takes_up_fails_and_is_taken_back() {
+    let pair = Pair::new();
+    let (a, b) = (&pair.a, &pair.b);
+    let config = |priority| {
+        quick(priority, "nopreempt")
+            + &renamed(&quick(priority, "nopreempt\nvirtual_ipaddress { 192.0.2.101 }"), "B", 52)
+    };
+    let _daemon = a.start(&config(150));
+    let holds_both = || a.has(VIP) && a.has("192.0.2.101");
+    eventually("it is master", holds_both);
+    let fails_with = |words: &str| {
+        assert_has(&a.fails(1, "keepalivedctl yield --all"), words);
+        assert!(holds_both() && a.instance("A")["yielded"] == false);
+        b.loses(VIP);
+    };
+    fails_with("A: no peer has taken over");
+    let peer = b.start(&quick(100, ""));
+    fails_with("B: no peer has taken over");
+    peer.reload(&config(100));
+    b.ctl("yield --all");
+    fails_with("the peer 192.0.2.2 has yielded too");
+    b.ctl("resume --all");
+    a.ctl("yield --all");
+    assert!(!a.has(VIP));
+    b.gains("192.0.2.101");
+    assert_has(&b.fails(1, "keepalivedctl yield A"), "has yielded too");
+    b.ctl("yield --force A");
+    assert_eq!(b.instance("A")["yielded"], true);
+}

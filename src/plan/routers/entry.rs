@@ -15,7 +15,7 @@ use crate::plan::problems::{self, Reported};
 use crate::plan::trackers::{Influence, Trackers};
 use crate::plan::turn::Turn;
 use crate::vrrp::group::{Directive, Readiness};
-use crate::vrrp::machine::Condition;
+use crate::vrrp::machine::{Condition, Heard};
 use crate::vrrp::{Assignment, Report, RouterId};
 
 /// The most AH packets that an instance sends in a second.
@@ -39,6 +39,10 @@ pub struct Entry {
     /// What its thread last got.
     pub sent: Option<Assignment>,
     pub yields: u32,
+    /// Its yield is not stored until a peer has taken over.
+    pub is_on_trial: bool,
+    /// The other router that it follows.
+    pub master: Option<Heard>,
     /// See `Assignment::group_rivals`.
     pub group_rivals: u32,
     pub problems: Reported,
@@ -67,6 +71,8 @@ impl Entry {
             holding: true,
             sent: None,
             yields: 0,
+            is_on_trial: false,
+            master: None,
             group_rivals: 0,
             problems: Reported::default(),
             epoch: 0,
@@ -177,6 +183,7 @@ impl Entry {
         if report.epoch == self.epoch {
             self.readiness = report.readiness;
         }
+        self.master = report.master;
         self.holding = report.state == State::Master || !report.settled;
         self.memory.sequence = report.sequence;
         self.memory.sequence_at = notices.turn.now.seconds();

@@ -2,12 +2,14 @@
 
 mod entry;
 mod groups;
+mod handover;
 mod succession;
 
 use std::sync::Arc;
 
 pub use entry::Entry;
 use groups::SyncGroup;
+pub use handover::Trial;
 
 use super::Effect;
 use super::links::{Differences, LinkCache};
@@ -105,7 +107,7 @@ impl Routers {
             let mut kept = None;
             if let Some(predecessor) = place.map(|place| &mut old[place]) {
                 // A yield outlasts a change of interface or VRID, though the instance does not.
-                memory.yielded = predecessor.as_ref().is_some_and(|entry| entry.memory.yielded);
+                memory.yielded = predecessor.as_ref().is_some_and(|entry| entry.memory.yielded && !entry.is_on_trial);
                 kept = predecessor.take_if(|entry| entry.memory.identity == Identity::of(spec));
             }
             let mut entry = kept.unwrap_or_else(|| {
@@ -310,14 +312,18 @@ impl Routers {
         }
     }
 
-    /// Returns the names of the instances.
-    pub fn set_yielded(&mut self, name: Option<&str>, yielded: bool, turn: &mut Turn) -> Result<Vec<String>, Refusal> {
+    fn select_to_yield(&self, name: Option<&str>) -> Result<Vec<usize>, Refusal> {
         let places = self.select(name)?;
         let mut chosen = places.iter().map(|&place| &self.entries[place]);
-        if yielded && let Some(owner) = chosen.find(|entry| entry.placement.holdings.iter().any(|holding| holding.own))
-        {
-            return Err(Refusal::OwnerCannotYield(owner.spec.name.clone()));
+        match chosen.find(|entry| entry.placement.holdings.iter().any(|holding| holding.own)) {
+            Some(owner) => Err(Refusal::OwnerCannotYield(owner.spec.name.clone())),
+            None => Ok(places),
         }
+    }
+
+    /// Returns the names of the instances.
+    pub fn set_yielded(&mut self, name: Option<&str>, yielded: bool, turn: &mut Turn) -> Result<Vec<String>, Refusal> {
+        let places = if yielded { self.select_to_yield(name)? } else { self.select(name)? };
         self.outdated = true;
         turn.memory_changed = true;
         let mut names = Vec::new();
@@ -332,6 +338,13 @@ impl Routers {
             names.push(entry.spec.name.clone());
         }
         Ok(names)
+    }
+
+    /// A forced yield stands, whatever becomes of an earlier one.
+    pub fn confirm_yields(&mut self, name: Option<&str>) {
+        for place in self.select(name).unwrap_or_default() {
+            self.entries[place].is_on_trial = false;
+        }
     }
 
     pub fn state_of(&self, name: &str) -> Option<State> {
@@ -357,7 +370,10 @@ impl Routers {
 
     pub fn memory(&self) -> Map<String, InstanceMemory> {
         let mut memory = self.recalled.clone();
-        memory.extend(self.entries.iter().map(|entry| (entry.spec.name.clone(), entry.memory.clone())));
+        for entry in &self.entries {
+            let yielded = entry.memory.yielded && !entry.is_on_trial;
+            memory.insert(entry.spec.name.clone(), InstanceMemory { yielded, ..entry.memory.clone() });
+        }
         memory
     }
 

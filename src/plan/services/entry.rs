@@ -7,6 +7,7 @@ use crate::check::{CheckerId, Command, QuorumChange, ServerChange, Settings};
 use crate::model::Set;
 use crate::model::config::{RealServer, VirtualServer};
 use crate::model::memory::{ServerMemory, ServiceMemory};
+use crate::model::pool::Health;
 use crate::plan::Effect;
 use crate::plan::notices::{Direction, NoticeWriter};
 use crate::plan::turn::Turn;
@@ -64,9 +65,10 @@ impl Entry {
         }
         tell_presumptions(spec, only_in(spec, &self.spec), notices);
         self.spec = spec.clone();
-        if !self.memory.orders.is_empty() || !self.memory.servers.is_empty() {
+        if !self.memory.orders.is_empty() || !self.memory.weights.is_empty() || !self.memory.servers.is_empty() {
             let present: Set<SocketAddr> = spec.servers.iter().map(|server| server.destination.address).collect();
             self.memory.orders.retain(|address, _| present.contains(address));
+            self.memory.weights.retain(|address, _| present.contains(address));
             self.memory.servers.retain(|address, _| present.contains(address));
         }
     }
@@ -80,6 +82,20 @@ impl Entry {
 
     pub fn is_up(&self, server: &RealServer) -> bool {
         self.memory.servers.get(&server.destination.address).map_or(server.is_presumed_up(), |known| known.up)
+    }
+
+    /// One for each server, as the checker has last reported them.
+    pub fn healths(&self) -> Vec<Health> {
+        let health = |server: &RealServer| {
+            let address = &server.destination.address;
+            Health {
+                up: self.is_up(server),
+                adjustment: self.memory.servers.get(address).map_or(0, |known| known.adjustment),
+                admin: self.memory.orders.get(address).copied().unwrap_or_default(),
+                weight: self.memory.weights.get(address).copied(),
+            }
+        };
+        self.spec.servers.iter().map(health).collect()
     }
 
     pub fn take_server_change(&mut self, change: ServerChange, notices: &mut NoticeWriter<'_>) {

@@ -2,6 +2,7 @@
 //! reports mean.
 
 mod entry;
+mod orders;
 mod writer;
 
 use std::net::{IpAddr, SocketAddr};
@@ -11,23 +12,20 @@ use entry::Checker;
 
 pub use entry::Entry;
 use log::Level;
+pub use orders::Selected;
 use writer::Writer;
 
 use super::Effect;
 use super::links::LinkCache;
 use super::notices::NoticeWriter;
 use super::ownership::Ownership;
-use super::refusal::Refusal;
 use super::routers::Routers;
 use super::turn::Turn;
 use crate::check::{self, CheckerId, QuorumChange, ServerChange, Settings, tls};
-use crate::config::parse_ip;
 use crate::lvs::{self, Chosen, Plan, Synchronisation};
 use crate::model::config::{Config, Dataplane, VirtualServer};
 use crate::model::job::Job;
 use crate::model::memory::ServiceMemory;
-use crate::model::pool::Admin;
-use crate::model::protocol::{RequestId, Target};
 use crate::model::record::{Balancing, Owned, Setting};
 use crate::model::vrrp::State;
 use crate::model::{Map, Set};
@@ -44,12 +42,6 @@ pub struct Prepared {
     pub backend: Option<Chosen>,
     /// What the configuration asked for when `backend` was chosen.
     pub dataplane: Dataplane,
-}
-
-/// A real server in one service.
-pub struct Selected {
-    pub service: String,
-    pub address: SocketAddr,
 }
 
 #[derive(Default)]
@@ -286,63 +278,6 @@ impl Services {
 
     pub fn is_settled(&self) -> bool {
         !self.outdated && !self.incomplete && self.unanswered.is_empty() && self.writer.is_settled()
-    }
-
-    /// The servers that an operator's words stand for. Each has a checker.
-    pub fn select(&self, target: &Target) -> Result<Vec<Selected>, Refusal> {
-        let is_named = |name: &str| match &target.service {
-            Some(wanted) => name == wanted || name.rsplit_once('/').is_some_and(|(stem, _)| stem == wanted),
-            None => true,
-        };
-        let mut names: Vec<&String> = self.entries.keys().filter(|name| is_named(name)).collect();
-        names.sort_unstable();
-        if let Some(service) = target.service.as_ref().filter(|_| names.is_empty()) {
-            return Err(Refusal::no_such("service", service, self.entries.keys().cloned().collect()));
-        }
-        let (exact, host) = (target.server.parse::<SocketAddr>().ok(), parse_ip(&target.server));
-        let (mut found, mut others) = (Vec::new(), Vec::new());
-        for entry in names.into_iter().map(|name| &self.entries[name]) {
-            for address in entry.spec.servers.iter().map(|server| server.destination.address) {
-                if Some(address) != exact && Some(address.ip()) != host {
-                    others.push(address);
-                } else if entry.checker.is_none() {
-                    return Err(Refusal::NotBalancing(entry.spec.name.clone()));
-                } else {
-                    found.push(Selected { service: entry.spec.name.clone(), address });
-                }
-            }
-        }
-        if found.is_empty() {
-            return Err(Refusal::no_such("server", &target.server, others.iter().map(ToString::to_string).collect()));
-        }
-        Ok(found)
-    }
-
-    pub fn order(&mut self, Selected { service, address }: &Selected, admin: Admin, turn: &mut Turn) {
-        let Some(Entry { memory, checker: Some(checker), .. }) = self.entries.get_mut(service) else { return };
-        let old = match admin {
-            Admin::Enabled => memory.orders.remove(address),
-            Admin::Drained | Admin::Disabled => memory.orders.insert(*address, admin),
-        };
-        if old.unwrap_or_default() != admin {
-            turn.event(service, &format!("server {address} is {} by the operator", admin.name()));
-        }
-        turn.memory_changed = true;
-        turn.push(Effect::Checker(checker.id, check::Command::Order(*address, admin)));
-        *self.unanswered.entry(checker.id).or_default() += 1;
-        self.writer.needs_flush = true;
-    }
-
-    /// Returns the checker that will answer.
-    pub fn probe(&self, selected: &Selected, request: RequestId, turn: &mut Turn) -> Option<CheckerId> {
-        let id = self.entries.get(&selected.service)?.checker.as_ref()?.id;
-        turn.push(Effect::Checker(id, check::Command::Probe { request, address: selected.address }));
-        Some(id)
-    }
-
-    /// A probe's result may have changed a pool.
-    pub fn probed(&mut self) {
-        self.writer.needs_flush = true;
     }
 
     /// Returns the jobs that have been asked. `stalled` ones are not.

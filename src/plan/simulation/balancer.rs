@@ -53,8 +53,8 @@ impl Checkers {
                 roster.assign(settings.spec);
                 return self.answer(id);
             }
-            check::Command::Order(address, admin) => {
-                roster.order(address, admin);
+            check::Command::Order(address, order) => {
+                roster.order(address, order);
                 return self.answer(id);
             }
             check::Command::Survey => sent.tell(id, News::Surveyed(roster.survey())),

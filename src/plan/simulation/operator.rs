@@ -1,7 +1,7 @@
 //! One router's operator, who gives one order at a time and remembers what the daemon has promised.
 
 use super::site::{SERVERS, Site, server};
-use crate::model::pool::Admin;
+use crate::model::pool::{self, Admin};
 use crate::model::protocol::{Request, Target};
 
 #[derive(Clone, Debug)]
@@ -15,6 +15,7 @@ pub enum Order {
 
 pub struct Operator {
     pub awaited: Option<Order>,
+    forces: bool,
     /// What each may be now. An order that has had no clear success may or may not be in force.
     pub yields: [Vec<bool>; 4],
     pub admins: [Vec<Admin>; SERVERS],
@@ -23,7 +24,7 @@ pub struct Operator {
 impl Operator {
     pub fn new() -> Operator {
         let (yields, admins) = (std::array::from_fn(|_| vec![false]), std::array::from_fn(|_| vec![Admin::Enabled]));
-        Operator { awaited: None, yields, admins }
+        Operator { awaited: None, forces: false, yields, admins }
     }
 
     pub fn give(&mut self, order: Order) -> Request {
@@ -33,11 +34,18 @@ impl Operator {
                 for slot in slots {
                     self.yields[slot].push(yielded);
                 }
-                if yielded { Request::Yield { name: Some(name) } } else { Request::Resume { name: Some(name) } }
+                // Every other yield is forced.
+                self.forces = !self.forces;
+                if yielded {
+                    Request::Yield { name: Some(name), force: self.forces }
+                } else {
+                    Request::Resume { name: Some(name) }
+                }
             }
             Order::Server(number, admin) => {
                 self.admins[number].push(admin);
-                Request::Order(Target { server: server(number).to_string(), service: None }, admin)
+                let target = Target { server: server(number).to_string(), service: None };
+                Request::Order { target, order: pool::Order::Admin(admin), force: true }
             }
             Order::Reload => Request::Reload { dry_run: false },
             Order::Restart => Request::Restart,

@@ -1,0 +1,117 @@
+//! Operators' orders and checks: which servers they are for, and whether an order would cost clients.
+
+use std::net::SocketAddr;
+
+use super::{Entry, Services};
+use crate::check::{self, CheckerId, pool};
+use crate::config::parse_ip;
+use crate::lvs::Chosen;
+use crate::model::pool::{Admin, Health, Order};
+use crate::model::protocol::{RequestId, Target};
+use crate::plan::Effect;
+use crate::plan::refusal::{Harm, Refusal};
+use crate::plan::turn::Turn;
+
+/// A real server in one service.
+pub struct Selected {
+    pub service: String,
+    pub address: SocketAddr,
+}
+
+impl Services {
+    /// The servers that an operator's words stand for. Each has a checker.
+    pub fn select(&self, target: &Target) -> Result<Vec<Selected>, Refusal> {
+        let is_named = |name: &str| match &target.service {
+            Some(wanted) => name == wanted || name.rsplit_once('/').is_some_and(|(stem, _)| stem == wanted),
+            None => true,
+        };
+        let mut names: Vec<&String> = self.entries.keys().filter(|name| is_named(name)).collect();
+        names.sort_unstable();
+        if let Some(service) = target.service.as_ref().filter(|_| names.is_empty()) {
+            return Err(Refusal::no_such("service", service, self.entries.keys().cloned().collect()));
+        }
+        let (exact, host) = (target.server.parse::<SocketAddr>().ok(), parse_ip(&target.server));
+        let (mut found, mut others) = (Vec::new(), Vec::new());
+        for entry in names.into_iter().map(|name| &self.entries[name]) {
+            for address in entry.spec.servers.iter().map(|server| server.destination.address) {
+                if Some(address) != exact && Some(address.ip()) != host {
+                    others.push(address);
+                } else if entry.checker.is_none() {
+                    return Err(Refusal::NotBalancing(entry.spec.name.clone()));
+                } else {
+                    found.push(Selected { service: entry.spec.name.clone(), address });
+                }
+            }
+        }
+        if found.is_empty() {
+            return Err(Refusal::no_such("server", &target.server, others.iter().map(ToString::to_string).collect()));
+        }
+        Ok(found)
+    }
+
+    /// Fails if the order would have any service refuse clients, or lose its quorum. `disable` says what it means.
+    pub fn vet(&self, servers: &[Selected], order: Order) -> Result<(), Refusal> {
+        if !matches!(order, Order::Admin(Admin::Drained) | Order::Weight(_)) {
+            return Ok(());
+        }
+        let uses_ipvs = self.prepared.as_ref().is_some_and(|prepared| prepared.backend == Some(Chosen::Ipvs));
+        for chosen in servers.chunk_by(|one, other| one.service == other.service) {
+            let entry = &self.entries[&chosen[0].service];
+            let before = entry.healths();
+            let mut after = before.clone();
+            for (health, real) in after.iter_mut().zip(&entry.spec.servers) {
+                if chosen.iter().any(|server| server.address == real.destination.address) {
+                    *health = health.after(order);
+                }
+            }
+            if let Some(harm) = harm(entry, &before, &after, uses_ipvs) {
+                return Err(Refusal::Harmful { service: entry.spec.name.clone(), harm });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn order(&mut self, Selected { service, address }: &Selected, order: Order, turn: &mut Turn) {
+        let Some(Entry { memory, checker: Some(checker), .. }) = self.entries.get_mut(service) else { return };
+        let old = match order {
+            Order::Admin(Admin::Enabled) => Order::Admin(memory.orders.remove(address).unwrap_or_default()),
+            Order::Admin(admin) => Order::Admin(memory.orders.insert(*address, admin).unwrap_or_default()),
+            Order::Weight(None) => Order::Weight(memory.weights.remove(address)),
+            Order::Weight(Some(weight)) => Order::Weight(memory.weights.insert(*address, weight)),
+        };
+        if old != order {
+            turn.event(service, &format!("server {address} is {} by the operator", order.describe()));
+        }
+        turn.memory_changed = true;
+        turn.push(Effect::Checker(checker.id, check::Command::Order(*address, order)));
+        *self.unanswered.entry(checker.id).or_default() += 1;
+        self.writer.needs_flush = true;
+    }
+
+    /// Returns the checker that will answer.
+    pub fn probe(&self, selected: &Selected, request: RequestId, turn: &mut Turn) -> Option<CheckerId> {
+        let id = self.entries.get(&selected.service)?.checker.as_ref()?.id;
+        turn.push(Effect::Checker(id, check::Command::Probe { request, address: selected.address }));
+        Some(id)
+    }
+
+    /// A probe's result may have changed a pool.
+    pub fn probed(&mut self) {
+        self.writer.needs_flush = true;
+    }
+}
+
+fn harm(entry: &Entry, before: &[Health], after: &[Health], uses_ipvs: bool) -> Option<Harm> {
+    let spec = &entry.spec;
+    let serving = |healths: &[Health]| {
+        spec.servers.iter().zip(healths).filter(|(real, health)| pool::weight(real, **health) > 0).count()
+    };
+    let (was, left) = (serving(before), serving(after));
+    if was > 0 && left == 0 {
+        return spec.sorry.is_none().then_some(Harm::LastServer);
+    }
+    if entry.memory.quorum == Some(true) && !pool::has_quorum(spec, after, true) {
+        return Some(Harm::Quorum);
+    }
+    (left < was && uses_ipvs && spec.policy.scheduler == "dh").then_some(Harm::NoFallback)
+}
