@@ -188,7 +188,11 @@ pub fn netlink(bytes: &[u8]) {
             links.apply(change, &mut Default::default());
         }
         _ = (crate::sys::ipvs::parse_service(body), crate::sys::ipvs::parse_destination(body));
-        _ = (crate::sys::conntrack::Flow::parse(body), crate::sys::nft::parse_rule(body));
+        _ = (
+            crate::sys::conntrack::Flow::parse(body),
+            crate::sys::nft::parse_rule(body),
+            crate::sys::nft::parse_elements(body),
+        );
     }
     assert!(links.addresses().all(|cached| cached.address.prefix.length <= cached.address.prefix.family().bits()));
 }

@@ -8,6 +8,7 @@ use crate::model::pool::Admin;
 use crate::model::problem::Kind;
 use crate::model::status::{InstanceStatus, ServerHealth, ServerStatus, ServiceStatus, Status};
 use crate::model::vrrp::State;
+use crate::sys::ipvs::Totals;
 
 /// Something that has samples, with the labels that name it.
 struct Labelled<'a, T> {
@@ -112,17 +113,39 @@ fn add_instances(page: &mut Page, instances: &[InstanceStatus]) {
     }
 }
 
-fn add_services(page: &mut Page, services: &[ServiceStatus]) {
+fn add_services<'a>(page: &mut Page, services: &'a [ServiceStatus]) {
     let mut servers = Vec::new();
+    let mut totals = Vec::new();
     page.begin("service_quorum", "1 while the service has its quorum of servers.");
     for service in services {
         let labels = label("service", &service.name);
         page.sample(&labels, flag(service.quorum));
+        totals.extend(service.totals.as_ref().map(|item| Labelled { labels: labels.clone(), item }));
         for server in &service.real_servers {
             servers.push(Labelled { labels: format!("{labels},{}", label("server", &server.name)), item: server });
         }
     }
+    add_totals(page, ["service_scheduled_total", "service_packets_total", "service_bytes_total"], &totals);
     add_servers(page, &servers);
+    let with_totals = |server: &Labelled<'a, ServerStatus>| {
+        Some(Labelled { labels: server.labels.clone(), item: server.item.totals.as_ref()? })
+    };
+    let totals: Vec<_> = servers.iter().filter_map(with_totals).collect();
+    add_totals(page, ["server_scheduled_total", "server_packets_total", "server_bytes_total"], &totals);
+}
+
+fn add_totals(page: &mut Page, [connections, packets, bytes]: [&'static str; 3], all: &[Labelled<Totals>]) {
+    page.each(connections, "Connections that were balanced.", all, |item| item.connections);
+    let mut by_direction = |name, help, values: fn(&Totals) -> [u64; 2]| {
+        page.begin(name, help);
+        for Labelled { labels, item } in all {
+            for (direction, value) in ["in", "out"].into_iter().zip(values(item)) {
+                page.sample(&format!("{labels},{}", label("direction", direction)), value);
+            }
+        }
+    };
+    by_direction(packets, "Packets from clients (in) and to them (out).", |item| [item.packets_in, item.packets_out]);
+    by_direction(bytes, "Bytes from clients (in) and to them (out).", |item| [item.bytes_in, item.bytes_out]);
 }
 
 fn add_servers(page: &mut Page, all: &[Labelled<ServerStatus>]) {

@@ -1,11 +1,12 @@
 //! The two back ends' common face, and the choice between them.
 
 use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::RawFd;
 use std::{fs, io};
 
 use log::info;
 
-use super::Connections;
 use super::ipvs::IpvsBackend;
 use super::nftables::NftablesBackend;
 use crate::model::config::Dataplane;
@@ -29,6 +30,8 @@ pub enum Pass {
 #[derive(Default)]
 pub struct Outcome {
     pub changed: bool,
+    /// The changed pools cannot be written without the others.
+    pub needs_whole_pass: bool,
     /// By service name.
     pub errors: HashMap<String, String>,
 }
@@ -37,7 +40,18 @@ pub trait Backend: Send {
     /// Reads what the kernel has, and applies the difference. `beat` tells the watchdog of progress.
     fn reconcile(&mut self, pools: &[&Pool], pass: Pass, beat: &dyn Fn()) -> Outcome;
 
-    fn connections(&mut self, pools: &[&Pool]) -> io::Result<Connections>;
+    /// A descriptor that becomes readable when `is_disturbed` should be asked. IPVS tells of no change.
+    fn watch(&mut self) -> Option<RawFd> {
+        None
+    }
+
+    /// Whether an audit is due at once.
+    fn is_disturbed(&mut self) -> bool {
+        false
+    }
+
+    /// Keeps these clients with their servers for another persistence time. IPVS does that by itself.
+    fn renew_clients(&mut self, _: &Pool, _: &HashMap<IpAddr, SocketAddr>) {}
 }
 
 /// Which back end is in use.

@@ -5,10 +5,10 @@ use std::io;
 use std::net::SocketAddr;
 
 use super::tunnels::{Servers, Service, Tunnels};
-use super::{Backend, Connections, Outcome, Pass};
+use super::{Backend, Outcome, Pass, Usages};
 use crate::model::pool::{Member, Pool};
 use crate::sys::ip::Protocol;
-use crate::sys::ipvs::{Destination, FLAG_1, Ipvs, Policy, ServiceKey, WriteMode};
+use crate::sys::ipvs::{Destination, DestinationEntry, FLAG_1, Ipvs, Policy, ServiceKey, Totals, WriteMode};
 use crate::sys::{describe, is_errno};
 
 /// The flag that `sh-fallback` and `mh-fallback` set.
@@ -150,17 +150,29 @@ impl IpvsBackend {
     }
 }
 
-/// The connections of each of a service's servers, by the address that the kernel has for the server.
-fn count_connections(ipvs: &mut Ipvs, key: ServiceKey) -> io::Result<HashMap<SocketAddr, u32>> {
-    let mut counts = HashMap::new();
-    for entry in ipvs.destinations(key)? {
-        let count = match key {
-            ServiceKey::Address(Protocol::Udp, _) => entry.connections.inactive,
-            _ => entry.connections.active,
-        };
-        counts.insert(entry.destination.address, count);
+pub fn usages(pools: &[&Pool], beat: &dyn Fn()) -> io::Result<Usages> {
+    let (mut ipvs, mut usages) = (Ipvs::open()?, Usages::new());
+    let services: HashMap<ServiceKey, Totals> = ipvs.service_totals()?.into_iter().collect();
+    for pool in pools {
+        let usage = usages.entry(pool.spec.name.clone()).or_default();
+        for &key in &pool.spec.keys {
+            beat();
+            usage.totals.add(services.get(&key).copied().unwrap_or_default());
+            let entries: HashMap<SocketAddr, DestinationEntry> =
+                ipvs.destinations(key)?.into_iter().map(|entry| (entry.destination.address, entry)).collect();
+            for member in &pool.members {
+                let address = member.destination.address;
+                let Some(entry) = entries.get(&member.towards(key).address).or(entries.get(&address)) else { continue };
+                let server = usage.servers.entry(address).or_default();
+                server.totals.add(entry.totals);
+                server.open += match key {
+                    ServiceKey::Address(Protocol::Udp, _) => entry.connections.inactive,
+                    _ => entry.connections.active,
+                };
+            }
+        }
     }
-    Ok(counts)
+    Ok(usages)
 }
 
 impl Backend for IpvsBackend {
@@ -175,21 +187,6 @@ impl Backend for IpvsBackend {
             }
         }
         outcome
-    }
-
-    fn connections(&mut self, pools: &[&Pool]) -> io::Result<Connections> {
-        let mut connections = Connections::new();
-        for pool in pools {
-            let totals = connections.entry(pool.spec.name.clone()).or_default();
-            for &key in &pool.spec.keys {
-                let counts = count_connections(&mut self.ipvs, key)?;
-                for member in &pool.members {
-                    let count = counts.get(&member.towards(key).address).or(counts.get(&member.destination.address));
-                    *totals.entry(member.destination.address).or_default() += count.unwrap_or(&0);
-                }
-            }
-        }
-        Ok(connections)
     }
 }
 

@@ -1,14 +1,17 @@
-//! Load balancing: the one thread that writes the pools to the kernel.
+//! Load balancing: the one thread that writes the pools to the kernel, and one that reads their traffic.
 
 mod backend;
+mod diagnosis;
+mod host;
+mod inspector;
 mod ipvs;
 mod nftables;
 mod sync_daemon;
 mod tunnels;
 mod writer;
 
-use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use backend::{Backend, Outcome, Pass};
@@ -19,7 +22,9 @@ pub use writer::{remove_leftover, spawn};
 
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::pool::Pool;
+use crate::model::problem::Problem;
 use crate::model::record::Balancing;
+use crate::sys::ipvs::Totals;
 
 pub enum Command {
     Plan(Plan),
@@ -28,6 +33,10 @@ pub enum Command {
     /// Is answered once everything before it is in the kernel.
     Flush,
     Survey,
+    /// These addresses have come to this host.
+    Gained(Vec<IpAddr>),
+    /// From the inspector.
+    Renew(OpenClients),
 }
 
 pub enum Event {
@@ -37,6 +46,8 @@ pub enum Event {
         flushes: u32,
     },
     Surveyed(Survey),
+    /// All that there are now.
+    Problems(Vec<Problem>),
 }
 
 #[derive(Default)]
@@ -52,10 +63,26 @@ pub struct Plan {
 
 pub struct Survey {
     /// `None` if the kernel does not tell.
-    pub connections: Option<Connections>,
+    pub usages: Option<Usages>,
     /// By service name.
     pub errors: HashMap<String, String>,
 }
 
-/// Active connections, by service name and server.
-pub type Connections = HashMap<String, HashMap<SocketAddr, u32>>;
+/// By service name. A service or server that has had no traffic may be missing.
+pub type Usages = HashMap<String, Usage>;
+
+#[derive(Default)]
+pub struct Usage {
+    pub totals: Totals,
+    pub servers: BTreeMap<SocketAddr, ServerUsage>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ServerUsage {
+    /// Connections that are open now.
+    pub open: u32,
+    pub totals: Totals,
+}
+
+/// The server of each client that has a connection open, by service name.
+pub type OpenClients = HashMap<String, HashMap<IpAddr, SocketAddr>>;

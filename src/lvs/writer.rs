@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use log::{error, warn};
-use mio::Events;
+use mio::{Events, Token};
 
-use super::{Backend, Chosen, Command, Event, Outcome, Pass, Plan, Survey, Synchronisation, sync_daemon};
+use super::inspector::{self, Occasion, Task, View};
+use super::nftables::flows::may_carry_udp;
+use super::{Backend, Chosen, Command, Event, OpenError, Outcome, Pass, Plan, Synchronisation, sync_daemon};
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::job::Job;
 use crate::model::pool::Pool;
@@ -16,27 +18,30 @@ use crate::model::record::Balancing;
 use crate::runtime::mailbox::{Reactor, Sender};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
-use crate::sys::ip::Family;
-use crate::sys::ipvs::{Forwarding, Ipvs};
-use crate::sys::link::read_sysctl;
+use crate::sys::ipvs::Ipvs;
 use crate::sys::nft::Table;
 use crate::sys::{describe, is_errno, unless};
 
 /// How often the kernel's table is compared with what it should be.
 const AUDIT: Duration = Duration::from_secs(5);
+/// Something that keeps changing the table gets an answer no more often than this.
+const REPAIR_GAP: Duration = Duration::from_millis(200);
+const TABLE: Token = Token(0);
 /// How many commands are taken before their changes are written.
 const MOST_PER_TURN: usize = 10_000;
 
 struct Writer {
     reactor: Reactor<Command>,
     events: Sender<Event>,
+    inspector: Sender<Task>,
+    tcp_seconds: u32,
     chosen: Option<Chosen>,
     /// `chosen`, once it has been opened.
     backend: Option<Box<dyn Backend>>,
     /// In the order of the configuration.
     services: Vec<Arc<VirtualServer>>,
     planned: HashMap<String, Arc<VirtualServer>>,
-    pools: HashMap<String, Pool>,
+    pools: HashMap<String, Arc<Pool>>,
     changed: HashSet<String>,
     /// The plan is new. Nothing is written until every checker has answered it, so that a restart
     /// or reload never shows the kernel a partial table.
@@ -48,8 +53,10 @@ struct Writer {
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Sender<Command>> {
-    watchdog.spawn(Job::Writer, |_, reactor| {
+    watchdog.spawn(Job::Writer, |own, reactor| {
         let writer = Writer {
+            inspector: inspector::spawn(watchdog, events.clone(), own.clone())?,
+            tcp_seconds: 0,
             reactor,
             events,
             chosen: None,
@@ -70,8 +77,9 @@ pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Send
 
 impl Writer {
     fn run(mut self) {
-        let mut events = Events::with_capacity(1);
+        let mut events = Events::with_capacity(2);
         let mut next_audit = Moment::now() + AUDIT;
+        let mut next_repair = Moment::default();
         loop {
             let now = self.reactor.wait(&mut events, next_audit);
             for _ in 0..MOST_PER_TURN {
@@ -82,9 +90,14 @@ impl Writer {
             if is_complete {
                 self.write_changes();
             }
+            if self.backend.as_mut().is_some_and(|backend| backend.is_disturbed()) {
+                next_audit = next_audit.min(next_repair.max(now));
+            }
             if now >= next_audit {
+                next_repair = now + REPAIR_GAP;
                 if is_complete && self.pass(Pass::Audit) {
                     warn!("the kernel's load-balancing table differed from the pools, and was repaired");
+                    self.show_inspector(Occasion::Whole);
                 }
                 self.synchronise();
                 next_audit = Moment::now() + AUDIT;
@@ -99,7 +112,7 @@ impl Writer {
                 // A pool computed from an older configuration is about to be superseded.
                 if self.planned.get(&pool.spec.name).is_some_and(|spec| Arc::ptr_eq(spec, &pool.spec)) {
                     self.changed.insert(pool.spec.name.clone());
-                    self.pools.insert(pool.spec.name.clone(), pool);
+                    self.pools.insert(pool.spec.name.clone(), Arc::new(pool));
                 }
             }
             Command::Synchronise(wanted) => {
@@ -107,10 +120,15 @@ impl Writer {
                 self.synchronise();
             }
             Command::Flush => self.flushes += 1,
-            Command::Survey => {
-                let pools: Vec<&Pool> = self.pools.values().collect();
-                let connections = self.backend.as_mut().and_then(|backend| backend.connections(&pools).ok());
-                self.events.send(Event::Surveyed(Survey { connections, errors: self.errors.clone() }));
+            Command::Survey => self.inspector.send(Task::Survey(self.errors.clone())),
+            Command::Gained(addresses) => _ = self.inspector.offer(|| Task::Gained(addresses)),
+            Command::Renew(clients) => {
+                for (name, open) in &clients {
+                    if let (Some(backend), Some(pool)) = (&mut self.backend, self.pools.get(name)) {
+                        self.reactor.pulse.beat();
+                        backend.renew_clients(pool, open);
+                    }
+                }
             }
         }
     }
@@ -120,9 +138,10 @@ impl Writer {
             self.chosen = backend;
             self.backend = None;
             self.replanned = true;
-            warn_of_forwarding(&services);
         }
-        self.replanned |= services.len() != self.services.len();
+        let tcp_seconds = timeouts.map_or(0, |timeouts| timeouts.tcp);
+        self.replanned |= services.len() != self.services.len() || tcp_seconds != self.tcp_seconds;
+        self.tcp_seconds = tcp_seconds;
         self.planned = services.iter().map(|spec| (spec.name.clone(), spec.clone())).collect();
         self.services = services;
         self.pools.retain(|name, pool| self.planned.get(name).is_some_and(|spec| Arc::ptr_eq(spec, &pool.spec)));
@@ -135,6 +154,7 @@ impl Writer {
             self.sweep(leftovers);
         }
         if let Some(Timeouts { tcp, tcp_fin, udp }) = timeouts
+            && !matches!(self.chosen, Some(Chosen::Nftables { .. }))
             && let Err(error) = Ipvs::open().and_then(|mut ipvs| ipvs.set_timeouts([tcp, tcp_fin, udp]))
         {
             warn!("lvs_timeouts has no effect: {}", ipvs_error(&error));
@@ -163,8 +183,11 @@ impl Writer {
     fn write_changes(&mut self) {
         if self.replanned {
             self.pass(Pass::Whole);
+            self.show_inspector(Occasion::Whole);
         } else if !self.changed.is_empty() {
             self.pass(Pass::Changed);
+            let has_udp = self.changed.iter().filter_map(|name| self.pools.get(name)).any(|pool| may_carry_udp(pool));
+            self.show_inspector(if has_udp { Occasion::UdpPools } else { Occasion::OtherPools });
         }
         self.replanned = false;
         self.changed.clear();
@@ -173,21 +196,41 @@ impl Writer {
         }
     }
 
+    fn show_inspector(&self, occasion: Occasion) {
+        let pools = self.services.iter().filter_map(|spec| self.pools.get(&spec.name)).cloned().collect();
+        let view = View { backend: self.chosen.clone(), pools, tcp_seconds: self.tcp_seconds };
+        self.inspector.send(Task::View(view, occasion));
+    }
+
+    fn open(&self, chosen: &Chosen) -> Result<Box<dyn Backend>, OpenError> {
+        let mut backend = chosen.open()?;
+        // The audits still find what goes unheard.
+        if let Some(fd) = backend.watch() {
+            _ = self.reactor.watch(fd, TABLE);
+        }
+        Ok(backend)
+    }
+
     /// Returns whether the kernel had to be changed.
     fn pass(&mut self, pass: Pass) -> bool {
         let Some(chosen) = self.chosen.as_ref().filter(|_| !self.pools.is_empty()) else { return false };
         let pass = if self.backend.is_none() { Pass::Whole } else { pass };
         let pools: Vec<&Pool> = match pass {
-            Pass::Changed => self.changed.iter().filter_map(|name| self.pools.get(name)).collect(),
-            Pass::Whole | Pass::Audit => self.services.iter().filter_map(|spec| self.pools.get(&spec.name)).collect(),
+            Pass::Changed => self.changed.iter().filter_map(|name| self.pools.get(name)).map(Arc::as_ref).collect(),
+            Pass::Whole | Pass::Audit => {
+                self.services.iter().filter_map(|spec| self.pools.get(&spec.name)).map(Arc::as_ref).collect()
+            }
         };
-        let mut outcome = match self.backend.take().map_or_else(|| chosen.open(), Ok) {
+        let mut outcome = match self.backend.take().map_or_else(|| self.open(chosen), Ok) {
             Ok(backend) => self.backend.insert(backend).reconcile(&pools, pass, &|| self.reactor.pulse.beat()),
             Err(error) => {
                 let errors = pools.iter().map(|pool| (pool.spec.name.clone(), error.to_string())).collect();
-                Outcome { changed: false, errors }
+                Outcome { errors, ..Outcome::default() }
             }
         };
+        if outcome.needs_whole_pass {
+            return self.pass(Pass::Whole);
+        }
         for name in pools.iter().map(|pool| &pool.spec.name) {
             let old = self.errors.remove(name);
             let Some(cause) = outcome.errors.remove(name) else { continue };
@@ -227,15 +270,4 @@ fn remove(leftover: &Balancing, ipvs: &mut Option<Ipvs>) -> io::Result<()> {
     };
     let opened = ipvs.take().map_or_else(Ipvs::open, Ok)?;
     ipvs.insert(opened).delete_service(key)
-}
-
-fn warn_of_forwarding(services: &[Arc<VirtualServer>]) {
-    for (family, setting) in [(Family::V4, "ipv4/ip_forward"), (Family::V6, "ipv6/conf/all/forwarding")] {
-        let mut servers = services.iter().flat_map(|spec| &spec.servers).map(|server| server.destination);
-        let uses_nat =
-            servers.any(|server| server.forwarding == Forwarding::Nat && Family::of(server.address.ip()) == family);
-        if uses_nat && read_sysctl(setting).is_ok_and(|value| value == "0") {
-            warn!("NAT needs forwarding, which is off; run 'sysctl -w net.{}=1'", setting.replace('/', "."));
-        }
-    }
 }

@@ -14,6 +14,8 @@ pub enum Job {
     /// Reading the files of one virtual server's `FILE_CHECK`s.
     CheckedFile(String),
     Writer,
+    /// Reading the services' counters and connections.
+    Traffic,
     /// Loading the `ip_vs` module and reading the TLS files.
     Balancer,
     Configuration,
@@ -46,6 +48,7 @@ impl fmt::Display for Job {
             Job::Checker(service) => write!(f, "check {service}"),
             Job::CheckedFile(service) => write!(f, "file of {service}"),
             Job::Writer => f.write_str("lvs writer"),
+            Job::Traffic => f.write_str("lvs traffic"),
             Job::Balancer => f.write_str("balancer set-up"),
             Job::Configuration => f.write_str("configuration"),
             Job::Store => f.write_str("store"),
@@ -76,6 +79,7 @@ impl Job {
             Job::Checker(_) => "its checks do not run, so its servers stay as they are",
             Job::CheckedFile(_) => "a file system does not answer, so its FILE_CHECKs keep their last results",
             Job::Writer => "it waits for the kernel's table or a module, so the pools there stay as they are",
+            Job::Traffic => "it waits for the kernel's table, so connections are not counted and UDP flows not moved",
             Job::Balancer => "it waits for the ip_vs module or the TLS files, so load balancing stays as it is",
             Job::Configuration => "a file is still being read, so the running configuration stays",
             Job::Store => "/run does not answer, so a crash would forget recent changes",

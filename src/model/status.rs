@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::pool::Admin;
 use super::problem::Problem;
 use super::vrrp::State;
+use crate::sys::ipvs::Totals;
 
 /// The fields without a default tell a status from any other JSON object.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -128,6 +129,9 @@ pub struct ServiceStatus {
     pub scheduler: String,
     pub sorry_server: Option<SorryStatus>,
     pub suspended: bool,
+    /// `None` if the kernel does not report them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub totals: Option<Totals>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -136,6 +140,9 @@ pub struct SorryStatus {
     pub active: bool,
     pub connections: Option<u32>,
     pub name: String,
+    /// `None` if the kernel does not report them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub totals: Option<Totals>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -158,6 +165,9 @@ pub struct ServerStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub operator_weight: Option<u32>,
     pub port: u16,
+    /// `None` if the kernel does not report them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub totals: Option<Totals>,
     /// 0 while the server is out of the pool.
     pub weight: u32,
 }

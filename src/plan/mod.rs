@@ -97,6 +97,7 @@ pub struct World {
     surveys: survey::Surveys,
     stalls: stalls::Stalls,
     mail_problems: problems::Reported,
+    balancer_problems: problems::Reported,
     /// A signal has asked for a reload that is not over yet.
     reload_signalled: bool,
 }
@@ -151,6 +152,7 @@ impl World {
             surveys: survey::Surveys::default(),
             stalls: stalls::Stalls::default(),
             mail_problems: problems::Reported::default(),
+            balancer_problems: problems::Reported::default(),
             reload_signalled: false,
         };
         let mut turn = Turn::new(time);
@@ -222,7 +224,7 @@ impl World {
             Event::Dump(asker) => self.surveys.ask(asker),
             Event::Vrrp(event) => self.take_from_vrrp(event, turn),
             Event::Checker(event) => self.take_from_checker(event, turn),
-            Event::Writer(event) => self.take_from_writer(event),
+            Event::Writer(event) => self.take_from_writer(event, turn),
             Event::Notify(event) => self.take_from_notifier(event, turn),
             Event::Control(control::Event::Request(id, request)) => self.take_request(id, request, turn),
             Event::Control(control::Event::Opened) => self.life.control_is_open = true,
@@ -283,6 +285,10 @@ impl World {
         if differences.everything || !differences.addresses.is_empty() {
             self.ownership.ask_for_review(turn.now);
             self.services.follow_addresses(&self.links, turn);
+            let present = differences.addresses.iter().filter(|address| self.links.has(address.link, address.prefix));
+            let all =
+                self.links.addresses().map(|cached| cached.address.prefix.ip).take_while(|_| differences.everything);
+            self.services.tell_gained(present.map(|address| address.prefix.ip).chain(all).collect(), turn);
         }
         self.differences.absorb(differences);
     }
@@ -318,8 +324,9 @@ impl World {
         }
     }
 
-    fn take_from_writer(&mut self, event: lvs::Event) {
+    fn take_from_writer(&mut self, event: lvs::Event, turn: &mut Turn) {
         match event {
+            lvs::Event::Problems(problems) => self.balancer_problems.replace(problems, turn),
             lvs::Event::Swept(entries) => self.services.writer_swept(entries, &mut self.ownership),
             lvs::Event::Flushed { flushes } => self.services.writer_flushed(flushes),
             lvs::Event::Surveyed(survey) => {

@@ -74,7 +74,7 @@ impl World {
         let mut problems: Vec<Problem> = status.instances.iter().flat_map(of_instance).collect();
         problems.extend(status.services.iter().flat_map(of_service));
         problems.extend(self.routers.entries().iter().flat_map(|entry| &entry.problems.0).cloned());
-        problems.extend(self.mail_problems.0.iter().cloned());
+        problems.extend(self.balancer_problems.0.iter().chain(&self.mail_problems.0).cloned());
         for stall in &status.stalled {
             let text = format!("STALLED for {}s: {}", stall.seconds, stall.cause);
             problems.push(Kind::STALLED_JOB.of(&stall.job, text, STALL_REMEDY));

@@ -7,7 +7,6 @@ use super::survey::Findings;
 use super::turn::Turn;
 use super::{World, routers, services};
 use crate::check::ServerSurvey;
-use crate::lvs;
 use crate::model::config::{Instance, RealServer};
 use crate::model::job::Job;
 use crate::model::status::{
@@ -72,6 +71,10 @@ impl World {
     fn service(&self, entry: &services::Entry, findings: &Findings) -> ServiceStatus {
         let name = &entry.spec.name;
         let kernel = findings.kernel.as_ref();
+        let usage = kernel.and_then(|kernel| kernel.usages.as_ref()).map(|usages| usages.get(name));
+        let usage_of = |server: SocketAddr| {
+            usage.map(|usage| usage.and_then(|usage| usage.servers.get(&server)).copied().unwrap_or_default())
+        };
         let survey = findings.services.get(name);
         let spec = survey.map_or(&entry.spec, |survey| &survey.spec);
         let quorum = survey.map_or(entry.memory.quorum == Some(true), |survey| survey.quorum);
@@ -81,8 +84,12 @@ impl World {
                 Some(survey) => surveyed_server(real, &survey.servers[index]),
                 None => unsurveyed_server(real, entry),
             };
-            real_servers
-                .push(ServerStatus { connections: connections(kernel, name, real.destination.address), ..status });
+            let used = usage_of(real.destination.address);
+            real_servers.push(ServerStatus {
+                connections: used.map(|used| used.open),
+                totals: used.map(|used| used.totals),
+                ..status
+            });
         }
         let not_running = entry.checker.is_none().then(|| "load balancing has not been set up yet".to_owned());
         let refused = kernel.and_then(|kernel| kernel.errors.get(name)).cloned();
@@ -95,9 +102,11 @@ impl World {
             sorry_server: spec.sorry.map(|sorry| SorryStatus {
                 name: sorry.address.to_string(),
                 active: !quorum,
-                connections: connections(kernel, name, sorry.address),
+                connections: usage_of(sorry.address).map(|used| used.open),
+                totals: usage_of(sorry.address).map(|used| used.totals),
             }),
             real_servers,
+            totals: usage.map(|usage| usage.map(|usage| usage.totals).unwrap_or_default()),
         }
     }
 }
@@ -156,11 +165,6 @@ fn mismatch(spec: &Instance, Mismatch { at, source, flaw }: Mismatch, now: Momen
         message: format!("{source} sends VRID {} with {flaw}", spec.vrid.get()),
         seconds_ago: age.as_secs(),
     })
-}
-
-fn connections(kernel: Option<&lvs::Survey>, service: &str, server: SocketAddr) -> Option<u32> {
-    let counts = kernel?.connections.as_ref()?.get(service);
-    Some(counts.and_then(|counts| counts.get(&server)).copied().unwrap_or(0))
 }
 
 fn configured_server(real: &RealServer) -> ServerStatus {

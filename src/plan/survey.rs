@@ -74,6 +74,7 @@ impl World {
             _ if self.stalls.has(job) => false,
             Job::Vrrp(interface) => self.routers.has_thread(interface),
             Job::Checker(name) => self.services.has_checker(name),
+            Job::Writer => !self.stalls.has(&Job::Traffic),
             _ => true,
         };
         let is_over = |round: &mut Round| round.deadline <= turn.now || !round.awaited.iter().any(may_answer);

@@ -1,7 +1,7 @@
 //! The kernel's connection tracker. The numbers are from linux/netfilter/nfnetlink_conntrack.h.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::ip::{Family, Protocol};
 use super::netlink::{Attributes, Message, NETFILTER_HEADER, Netlink, netfilter_header, netfilter_kind};
@@ -12,7 +12,10 @@ const IPCTNL_MSG_CT_DELETE: u16 = 2;
 
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
+const CTA_STATUS: u16 = 3;
 const CTA_PROTOINFO: u16 = 4;
+const CTA_TIMEOUT: u16 = 7;
+const CTA_STATUS_MASK: u16 = 26;
 const CTA_ZONE: u16 = 18;
 const CTA_TUPLE_IP: u16 = 1;
 const CTA_TUPLE_PROTO: u16 = 2;
@@ -27,14 +30,20 @@ const CTA_PROTOINFO_TCP: u16 = 1;
 const CTA_PROTOINFO_TCP_STATE: u16 = 1;
 const TCP_CONNTRACK_ESTABLISHED: u8 = 3;
 
+pub const IPS_CONFIRMED: u32 = 0x08;
+pub const IPS_DST_NAT: u32 = 0x20;
+
 pub struct Flow {
     pub protocol: Protocol,
+    pub client: IpAddr,
     /// Where the client sent its packets.
     pub service: SocketAddr,
     /// Who answers them.
     pub server: SocketAddr,
     /// False for a TCP connection that is opening or closing.
     pub active: bool,
+    /// The seconds that it has left if no packet comes.
+    pub lifetime: u32,
 }
 
 /// One direction of a flow.
@@ -69,6 +78,8 @@ impl Flow {
             .and_then(|info| info.nested(CTA_PROTOINFO_TCP)?.u8(CTA_PROTOINFO_TCP_STATE));
         Some(Flow {
             protocol: original.protocol,
+            client: original.source.ip(),
+            lifetime: attributes.be32(CTA_TIMEOUT).unwrap_or(0),
             service: original.destination,
             server: reply.source,
             active: tcp_state.is_none_or(|state| state == TCP_CONNTRACK_ESTABLISHED),
@@ -91,9 +102,11 @@ fn deletion(family: Family, body: &[u8]) -> Message {
     message
 }
 
-/// Shows every flow to `each`.
-pub fn scan_flows(netlink: &mut Netlink, each: &mut dyn FnMut(&Flow)) -> io::Result<()> {
-    netlink.scan(&request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8), &mut |body| {
+/// Shows `each` every flow whose destination is translated. Before Linux 5.15 it gets the others too.
+pub fn scan_translated(netlink: &mut Netlink, each: &mut dyn FnMut(&Flow)) -> io::Result<()> {
+    let mut dump = request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8);
+    dump.be32(CTA_STATUS, IPS_DST_NAT).be32(CTA_STATUS_MASK, IPS_DST_NAT);
+    netlink.scan(&dump, &mut |body| {
         if let Some(flow) = Flow::parse(body) {
             each(&flow);
         }

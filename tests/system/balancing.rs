@@ -4,10 +4,11 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use crate::prelude::*;
+use crate::problems;
 
 /// A client, a director that has the VIPs, and three servers behind it.
 pub struct Farm {
-    _lab: Lab,
+    pub lab: Lab,
     pub client: Host,
     pub director: Host,
     pub hosts: [Host; 3],
@@ -26,7 +27,7 @@ impl Farm {
         hosts.iter().for_each(|host| {
             _ = host.sh("ip route add default via 198.51.100.1; ip route add default via 2001:db8:1::1")
         });
-        Farm { _lab: lab, client, director, hosts, dataplane }
+        Farm { lab, client, director, hosts, dataplane }
     }
 
     /// Servers of weight 2 and 1 on port 8080, each with a TCP check.
@@ -57,7 +58,7 @@ impl Farm {
     }
 
     /// Makes the client's next connections come from another address.
-    fn client_at(&self, host: u8) {
+    pub fn client_at(&self, host: u8) {
         self.client.sh(&format!(
             "ip address replace 192.0.2.{host}/32 dev eth0; ip route replace {VIP} dev eth0 src 192.0.2.{host}"
         ));
@@ -273,6 +274,54 @@ fn an_operator_s_weight_lasts_until_it_is_undone(farm: Farm) {
     assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
 }
 
+fn traffic_is_counted_for_each_service_and_server(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let _daemon = director.start(&farm.config(""));
+    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
+    let of_service = || director.status()["services"][0]["totals"].clone();
+    eventually("the totals", || of_service()["connections"] == 6 && director.server(0)["totals"]["connections"] == 4);
+    for (field, least) in [("packets_in", 18), ("packets_out", 12), ("bytes_in", 1000), ("bytes_out", 700)] {
+        assert!((least..4 * least).contains(&of_service()[field].as_u64().unwrap()), "{}", of_service());
+    }
+    let metric = "keepalived_server_scheduled_total{service=\"192.0.2.100:80/tcp\",server=\"198.51.100.12:8080\"} 2";
+    assert_has(&director.ctl("metrics"), metric);
+}
+
+fn forwarding_that_is_off_and_a_wrong_return_route_are_problems(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    director.sh("sysctl -w net.ipv4.ip_forward=0");
+    let daemon = director.start(&farm.config("lb_algo rr"));
+    problems::follow(director, &problems::appears(director, "forwarding_off")[1]);
+    problems::clears(director);
+    farm.hosts[1].sh("ip route del default");
+    assert_eq!(farm.client.shares(VIP, 2), "TimedOut=1 one=1");
+    let [text, remedy] = problems::appears(director, "no_replies");
+    assert_eq!(text, "server 198.51.100.12:8080 counts as up, but its clients' connections never complete");
+    daemon.logs(&format!("{text}; {remedy}"));
+    assert_has(&remedy, "route the clients' addresses through this host");
+    farm.hosts[1].sh("ip route add default via 198.51.100.1");
+    assert_eq!(farm.client.shares(VIP, 2), "one=1 two=1");
+    problems::clears(director);
+}
+
+fn persistence_lasts_while_a_connection_is_open(farm: Farm) {
+    let _servers = farm.web();
+    let _daemon = farm.director.start(&farm.config("lb_algo rr\npersistence_timeout 3"));
+    let mut line = farm.client.open_line(VIP);
+    let first = line.ask();
+    stays("the silent connection", 7.0, || farm.director.status()["services"][0]["quorum"] == true);
+    assert_eq!(farm.client.fetch(VIP), first);
+}
+
+fn a_client_that_has_vanished_does_not_hold_up_a_drain(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let _daemon = director.start(&(farm.config("") + "global_defs { lvs_timeouts tcp 3 }"));
+    let mut lines = [farm.client.open_line(VIP), farm.client.open_line(VIP), farm.client.open_line(VIP)];
+    assert!(lines.each_mut().map(Line::ask).contains(&"two".into()));
+    farm.lab.cable(&farm.client, 0, false);
+    assert_has(&director.ctl("drain --wait --timeout 25 198.51.100.12"), "0 connections left");
+}
+
 macro_rules! on_both_back_ends {
     ($($name:ident,)*) => {
         on_both_back_ends!(nftables: $($name)*);
@@ -298,23 +347,11 @@ on_both_back_ends! {
     groups_and_marks_select_traffic,
     quorum_alpha_omega_and_inhibit,
     the_case_study,
+    traffic_is_counted_for_each_service_and_server,
+    forwarding_that_is_off_and_a_wrong_return_route_are_problems,
+    persistence_lasts_while_a_connection_is_open,
+    a_client_that_has_vanished_does_not_hold_up_a_drain,
     a_drain_refuses_no_client_of_a_hashing_scheduler,
     a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing,
     an_operator_s_weight_lasts_until_it_is_undone,
-}
-
-#[test]
-fn nftables_says_what_it_cannot_do_and_runs_the_rest() {
-    let farm = Farm::new("nftables");
-    let direct = "virtual_server 192.0.2.100 81 { lb_kind DR real_server 198.51.100.11 81 }";
-    let (_servers, daemon) = (farm.web(), farm.director.start(&(farm.config("lb_algo lc") + direct)));
-    daemon.logs("uses wrr, because nftables has no scheduler 'lc'");
-    assert_has(
-        &farm.director.ctl("status"),
-        "ERROR: virtual server 192.0.2.100:81/tcp does not run, because DR needs IPVS",
-    );
-    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
-    assert!(["one", "two"].contains(&&*farm.director.fetch(VIP)), "the director can use its own service");
-    farm.director.write("/run/saved", farm.table());
-    farm.director.sh("nft -c -f /run/saved");
 }

@@ -16,6 +16,7 @@ mod installing;
 mod interop;
 mod ipvs;
 mod launching;
+mod nftables;
 mod ownership;
 mod packages;
 mod platforms;

@@ -27,6 +27,12 @@ pub fn clears(host: &Host) {
     eventually("no problems", || host.ctl("status").ends_with("\nNo problems.\n"));
 }
 
+/// Runs the command that a remedy gives.
+#[track_caller]
+pub fn follow(host: &Host, remedy: &str) {
+    host.sh(remedy.strip_prefix("run '").and_then(|rest| rest.split('\'').next()).expect(remedy));
+}
+
 #[test]
 fn check_gives_monitoring_one_line_and_the_usual_statuses() {
     let (lab, a) = lone();

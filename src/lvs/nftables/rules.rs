@@ -1,17 +1,16 @@
-//! The chains and sets that balance a pool.
+//! The chain that picks a server of one pool.
 
+use super::persistence;
 use crate::model::config::VirtualServer;
 use crate::model::pool::{Member, Pool};
 use crate::sys::ip::{Family, Protocol};
 use crate::sys::ipvs::{FLAG_2, ServiceKey};
-use crate::sys::nft::{Chain, HashKey, Hook, Pick, Rule, Section, Set};
+use crate::sys::nft::{Chain, HashKey, Pick, Rule, Section};
 
 /// Each server takes its share of connections in one run. Past this length, chance mixes better.
 const LONGEST_RUN: u32 = 16;
 /// The flag that `sh-port` sets.
 const HASH_PORT: u32 = FLAG_2;
-/// The chain that sends a packet to the chain of its service.
-const SERVICES_CHAIN: &str = "services";
 
 /// A name that nft(8) can read back, and that differs where `text` does.
 fn identifier(text: &str) -> String {
@@ -23,22 +22,17 @@ fn identifier(text: &str) -> String {
     format!("{start}-{}", &hash[..HASH_DIGITS])
 }
 
-fn service_chain(spec: &VirtualServer) -> String {
+pub fn service_chain(spec: &VirtualServer) -> String {
     format!("vs_{}", identifier(&spec.name))
 }
 
-/// The name of both the chain and the set of a persistent service's server.
-fn server_chain(service_chain: &str, member: &Member) -> String {
-    format!("{service_chain}/{}", identifier(&member.destination.address.to_string()))
-}
-
-fn family(spec: &VirtualServer) -> Family {
+pub fn family(spec: &VirtualServer) -> Family {
     spec.keys.first().map(|key| key.family()).unwrap_or_default()
 }
 
 /// A match for each protocol that the service may see. nft(8) will not load a saved ruleset in
 /// which a port is rewritten without one.
-fn protocol_matches(spec: &VirtualServer) -> Vec<Rule> {
+pub fn protocol_matches(spec: &VirtualServer) -> Vec<Rule> {
     let may_see = |protocol: &Protocol| {
         spec.keys.iter().any(|key| match key {
             ServiceKey::Address(own, _) => own == protocol,
@@ -84,94 +78,24 @@ fn choices(start: &Rule, spec: &VirtualServer, shares: &[u32]) -> Vec<Rule> {
     choices
 }
 
-/// Gives a server a set of its clients, and a chain that adds to the set. Returns the rule that sends
-/// those clients back to the server.
-fn add_persistence(section: &mut Section, spec: &VirtualServer, member: &Member) -> Rule {
-    let name = server_chain(&section.prefix, member);
-    let family = family(spec);
-    let prefix_length = spec.policy.granularity.unwrap_or(family.bits());
-    let in_family = Rule::default().family(family);
-    // Remembering is a rule of its own, so that a full set does not stop the NAT.
-    let mut rules = vec![in_family.clone().remember_client(family, prefix_length, &name, spec.policy.persistence)];
-    rules.extend(protocol_matches(spec).into_iter().map(|start| start.dnat(member.destination.address)));
-    section.sets.push(Set { name: name.clone(), family });
-    section.chains.push(Chain { name: name.clone(), hook: None, rules });
-    in_family.client_in(family, prefix_length, &name).goto(&name)
-}
-
 /// The chains and sets of one pool. The prefix is the name of the service's own chain.
 pub fn section(pool: &Pool) -> Section {
     let spec = &pool.spec;
     let name = service_chain(spec);
-    let persistent = spec.policy.persistence > 0;
     let mut section = Section { prefix: name.clone(), ..Section::default() };
-    let mut rules = Vec::new();
-    if persistent {
-        for member in pool.members.iter().filter(|member| member.alive) {
-            rules.push(add_persistence(&mut section, spec, member));
-        }
+    // Like IPVS, this takes only traffic for an address that this host holds, so a backup takes none.
+    let mut rules = vec![Rule::default().passing_through().accept()];
+    if spec.policy.persistence > 0 {
+        rules.extend(persistence::add_to(&mut section, spec));
     }
     let serving: Vec<&Member> = pool.members.iter().filter(|member| member.destination.weight > 0).collect();
     let shares = shares(spec, &serving);
     for start in protocol_matches(spec) {
         for (choice, member) in choices(&start, spec, &shares).into_iter().zip(&serving) {
-            if persistent {
-                rules.push(choice.goto(&server_chain(&name, member)));
-            } else {
-                rules.push(choice.dnat(member.destination.address));
-            }
+            rules.push(choice.dnat(member.destination.address));
         }
     }
     rules.push(Rule::default().reject());
     section.chains.push(Chain { name, hook: None, rules });
     section
-}
-
-/// Like IPVS, this takes only traffic for an address that this host holds, so a backup takes none.
-fn selector(key: ServiceKey) -> Rule {
-    match key {
-        ServiceKey::Mark(family, mark) => Rule::default().family(family).mark(mark),
-        ServiceKey::Address(protocol, address) => {
-            let mut rule = Rule::default().destination(address.ip()).protocol(protocol as u8);
-            if address.port() != 0 {
-                rule = rule.destination_port(address.port());
-            }
-            rule.addressed_here()
-        }
-    }
-}
-
-/// The order in which IPVS tries services.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Precedence {
-    Mark,
-    ExactPort,
-    AnyPort,
-}
-
-fn precedence(key: ServiceKey) -> Precedence {
-    match key {
-        ServiceKey::Mark(..) => Precedence::Mark,
-        ServiceKey::Address(_, address) if address.port() != 0 => Precedence::ExactPort,
-        ServiceKey::Address(..) => Precedence::AnyPort,
-    }
-}
-
-pub fn whole_table(pools: &[&Pool]) -> Section {
-    let mut whole = Section::default();
-    let mut selectors = Vec::new();
-    for pool in pools {
-        let Section { prefix, chains, sets } = section(pool);
-        selectors.extend(pool.spec.keys.iter().map(|&key| (precedence(key), selector(key).goto(&prefix))));
-        whole.chains.extend(chains);
-        whole.sets.extend(sets);
-    }
-    selectors.sort_by_key(|(precedence, _)| *precedence);
-    let rules = selectors.into_iter().map(|(_, rule)| rule).collect();
-    whole.chains.push(Chain { name: SERVICES_CHAIN.into(), hook: None, rules });
-    for (name, number) in [("prerouting", libc::NF_INET_PRE_ROUTING), ("output", libc::NF_INET_LOCAL_OUT)] {
-        let hook = Some(Hook { kind: "nat", number, priority: libc::NF_IP_PRI_NAT_DST });
-        whole.chains.push(Chain { name: name.into(), hook, rules: vec![Rule::default().goto(SERVICES_CHAIN)] });
-    }
-    whole
 }

@@ -220,6 +220,17 @@ impl Services {
         }
     }
 
+    /// With nftables, flows that began before an address came must start again.
+    pub fn tell_gained(&self, addresses: Vec<IpAddr>, turn: &mut Turn) {
+        if self.uses_nftables() && self.writer.is_running && !addresses.is_empty() {
+            turn.push(Effect::Writer(lvs::Command::Gained(addresses)));
+        }
+    }
+
+    fn uses_nftables(&self) -> bool {
+        self.prepared.as_ref().is_some_and(|prepared| matches!(prepared.backend, Some(Chosen::Nftables { .. })))
+    }
+
     pub fn has_checker(&self, name: &str) -> bool {
         self.entries.get(name).is_some_and(|entry| entry.checker.is_some())
     }
@@ -290,7 +301,7 @@ impl Services {
                 asked.push(job);
             }
         }
-        if self.writer.is_running && !stalled.contains(&Job::Writer) {
+        if self.writer.is_running && !stalled.contains(&Job::Writer) && !stalled.contains(&Job::Traffic) {
             turn.push(Effect::Writer(lvs::Command::Survey));
             asked.push(Job::Writer);
         }

@@ -113,10 +113,11 @@ impl Writer {
             lvs::Command::Pool(pool) if self.planned.iter().any(|spec| Arc::ptr_eq(spec, &pool.spec)) => {
                 self.pools.insert(pool.spec.name.clone(), pool);
             }
-            lvs::Command::Pool(_) | lvs::Command::Synchronise(_) => {}
+            lvs::Command::Pool(_) | lvs::Command::Synchronise(_) | lvs::Command::Gained(_) | lvs::Command::Renew(_) => {
+            }
             lvs::Command::Flush => self.flushes += 1,
             lvs::Command::Survey => {
-                events.push(lvs::Event::Surveyed(Survey { connections: None, errors: Default::default() }))
+                events.push(lvs::Event::Surveyed(Survey { usages: None, errors: Default::default() }))
             }
         }
         self.pools.retain(|_, pool| self.planned.iter().any(|spec| Arc::ptr_eq(spec, &pool.spec)));

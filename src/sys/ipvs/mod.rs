@@ -1,5 +1,6 @@
 //! The kernel's IP Virtual Server table.
 
+mod connections;
 mod socket;
 
 use std::fmt;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ip::{Family, Protocol};
 
+pub use connections::handshakes;
 pub use socket::Ipvs;
 #[cfg(any(test, fuzzing))]
 pub use socket::{parse_destination, parse_service};
@@ -139,6 +141,28 @@ pub struct SyncDaemon {
 pub struct DestinationEntry {
     pub destination: Destination,
     pub connections: ConnectionCounts,
+    pub totals: Totals,
+}
+
+/// What has passed through a service or a server. "In" is towards the servers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub connections: u64,
+    pub packets_in: u64,
+    pub packets_out: u64,
+}
+
+impl Totals {
+    pub fn add(&mut self, more: Totals) {
+        self.bytes_in = self.bytes_in.wrapping_add(more.bytes_in);
+        self.bytes_out = self.bytes_out.wrapping_add(more.bytes_out);
+        self.connections = self.connections.wrapping_add(more.connections);
+        self.packets_in = self.packets_in.wrapping_add(more.packets_in);
+        self.packets_out = self.packets_out.wrapping_add(more.packets_out);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

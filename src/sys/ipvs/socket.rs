@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::{
     ConnectionCounts, Destination, DestinationEntry, FLAG_1, FLAG_2, FLAG_3, Forwarding, ONE_PACKET, Policy,
-    ServiceKey, SyncDaemon, SyncRole, SyncSettings, WriteMode,
+    ServiceKey, SyncDaemon, SyncRole, SyncSettings, Totals, WriteMode,
 };
 use crate::sys::ip::{Family, Protocol, number, octets};
 use crate::sys::netlink::{Attributes, Message, Netlink, u32_at};
@@ -50,6 +50,7 @@ mod service_attr {
     pub const TIMEOUT: u16 = 8;
     pub const NETMASK: u16 = 9;
     pub const PE_NAME: u16 = 11;
+    pub const STATS64: u16 = 12;
 }
 
 /// `IPVS_DEST_ATTR_*`
@@ -63,9 +64,19 @@ mod dest_attr {
     pub const ACTIVE_CONNS: u16 = 7;
     pub const INACT_CONNS: u16 = 8;
     pub const ADDR_FAMILY: u16 = 11;
+    pub const STATS64: u16 = 12;
     pub const TUN_TYPE: u16 = 13;
     pub const TUN_PORT: u16 = 14;
     pub const TUN_FLAGS: u16 = 15;
+}
+
+/// `IPVS_STATS_ATTR_*`
+mod stats_attr {
+    pub const CONNS: u16 = 1;
+    pub const INPKTS: u16 = 2;
+    pub const OUTPKTS: u16 = 3;
+    pub const INBYTES: u16 = 4;
+    pub const OUTBYTES: u16 = 5;
 }
 
 /// `IPVS_DAEMON_ATTR_*`
@@ -202,7 +213,18 @@ pub fn parse_destination(body: &[u8]) -> Option<DestinationEntry> {
     };
     let connections =
         ConnectionCounts { active: dest.u32(dest_attr::ACTIVE_CONNS)?, inactive: dest.u32(dest_attr::INACT_CONNS)? };
-    Some(DestinationEntry { destination, connections })
+    Some(DestinationEntry { destination, connections, totals: parse_totals(dest.nested(dest_attr::STATS64)) })
+}
+
+fn parse_totals(stats: Option<Attributes<'_>>) -> Totals {
+    let count = |kind| stats.and_then(|stats| stats.u64(kind)).unwrap_or(0);
+    Totals {
+        bytes_in: count(stats_attr::INBYTES),
+        bytes_out: count(stats_attr::OUTBYTES),
+        connections: count(stats_attr::CONNS),
+        packets_in: count(stats_attr::INPKTS),
+        packets_out: count(stats_attr::OUTPKTS),
+    }
 }
 
 fn parse_sync_daemon(body: &[u8]) -> Option<SyncDaemon> {
@@ -247,6 +269,13 @@ impl Ipvs {
             Err(error) if is_errno(&error, &[libc::ESRCH]) => Ok(None),
             Err(error) => Err(error),
         }
+    }
+
+    pub fn service_totals(&mut self) -> io::Result<Vec<(ServiceKey, Totals)>> {
+        self.netlink.dump(&self.request(command::GET_SERVICE), |body| {
+            let service = Attributes::after(body, GENERIC_HEADER).nested(command_attr::SERVICE)?;
+            Some((parse_service(body)?.0, parse_totals(service.nested(service_attr::STATS64))))
+        })
     }
 
     pub fn destinations(&mut self, key: ServiceKey) -> io::Result<Vec<DestinationEntry>> {

@@ -25,6 +25,7 @@ const HEADER: usize = 16;
 const KIND_AT: usize = 4;
 const FLAGS_AT: usize = 6;
 const SEQUENCE_AT: usize = 8;
+const PORT_AT: usize = 12;
 
 // `struct nlattr`, which starts with its length too.
 const ATTRIBUTE_HEADER: usize = 4;
@@ -169,6 +170,19 @@ impl<'a> Attributes<'a> {
         self.u32(kind).map(u32::from_be)
     }
 
+    pub fn u64(self, kind: u16) -> Option<u64> {
+        self.get(kind)?.first_chunk().map(|&chunk| u64::from_ne_bytes(chunk))
+    }
+
+    pub fn be64(self, kind: u16) -> Option<u64> {
+        self.u64(kind).map(u64::from_be)
+    }
+
+    /// The values, each as a run of attributes of its own.
+    pub fn items(self) -> impl Iterator<Item = Attributes<'a>> {
+        self.map(|(_, rest)| Attributes { rest })
+    }
+
     pub fn text(self, kind: u16) -> Option<String> {
         let bytes = self.get(kind)?.split(|&byte| byte == 0).next()?;
         Some(String::from_utf8_lossy(bytes).into_owned())
@@ -180,6 +194,8 @@ pub struct Reply<'a> {
     pub kind: u16,
     pub flags: u16,
     pub(super) sequence: u32,
+    /// For an event, the port of the socket that caused it.
+    pub port: u32,
     pub body: &'a [u8],
 }
 
@@ -203,6 +219,7 @@ pub fn replies(mut datagram: &[u8]) -> impl Iterator<Item = Reply<'_>> {
             kind: u16_at(datagram, KIND_AT)?,
             flags: u16_at(datagram, FLAGS_AT)?,
             sequence: u32_at(datagram, SEQUENCE_AT)?,
+            port: u32_at(datagram, PORT_AT)?,
             body,
         };
         datagram = datagram.get(length.next_multiple_of(ALIGNMENT)..).unwrap_or_default();

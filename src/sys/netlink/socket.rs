@@ -61,6 +61,10 @@ impl Netlink {
         self.fd.as_raw_fd()
     }
 
+    pub fn port(&self) -> io::Result<u32> {
+        Ok(socket::getsockname::<NetlinkAddr>(self.fd())?.pid())
+    }
+
     /// Joins or leaves a multicast group.
     pub fn subscribe(&self, group: u32, member: bool) -> io::Result<()> {
         grow_buffer(&self.fd, libc::SO_RCVBUF, SUBSCRIBER_BUFFER);

@@ -3,17 +3,17 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::numbers::*;
-use super::{Chain, Rule, Set};
+use super::rule::{put_value, put_verdict};
+use super::set::{Content, Set, Value, type_and_length};
+use super::{Chain, Rule};
 use crate::sys::netlink::{APPEND, Attributes, CREATE, Message, NETFILTER_HEADER, netfilter_header, netfilter_kind};
 
 /// The family of a table that sees both IPv4 and IPv6.
-const NFPROTO_INET: u8 = 1;
-/// The most clients that one set remembers.
+pub const NFPROTO_INET: u8 = 1;
+/// The most elements that rules may add to one set.
 const SET_SIZE: u32 = 1 << 18;
 
-// These mean nothing to the kernel. They let nft(8) print a set's addresses and a rule's comment.
-const KEY_TYPE_IPV4: u32 = 7;
-const KEY_TYPE_IPV6: u32 = 8;
+/// This means nothing to the kernel. It lets nft(8) print a rule's comment.
 const USERDATA_COMMENT: u8 = 0;
 /// A type and a length, a byte each, come before a value in a rule's user data.
 const USERDATA_HEADER: usize = 2;
@@ -81,13 +81,21 @@ pub fn parse_chain(body: &[u8], table: &str) -> Option<DumpedChain> {
     Some(DumpedChain { name: chain.text(NFTA_CHAIN_NAME)?, drops })
 }
 
+pub struct DumpedSet {
+    pub name: String,
+    pub has_jumps: bool,
+}
+
 /// `None` for a set of another table.
-pub fn parse_set_name(body: &[u8], table: &str) -> Option<String> {
+pub fn parse_set(body: &[u8], table: &str) -> Option<DumpedSet> {
     let set = Attributes::after(body, NETFILTER_HEADER);
     if set.text(NFTA_SET_TABLE)? != table {
         return None;
     }
-    set.text(NFTA_SET_NAME)
+    Some(DumpedSet {
+        name: set.text(NFTA_SET_NAME)?,
+        has_jumps: set.be32(NFTA_SET_DATA_TYPE) == Some(NFT_DATA_VERDICT),
+    })
 }
 
 /// Whether a table has any flag, such as "dormant". This program sets none.
@@ -191,14 +199,61 @@ impl Requests {
     /// `id` must differ from that of every other set in the transaction.
     pub fn new_set(&self, set: &Set, id: u32) -> Message {
         let mut message = self.naming(NFT_MSG_NEWSET, CREATE, NFTA_SET_NAME, &set.name);
-        message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL);
-        message.be32(NFTA_SET_KEY_TYPE, set.family.pick(KEY_TYPE_IPV4, KEY_TYPE_IPV6));
-        message.be32(NFTA_SET_KEY_LEN, set.family.bytes() as u32);
-        message.be32(NFTA_SET_ID, id);
+        let (key_type, key_length) = type_and_length(&set.key);
+        message.be32(NFTA_SET_ID, id).be32(NFTA_SET_KEY_TYPE, key_type).be32(NFTA_SET_KEY_LEN, key_length);
+        let Content::Learnt(parts) = &set.content else {
+            message.be32(NFTA_SET_FLAGS, NFT_SET_MAP).be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT);
+            return message;
+        };
+        if parts.is_empty() {
+            message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL);
+        } else {
+            let (value_type, value_length) = type_and_length(parts);
+            message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL | NFT_SET_MAP);
+            message.be32(NFTA_SET_DATA_TYPE, value_type).be32(NFTA_SET_DATA_LEN, value_length);
+        }
         message.nest(NFTA_SET_DESC, |limits| {
             limits.be32(NFTA_SET_DESC_SIZE, SET_SIZE);
         });
         message
+    }
+
+    pub fn get_elements(&self, set: &str) -> Message {
+        self.naming(NFT_MSG_GETSETELEM, 0, NFTA_SET_ELEM_LIST_SET, set)
+    }
+
+    fn about_element(&self, command: u16, set: &str, key: &Value, fill: &dyn Fn(&mut Message)) -> Message {
+        let flags = if command == NFT_MSG_NEWSETELEM { CREATE } else { 0 };
+        let mut message = self.naming(command, flags, NFTA_SET_ELEM_LIST_SET, set);
+        message.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
+            list.nest(NFTA_LIST_ELEM, |element| {
+                put_value(element, NFTA_SET_ELEM_KEY, &key.0);
+                fill(element);
+            });
+        });
+        message
+    }
+
+    pub fn new_jump(&self, set: &str, key: &Value, chain: &str) -> Message {
+        self.about_element(NFT_MSG_NEWSETELEM, set, key, &|element| {
+            put_verdict(element, NFTA_SET_ELEM_DATA, libc::NFT_GOTO, Some(chain));
+        })
+    }
+
+    /// It does nothing to an element that has this value, and fails for one that has another.
+    pub fn new_element(&self, set: &str, key: &Value, value: &Value, seconds: u32) -> Message {
+        self.about_element(NFT_MSG_NEWSETELEM, set, key, &|element| {
+            put_value(element, NFTA_SET_ELEM_DATA, &value.0);
+            element.put(NFTA_SET_ELEM_TIMEOUT, &(u64::from(seconds) * 1000).to_be_bytes());
+        })
+    }
+
+    pub fn delete_element(&self, set: &str, key: &Value) -> Message {
+        self.about_element(NFT_MSG_DELSETELEM, set, key, &|_| ())
+    }
+
+    pub fn flush_set(&self, set: &str) -> Message {
+        self.naming(NFT_MSG_DELSETELEM, 0, NFTA_SET_ELEM_LIST_SET, set)
     }
 
     pub fn delete_set(&self, set: &str) -> Message {

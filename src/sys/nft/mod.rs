@@ -4,19 +4,24 @@
 //! differ, with no need to decode expressions. Those chains are rewritten in one transaction. An edit
 //! that keeps the comment shows because the chain no longer reads back as it did after it was written.
 
+pub mod firewall;
 mod message;
 mod numbers;
 mod rule;
+mod set;
+mod watch;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
+use std::os::fd::RawFd;
 
 #[cfg(any(test, fuzzing))]
 pub use message::parse_rule;
 use message::{Requests, Tag};
 pub use rule::{HashKey, Pick, Rule};
+pub use set::{Content, Element, Jumps, Part, Set, Value, parse_elements};
+use watch::{Heard, Watch};
 
-use super::ip::Family;
 use super::netlink::{Message, Netlink};
 use super::{is_errno, unless};
 
@@ -37,13 +42,7 @@ pub struct Chain {
     pub rules: Vec<Rule>,
 }
 
-/// A set of addresses that rules add to, and that expire.
-pub struct Set {
-    pub name: String,
-    pub family: Family,
-}
-
-/// All the chains and address sets whose names start with `prefix`.
+/// All the chains and sets whose names start with `prefix`.
 #[derive(Default)]
 pub struct Section {
     pub prefix: String,
@@ -56,7 +55,8 @@ pub struct Section {
 struct Contents {
     /// The tags of each chain's rules.
     chains: BTreeMap<String, Vec<Tag>>,
-    sets: BTreeSet<String>,
+    /// A set that rules fill has no jumps.
+    sets: BTreeMap<String, Jumps>,
 }
 
 /// A chain's rules, as the kernel shows them.
@@ -67,13 +67,17 @@ struct ReadBack {
     fingerprint: u64,
 }
 
-/// One transaction, in the order in which references allow it to run.
+/// Messages that must be in one transaction.
+type Step = Vec<Message>;
+
+/// In the order in which references allow them to run. The table works between any two steps.
 #[derive(Default)]
 struct Changes {
-    flush: Vec<Message>,
-    create: Vec<Message>,
-    fill: Vec<Message>,
-    delete: Vec<Message>,
+    create: Vec<Step>,
+    fill: Vec<Step>,
+    point: Vec<Step>,
+    empty: Vec<Step>,
+    delete: Vec<Step>,
     /// The chains that are filled.
     written: HashSet<String>,
 }
@@ -86,6 +90,8 @@ pub struct Table {
     generation: Option<u32>,
     /// Each chain's fingerprint just after the chain was written.
     fingerprints: HashMap<String, u64>,
+    /// With it, changes to other tables do not make this one be read again.
+    watch: Option<Watch>,
 }
 
 /// The names that start with `prefix` and are not wanted. `present` is sorted, and starts at `prefix`.
@@ -102,6 +108,7 @@ impl Table {
             contents: Contents::default(),
             generation: None,
             fingerprints: HashMap::new(),
+            watch: None,
         };
         table.refresh()?;
         Ok(table)
@@ -119,7 +126,7 @@ impl Table {
             return Ok(Vec::new());
         }
         let mut names = netlink.dump(&requests.get_chains(), |body| Some(message::parse_chain(body, name)?.name))?;
-        names.extend(netlink.dump(&requests.get_sets(), |body| message::parse_set_name(body, name))?);
+        names.extend(netlink.dump(&requests.get_sets(), |body| Some(message::parse_set(body, name)?.name))?);
         Ok(names)
     }
 
@@ -127,12 +134,43 @@ impl Table {
         &self.requests.table
     }
 
-    /// Reads the table again if anyone else has changed any table. Returns whether it did.
+    pub fn is_empty(&self) -> bool {
+        self.contents.chains.is_empty()
+    }
+
+    /// The descriptor becomes readable when `is_disturbed` should be asked.
+    pub fn watch(&mut self) -> io::Result<RawFd> {
+        self.generation = None;
+        Ok(self.watch.insert(Watch::open(self.netlink.port()?)?).fd())
+    }
+
+    /// Whether someone else may have changed the table since the last `refresh`.
+    pub fn is_disturbed(&mut self) -> bool {
+        self.watch.is_some() && self.heard() != Heard::Nothing
+    }
+
+    fn heard(&mut self) -> Heard {
+        let Some(watch) = &mut self.watch else { return Heard::Overrun };
+        watch.listen(&self.requests.table);
+        watch.heard
+    }
+
+    /// Reads the table again if anyone else may have changed it. Returns whether it did.
     pub fn refresh(&mut self) -> io::Result<bool> {
         let generation = message::parse_generation(&self.netlink.get(&message::get_generation())?);
-        if generation == self.generation {
+        let is_known = match self.heard() {
+            Heard::Nothing => self.generation.is_some(),
+            Heard::Overrun => generation == self.generation,
+            Heard::Change => false,
+        };
+        if let Some(watch) = &mut self.watch {
+            watch.heard = Heard::Nothing;
+        }
+        if is_known {
+            self.generation = generation;
             return Ok(false);
         }
+        self.generation = None;
         self.contents = Contents::default();
         match self.netlink.get(&self.requests.get_table()) {
             // Rewriting rules would not wake a dormant table.
@@ -155,14 +193,22 @@ impl Table {
         for chain in chains {
             self.contents.chains.insert(chain.name, Vec::new());
         }
-        let sets = self.netlink.dump(&self.requests.get_sets(), |body| message::parse_set_name(body, table))?;
-        self.contents.sets.extend(sets);
+        for set in self.netlink.dump(&self.requests.get_sets(), |body| message::parse_set(body, table))? {
+            let elements = if set.has_jumps { self.elements(&set.name)? } else { Vec::new() };
+            self.contents
+                .sets
+                .insert(set.name, elements.into_iter().map(|element| (element.key, element.chain)).collect());
+        }
         for (chain, found) in self.read_rules(&self.requests.get_all_rules())? {
             let expected = *self.fingerprints.entry(chain.clone()).or_insert(found.fingerprint);
             let tags = if found.fingerprint == expected { found.tags } else { vec![Tag::FOREIGN] };
             self.contents.chains.insert(chain, tags);
         }
         Ok(())
+    }
+
+    pub fn elements(&mut self, set: &str) -> io::Result<Vec<Element>> {
+        elements(&mut self.netlink, &self.requests.table, set)
     }
 
     /// The rules that `request` asks for, by chain.
@@ -189,23 +235,58 @@ impl Table {
             return Ok(changed);
         }
         self.contents = Contents::default();
-        let flush = vec![self.requests.delete_table(), self.requests.new_table()];
-        self.apply_after(Changes { flush, ..Changes::default() }, &sections)
+        let create = vec![vec![self.requests.delete_table(), self.requests.new_table()]];
+        self.apply_after(Changes { create, ..Changes::default() }, &sections)
     }
 
     fn apply_after(&mut self, mut changes: Changes, sections: &[Section]) -> io::Result<bool> {
         for section in sections {
-            self.plan_chains(section, &mut changes);
             self.plan_sets(section, &mut changes);
+            self.plan_chains(section, &mut changes);
         }
-        let Changes { flush, create, fill, delete, written } = changes;
-        let messages: Vec<Message> = [flush, create, fill, delete].into_iter().flatten().collect();
-        if messages.is_empty() {
+        let Changes { create, fill, point, empty, delete, written } = changes;
+        let steps: Vec<Step> = [create, fill, point, empty, delete].into_iter().flatten().collect();
+        if steps.is_empty() {
             return Ok(false);
         }
-        self.commit(messages)?;
-        self.take_fingerprints(&written)?;
+        self.commit_steps(&steps)?;
+        // A chain with no fingerprint gets one when the table is next read.
+        self.fingerprints.retain(|chain, _| !written.contains(chain));
+        _ = self.take_fingerprints(&written);
         Ok(true)
+    }
+
+    /// In one transaction, unless that is more than the socket's buffer may hold, as in a user namespace.
+    fn commit_steps(&mut self, steps: &[Step]) -> io::Result<()> {
+        let generation = self.generation;
+        match self.commit(steps.concat()) {
+            Err(error) if is_errno(&error, &[libc::EMSGSIZE]) && steps.len() > 1 => {
+                self.generation = generation;
+                let (first, second) = steps.split_at(steps.len() / 2);
+                self.commit_steps(first)?;
+                self.commit_steps(second)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Gives elements of a map that rules fill a new lifetime, or removes them if `seconds` is 0. It fails,
+    /// and changes nothing, if one has another value by now.
+    pub fn retime(&mut self, map: &str, elements: &[(Value, Value)], seconds: u32) -> io::Result<()> {
+        let step = |(key, value): &(Value, Value)| {
+            // Adding it first means that the deletion cannot fail for one that has just expired.
+            let mut step = vec![self.requests.new_element(map, key, value, 1), self.requests.delete_element(map, key)];
+            if seconds > 0 {
+                step.push(self.requests.new_element(map, key, value, seconds));
+            }
+            step
+        };
+        let steps: Vec<Step> = elements.iter().map(step).collect();
+        if steps.is_empty() {
+            return Ok(());
+        }
+        let generation = self.generation;
+        self.commit_steps(&steps).inspect_err(|_| self.generation = generation)
     }
 
     fn take_fingerprints(&mut self, chains: &HashSet<String>) -> io::Result<()> {
@@ -228,21 +309,23 @@ impl Table {
         let wanted = section.chains.iter().map(|chain| &chain.name).collect();
         let present = self.contents.chains.range(section.prefix.clone()..).map(|(name, _)| name);
         for name in stale(present, &section.prefix, &wanted) {
-            changes.flush.push(self.requests.flush_chain(&name));
-            changes.delete.push(self.requests.delete_chain(&name));
+            changes.empty.push(vec![self.requests.flush_chain(&name)]);
+            changes.delete.push(vec![self.requests.delete_chain(&name)]);
             self.contents.chains.remove(&name);
             self.fingerprints.remove(&name);
         }
         for chain in &section.chains {
             let tags: Vec<Tag> = chain.rules.iter().map(Tag::of).collect();
+            let mut step = Vec::new();
             match self.contents.chains.get(&chain.name) {
                 Some(present) if *present == tags => continue,
-                Some(_) => changes.flush.push(self.requests.flush_chain(&chain.name)),
-                None => changes.create.push(self.requests.new_chain(chain)),
+                Some(_) => step.push(self.requests.flush_chain(&chain.name)),
+                None => changes.create.push(vec![self.requests.new_chain(chain)]),
             }
-            for (rule, tag) in chain.rules.iter().zip(&tags) {
-                changes.fill.push(self.requests.append_rule(&chain.name, rule, *tag));
-            }
+            step.extend(
+                chain.rules.iter().zip(&tags).map(|(rule, tag)| self.requests.append_rule(&chain.name, rule, *tag)),
+            );
+            changes.fill.push(step);
             self.contents.chains.insert(chain.name.clone(), tags);
             changes.written.insert(chain.name.clone());
         }
@@ -250,15 +333,30 @@ impl Table {
 
     fn plan_sets(&mut self, section: &Section, changes: &mut Changes) {
         let wanted = section.sets.iter().map(|set| &set.name).collect();
-        for name in stale(self.contents.sets.range(section.prefix.clone()..), &section.prefix, &wanted) {
-            changes.delete.push(self.requests.delete_set(&name));
-            self.contents.sets.remove(&name);
+        let present = self.contents.sets.range(section.prefix.clone()..).map(|(name, _)| name);
+        for name in stale(present, &section.prefix, &wanted) {
+            if self.contents.sets.remove(&name).is_some_and(|jumps| !jumps.is_empty()) {
+                changes.empty.push(vec![self.requests.flush_set(&name)]);
+            }
+            changes.delete.push(vec![self.requests.delete_set(&name)]);
         }
         for set in &section.sets {
-            if self.contents.sets.insert(set.name.clone()) {
+            let present = self.contents.sets.entry(set.name.clone()).or_insert_with(|| {
                 let id = changes.create.len() as u32 + 1;
-                changes.create.push(self.requests.new_set(set, id));
+                changes.create.push(vec![self.requests.new_set(set, id)]);
+                Jumps::new()
+            });
+            let Content::Jumps(jumps) = &set.content else { continue };
+            for (key, chain) in jumps {
+                let add = || self.requests.new_jump(&set.name, key, chain);
+                match present.remove(key) {
+                    Some(old) if old == *chain => {}
+                    Some(_) => changes.point.push(vec![self.requests.delete_element(&set.name, key), add()]),
+                    None => changes.point.push(vec![add()]),
+                }
             }
+            changes.point.extend(present.keys().map(|key| vec![self.requests.delete_element(&set.name, key)]));
+            present.clone_from(jumps);
         }
     }
 
@@ -279,4 +377,14 @@ impl Table {
         self.generation = before.map(|generation| generation.wrapping_add(1));
         Ok(())
     }
+}
+
+/// Empty if the set is missing. A set that rules are changing may be shown an element short.
+pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec<Element>> {
+    let mut found = Vec::new();
+    let request = Requests { table: table.to_owned() }.get_elements(set);
+    unless(&[libc::ENOENT], netlink.scan(&request, &mut |body| found.extend(parse_elements(body))))?;
+    found.sort_unstable_by(|one, other| one.key.cmp(&other.key));
+    found.dedup_by(|one, other| one.key == other.key);
+    Ok(found)
 }

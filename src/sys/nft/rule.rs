@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::numbers::*;
+use super::set::Part;
+use crate::sys::conntrack::{IPS_CONFIRMED, IPS_DST_NAT};
 use crate::sys::ip::{Family, octets};
 use crate::sys::netlink::Message;
 
@@ -10,6 +12,11 @@ use crate::sys::netlink::Message;
 const SMALL_REGISTER: u32 = 4;
 /// Fixed, so that two directors send a client to the same server.
 const HASH_SEED: u32 = 1;
+/// The first small register that an address of either family leaves free.
+const AFTER_AN_ADDRESS: u32 = NFT_REG32_00 + 4;
+/// The directions of a connection.
+const ORIGINAL: Option<u8> = Some(0);
+const REPLY: Option<u8> = Some(1);
 
 /// How a rule picks its share of the packets.
 #[derive(Clone, Copy)]
@@ -52,9 +59,20 @@ pub struct Rule {
 }
 
 /// Appends an attribute that holds a constant.
-fn put_value(expression: &mut Message, kind: u16, value: &[u8]) {
+pub(super) fn put_value(expression: &mut Message, kind: u16, value: &[u8]) {
     expression.nest(kind, |data| {
         data.put(NFTA_DATA_VALUE, value);
+    });
+}
+
+pub(super) fn put_verdict(message: &mut Message, kind: u16, code: i32, chain: Option<&str>) {
+    message.nest(kind, |data| {
+        data.nest(NFTA_DATA_VERDICT, |verdict| {
+            verdict.be32(NFTA_VERDICT_CODE, code as u32);
+            if let Some(name) = chain {
+                verdict.text(NFTA_VERDICT_CHAIN, name);
+            }
+        });
     });
 }
 
@@ -93,9 +111,23 @@ impl Rule {
     }
 
     fn load_meta(self, key: u32) -> Rule {
+        self.load_meta_into(NFT_REG_1, key)
+    }
+
+    fn load_meta_into(self, register: u32, key: u32) -> Rule {
         self.expression("meta", &|meta| {
-            meta.be32(NFTA_META_DREG, NFT_REG_1);
+            meta.be32(NFTA_META_DREG, register);
             meta.be32(NFTA_META_KEY, key);
+        })
+    }
+
+    fn load_tracked_into(self, register: u32, key: u32, direction: Option<u8>) -> Rule {
+        self.expression("ct", &|ct| {
+            ct.be32(NFTA_CT_DREG, register);
+            ct.be32(NFTA_CT_KEY, key);
+            if let Some(direction) = direction {
+                ct.u8(NFTA_CT_DIRECTION, direction);
+            }
         })
     }
 
@@ -112,14 +144,71 @@ impl Rule {
         })
     }
 
-    /// Loads the network that the source address is in.
-    fn load_client(self, family: Family, prefix_length: u8) -> Rule {
-        self.load(Field::source(family)).expression("bitwise", &|bitwise| {
-            bitwise.be32(NFTA_BITWISE_SREG, NFT_REG_1);
-            bitwise.be32(NFTA_BITWISE_DREG, NFT_REG_1);
-            bitwise.be32(NFTA_BITWISE_LEN, family.bytes() as u32);
-            put_value(bitwise, NFTA_BITWISE_MASK, &octets(family.netmask(prefix_length)));
-            put_value(bitwise, NFTA_BITWISE_XOR, &octets(family.unspecified()));
+    fn mask(self, register: u32, mask: &[u8]) -> Rule {
+        self.expression("bitwise", &|bitwise| {
+            bitwise.be32(NFTA_BITWISE_SREG, register);
+            bitwise.be32(NFTA_BITWISE_DREG, register);
+            bitwise.be32(NFTA_BITWISE_LEN, mask.len() as u32);
+            put_value(bitwise, NFTA_BITWISE_MASK, mask);
+            put_value(bitwise, NFTA_BITWISE_XOR, &vec![0; mask.len()]);
+        })
+    }
+
+    /// Fills the small registers from `first` on.
+    fn load_parts(mut self, first: u32, parts: &[Part]) -> Rule {
+        let mut at = first;
+        for &part in parts {
+            self = match part {
+                Part::Family => self.load_meta_into(at, NFT_META_NFPROTO),
+                Part::Mark => self.load_meta_into(at, NFT_META_MARK),
+                Part::Client(family, length) if length == family.bits() => self.load_into(at, Field::source(family)),
+                Part::Client(family, length) => {
+                    self.load_into(at, Field::source(family)).mask(at, &octets(family.netmask(length)))
+                }
+                Part::Destination(family) => self.load_into(at, Field::destination(family)),
+                Part::DestinationPort => self.load_into(at, Field::DESTINATION_PORT),
+                Part::Service(family) => {
+                    self.load_tracked_into(at, family.pick(NFT_CT_DST_IP, NFT_CT_DST_IP6), ORIGINAL)
+                }
+                Part::ServicePort => self.load_tracked_into(at, NFT_CT_PROTO_DST, ORIGINAL),
+                Part::Server(family) => self.load_tracked_into(at, family.pick(NFT_CT_SRC_IP, NFT_CT_SRC_IP6), REPLY),
+                Part::ServerPort => self.load_tracked_into(at, NFT_CT_PROTO_SRC, REPLY),
+                Part::Direction => self.load_tracked_into(at, NFT_CT_DIRECTION, None),
+            };
+            at += part.registers();
+        }
+        self
+    }
+
+    /// The rule ends here if the map lacks the key.
+    fn look_up(self, key: &[Part], map: &str, register: u32) -> Rule {
+        self.load_parts(NFT_REG32_00, key).expression("lookup", &|lookup| {
+            lookup.text(NFTA_LOOKUP_SET, map);
+            lookup.be32(NFTA_LOOKUP_SREG, NFT_REG_1);
+            lookup.be32(NFTA_LOOKUP_DREG, register);
+        })
+    }
+
+    /// Adds the key to `set`, or renews it there.
+    fn update(self, key: &[Part], set: &str, seconds: u32, fill: &dyn Fn(&mut Message)) -> Rule {
+        self.load_parts(NFT_REG32_00, key).expression("dynset", &|dynset| {
+            dynset.text(NFTA_DYNSET_SET_NAME, set);
+            dynset.be32(NFTA_DYNSET_OP, NFT_DYNSET_OP_UPDATE);
+            dynset.be32(NFTA_DYNSET_SREG_KEY, NFT_REG_1);
+            dynset.put(NFTA_DYNSET_TIMEOUT, &(u64::from(seconds) * 1000).to_be_bytes());
+            fill(dynset);
+        })
+    }
+
+    /// The address is in the first register.
+    fn translate(self, family: Family, port_register: Option<u32>) -> Rule {
+        self.expression("nat", &|nat| {
+            nat.be32(NFTA_NAT_TYPE, NFT_NAT_DNAT);
+            nat.be32(NFTA_NAT_FAMILY, family.code().into());
+            nat.be32(NFTA_NAT_REG_ADDR_MIN, NFT_REG_1);
+            if let Some(register) = port_register {
+                nat.be32(NFTA_NAT_REG_PROTO_MIN, register);
+            }
         })
     }
 
@@ -133,14 +222,7 @@ impl Rule {
     fn verdict(self, code: i32, chain: Option<&str>) -> Rule {
         self.expression("immediate", &|immediate| {
             immediate.be32(NFTA_IMMEDIATE_DREG, NFT_REG_VERDICT);
-            immediate.nest(NFTA_IMMEDIATE_DATA, |data| {
-                data.nest(NFTA_DATA_VERDICT, |verdict| {
-                    verdict.be32(NFTA_VERDICT_CODE, code as u32);
-                    if let Some(name) = chain {
-                        verdict.text(NFTA_VERDICT_CHAIN, name);
-                    }
-                });
-            });
+            put_verdict(immediate, NFTA_IMMEDIATE_DATA, code, chain);
         })
     }
 }
@@ -155,8 +237,18 @@ impl Rule {
         self.load_meta(NFT_META_L4PROTO).equals(&[number])
     }
 
-    pub fn mark(self, mark: u32) -> Rule {
-        self.load_meta(NFT_META_MARK).equals(&mark.to_ne_bytes())
+    /// Matches if the connection's destination has been translated.
+    pub fn translated(self) -> Rule {
+        self.load_tracked_into(NFT_REG_1, NFT_CT_STATUS, None)
+            .mask(NFT_REG_1, &IPS_DST_NAT.to_ne_bytes())
+            .compare(NFT_CMP_NEQ, &[0; 4])
+    }
+
+    /// Matches a connection's first packet.
+    pub fn unconfirmed(self) -> Rule {
+        self.load_tracked_into(NFT_REG_1, NFT_CT_STATUS, None)
+            .mask(NFT_REG_1, &IPS_CONFIRMED.to_ne_bytes())
+            .equals(&[0; 4])
     }
 
     pub fn destination(self, ip: IpAddr) -> Rule {
@@ -164,22 +256,18 @@ impl Rule {
         self.family(family).load(Field::destination(family)).equals(&octets(ip))
     }
 
-    pub fn destination_port(self, port: u16) -> Rule {
-        self.load(Field::DESTINATION_PORT).equals(&port.to_be_bytes())
-    }
-
     pub fn icmpv6_type(self, kind: u8) -> Rule {
         self.protocol(libc::IPPROTO_ICMPV6 as u8).load(Field::ICMP_TYPE).equals(&[kind])
     }
 
-    /// Matches if the destination is one of this host's addresses.
-    pub fn addressed_here(self) -> Rule {
+    /// Matches if the destination is not one of this host's addresses.
+    pub fn passing_through(self) -> Rule {
         let address_type = self.expression("fib", &|fib| {
             fib.be32(NFTA_FIB_DREG, NFT_REG_1);
             fib.be32(NFTA_FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE);
             fib.be32(NFTA_FIB_FLAGS, NFTA_FIB_F_DADDR);
         });
-        address_type.equals(&u32::from(libc::RTN_LOCAL).to_ne_bytes())
+        address_type.compare(NFT_CMP_NEQ, &u32::from(libc::RTN_LOCAL).to_ne_bytes())
     }
 
     /// Matches `share` of every `total` packets that reach the rule.
@@ -214,39 +302,41 @@ impl Rule {
         });
         hashed.below(bound)
     }
-
-    pub fn client_in(self, family: Family, prefix_length: u8, set: &str) -> Rule {
-        self.load_client(family, prefix_length).expression("lookup", &|lookup| {
-            lookup.text(NFTA_LOOKUP_SET, set);
-            lookup.be32(NFTA_LOOKUP_SREG, NFT_REG_1);
-        })
-    }
 }
 
 /// Statements.
 impl Rule {
-    /// Adds the client to `set`, or renews it there.
-    pub fn remember_client(self, family: Family, prefix_length: u8, set: &str, seconds: u32) -> Rule {
-        let milliseconds = u64::from(seconds) * 1000;
-        self.load_client(family, prefix_length).expression("dynset", &|dynset| {
-            dynset.text(NFTA_DYNSET_SET_NAME, set);
-            dynset.be32(NFTA_DYNSET_OP, NFT_DYNSET_OP_UPDATE);
-            dynset.be32(NFTA_DYNSET_SREG_KEY, NFT_REG_1);
-            dynset.put(NFTA_DYNSET_TIMEOUT, &milliseconds.to_be_bytes());
+    /// Goes to the chain that `map` has for the key, if it has one.
+    pub fn dispatch(self, key: &[Part], map: &str) -> Rule {
+        self.look_up(key, map, NFT_REG_VERDICT)
+    }
+
+    /// Counts the packet under its key.
+    pub fn count(self, key: &[Part], set: &str, seconds: u32) -> Rule {
+        self.update(key, set, seconds, &|dynset| {
+            dynset.nest(NFTA_DYNSET_EXPR, |counter| {
+                counter.text(NFTA_EXPR_NAME, "counter");
+            });
         })
+    }
+
+    /// A client that `map` has already keeps its value.
+    pub fn remember(self, client: Part, value: &[Part], map: &str, seconds: u32) -> Rule {
+        self.load_parts(AFTER_AN_ADDRESS, value).update(&[client], map, seconds, &|dynset| {
+            dynset.be32(NFTA_DYNSET_SREG_DATA, AFTER_AN_ADDRESS);
+        })
+    }
+
+    /// To the address that `map` has for the client, and to its port if `value` has one.
+    pub fn dnat_as_remembered(self, family: Family, client: Part, value: &[Part], map: &str) -> Rule {
+        let port_register = (value.len() > 1).then(|| NFT_REG32_00 + client.registers());
+        self.look_up(&[client], map, NFT_REG_1).translate(family, port_register)
     }
 
     /// Port 0 keeps the packet's port.
     pub fn dnat(self, to: SocketAddr) -> Rule {
         let rule = self.load_constant(NFT_REG_1, &octets(to.ip())).load_constant(NFT_REG_2, &to.port().to_be_bytes());
-        rule.expression("nat", &|nat| {
-            nat.be32(NFTA_NAT_TYPE, NFT_NAT_DNAT);
-            nat.be32(NFTA_NAT_FAMILY, Family::of(to.ip()).code().into());
-            nat.be32(NFTA_NAT_REG_ADDR_MIN, NFT_REG_1);
-            if to.port() != 0 {
-                nat.be32(NFTA_NAT_REG_PROTO_MIN, NFT_REG_2);
-            }
-        })
+        rule.translate(Family::of(to.ip()), (to.port() != 0).then_some(NFT_REG_2))
     }
 
     /// Answers with "port unreachable", as IPVS does for an empty service.

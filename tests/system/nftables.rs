@@ -1,0 +1,176 @@
+//! What only the nftables back end has to get right.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use crate::balancing::Farm;
+use crate::prelude::*;
+use crate::problems;
+
+#[test]
+fn nftables_says_what_it_cannot_do_and_runs_the_rest() {
+    let farm = Farm::new("nftables");
+    let direct = "virtual_server 192.0.2.100 81 { lb_kind DR real_server 198.51.100.11 81 }";
+    let (_servers, daemon) = (farm.web(), farm.director.start(&(farm.config("lb_algo lc") + direct)));
+    daemon.logs("uses wrr, because nftables has no scheduler 'lc'");
+    assert_has(
+        &farm.director.ctl("status"),
+        "ERROR: virtual server 192.0.2.100:81/tcp does not run, because DR needs IPVS",
+    );
+    assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
+    assert!(["one", "two"].contains(&&*farm.director.fetch(VIP)), "the director can use its own service");
+    farm.director.write("/run/saved", farm.table());
+    farm.director.sh("nft -c -f /run/saved");
+}
+
+/// One UDP flow.
+struct Flow(UdpSocket, u16);
+
+impl Flow {
+    fn to_port(host: &Host, port: u16) -> Flow {
+        let socket = host.within(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+        socket.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+        Flow(socket, port)
+    }
+
+    fn ask(&self) -> String {
+        let mut buffer = [0; 16];
+        let count = self.0.send_to(b"?", endpoint(VIP, self.1)).and_then(|_| self.0.recv(&mut buffer)).unwrap_or(0);
+        String::from_utf8_lossy(&buffer[..count]).into_owned()
+    }
+}
+
+fn firewall(director: &Host, input: &str, forward: &str) {
+    let established = "ct state established,related accept";
+    director.sh(&format!(
+        "nft 'table inet filter {{ chain in {{ type filter hook input priority 0; {input}; }}; \
+        chain through {{ type filter hook forward priority 0; {established}; {forward}; }}; }}'"
+    ));
+}
+
+#[test]
+fn every_kind_of_service_can_be_saved_and_loaded_by_nft() {
+    let farm = Farm::new("nftables");
+    let _servers = (farm.web(), farm.hosts[0].web(80));
+    let service = |selector: &str, options: &str, servers: [&str; 2]| {
+        format!(
+            "virtual_server {selector} {{\nlb_algo rr\n{options}\nreal_server {}\nreal_server {}\n}}\n",
+            servers[0], servers[1]
+        )
+    };
+    let config = farm.config("persistence_timeout 60")
+        + &service("2001:db8::100 80", "persistence_granularity 64", ["2001:db8:1::11 8080", "2001:db8:1::12 8080"])
+        + &service("192.0.2.101", "persistence_granularity 255.255.255.0", ["198.51.100.11", "198.51.100.12"])
+        + &service("fwmark 7", "persistence_timeout 9", ["198.51.100.11", "198.51.100.12 8080"])
+        + &service("192.0.2.100 53", "protocol UDP\nlb_algo sh", ["198.51.100.11 53", "198.51.100.12 53"]);
+    farm.director.sh("ip address add 192.0.2.101/32 dev eth0");
+    let daemon = farm.director.start(&config);
+    eventually("IPv6", || farm.client.fetch(VIP6) == "one");
+    assert_eq!(["192.0.2.101", VIP, VIP6].map(|address| farm.client.shares(address, 3)), ["one=3"; 3]);
+    farm.director.write("/run/saved", farm.table());
+    farm.director.sh("unshare --net nft -f /run/saved");
+    daemon.reload(&farm.config(""));
+    assert!(!daemon.log().contains("error") && !farm.table().contains("mark"), "{}", farm.table());
+}
+
+#[test]
+fn a_flush_of_the_ruleset_is_mended_before_the_audit_with_connections_kept() {
+    let farm = Farm::new("nftables");
+    let (_servers, daemon) = (farm.web(), farm.director.start(&farm.config("")));
+    let mut line = farm.client.open_line(VIP);
+    let server = line.ask();
+    // The audit alone would need 50 s for these.
+    eventually("ten repairs", || {
+        if farm.table().contains("dnat ip to") {
+            farm.director.sh("nft flush ruleset");
+        }
+        daemon.log().matches("was repaired").count() >= 10
+    });
+    farm.shares_become("one=4 two=2");
+    assert_eq!(line.ask(), server);
+}
+
+#[test]
+fn a_udp_flow_that_began_while_the_address_was_away_is_served_and_others_stay() {
+    let farm = Farm::new("nftables");
+    let _servers = [0, 1].map(|index| farm.hosts[index].udp(8080));
+    let service = |selector: &str, servers: &str| {
+        format!("virtual_server {selector} {{\nprotocol UDP\nlb_algo rr\n{servers}\n}}\n")
+    };
+    let config = service("192.0.2.100 80", "real_server 198.51.100.11 8080\nreal_server 198.51.100.12 8080")
+        + &service("192.0.2.100", "real_server 198.51.100.18\nreal_server 198.51.100.19")
+        + "global_defs { lvs_dataplane nftables }";
+    let _daemon = farm.director.start(&config);
+    let steady = Flow::to_port(&farm.client, 80);
+    assert_eq!(steady.ask(), "one");
+    farm.director.ctl("disable 198.51.100.19");
+    stays("another service's change moves nothing", 1.0, || steady.ask() == "one");
+
+    farm.director.sh("ip address del 192.0.2.100/32 dev eth0; ip route add 192.0.2.100 via 198.51.100.19");
+    let early = Flow::to_port(&farm.client, 80);
+    assert_eq!(early.ask(), "");
+    farm.director.sh("ip address add 192.0.2.100/32 dev eth0");
+    eventually("it is served", || early.ask() == "two");
+}
+
+#[test]
+fn a_mark_leaves_routed_traffic_alone() {
+    let farm = Farm::new("nftables");
+    let _servers = (farm.web(), farm.hosts[2].web(80));
+    farm.client.sh("ip route add default via 192.0.2.1");
+    farm.director
+        .sh("nft 'table ip m { chain c { type filter hook prerouting priority mangle; tcp dport 80 mark set 7; }; }'");
+    let _daemon = farm.director.start(&farm.config("").replace("192.0.2.100 80", "fwmark 7"));
+    assert_eq!([farm.client.fetch("198.51.100.19"), farm.client.shares(VIP, 3)], ["sorry", "one=2 two=1"]);
+    assert_eq!(farm.director.server(0)["totals"]["connections"], 2);
+}
+
+#[test]
+fn a_firewall_that_drops_what_is_forwarded_is_a_problem() {
+    for closing in ["policy drop", "counter drop"] {
+        let farm = Farm::new("nftables");
+        firewall(&farm.director, "policy accept", closing);
+        let (_servers, daemon) = (farm.web(), farm.director.start(&farm.config("")));
+        daemon.logs("the firewall's chain 'inet filter through' drops what nftables forwards");
+        assert_eq!(farm.client.fetch(VIP), "TimedOut");
+        problems::follow(&farm.director, &problems::appears(&farm.director, "firewall_drop")[1]);
+        farm.shares_become("one=4 two=2");
+        problems::clears(&farm.director);
+    }
+}
+
+#[test]
+fn an_input_allow_list_that_is_bypassed_is_a_problem() {
+    let farm = Farm::new("nftables");
+    firewall(&farm.director, "policy drop; ct state established accept; ip saddr 192.0.2.20 accept", "policy accept");
+    let (_servers, _daemon) = (farm.web(), farm.director.start(&farm.config("")));
+    let [_, remedy] = problems::appears(&farm.director, "firewall_bypass");
+    let rule = remedy.split('\'').nth(1).unwrap().replace("ALLOWED", "192.0.2.20");
+    farm.director.sh(&format!("nft add rule inet filter through {rule}"));
+    assert_eq!(farm.client.fetch(VIP), "TimedOut");
+    farm.client_at(20);
+    farm.shares_become("one=4 two=2");
+    problems::clears(&farm.director);
+}
+
+/// In a user namespace the send buffer cannot be raised past `wmem_max`.
+#[test]
+fn a_small_send_buffer_takes_a_large_table_and_a_service_that_cannot_fit_blocks_no_other() {
+    let host = Host::new("a");
+    let buffer: usize =
+        2 * std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap().trim().parse::<usize>().unwrap();
+    // A server's rule takes between 300 and 600 bytes.
+    let servers = |count: usize| format!("~SEQ(N,1,{count}) real_server 203.0.113.1 ${{N}}\n");
+    let service = |port: usize, count| {
+        format!("virtual_server {VIP} {port} {{\nprotocol TCP\nlb_algo rr\n{}}}\n", servers(count))
+    };
+    let config: String =
+        (1..=3).map(|port| service(port, buffer / 800)).collect::<String>() + &service(4, buffer / 300);
+    host.write(CONFIG, config + "global_defs { lvs_dataplane nftables }");
+    let daemon = host.launch(&format!("unshare --user --map-root-user --net keepalived -nlG -f {CONFIG}"));
+    wait("it runs", 120.0, || daemon.log().contains("raise net.core.wmem_max"));
+    let status = host.status();
+    let refused: Vec<bool> = (0..4).map(|place| status["services"][place]["error"].is_string()).collect();
+    daemon.signal(SIGTERM);
+    assert_eq!(refused, [false, false, false, true]);
+}
