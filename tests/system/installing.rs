@@ -136,3 +136,14 @@ fn every_example_runs() {
     };
     examples.map(start).collect::<Vec<_>>().iter().for_each(|(_, _, vip, host, _)| host.gains(vip));
 }
+
+#[test]
+fn the_examples_draw_no_diagnostic() {
+    let (lab, a) = lone();
+    lab.plug(&a, 1, "198.51.100.1/24");
+    let said = a.sh(&format!(
+        "for file in {TOP}/etc/examples/* {TOP}/etc/*.sample; do keepalived -t -f $file 2>&1 || true; done"
+    ));
+    let is_unexpected = |line: &&str| line.contains(".conf") && !line.contains("DR needs IPVS");
+    assert_eq!(said.lines().find(is_unexpected), None);
+}
