@@ -258,10 +258,11 @@ fn a_link_with_an_oversized_message_hides_no_other_and_is_followed() {
         "/run/names",
         (0..300).map(|n| format!("link property add dev eth0 altname n{n:0120}\n")).collect::<String>(),
     );
-    a.sh("ip -batch /run/names");
     lab.plug(&a, 1, "198.51.100.1/24");
+    a.sh("ip -batch /run/names");
     let _daemon = a.start(&quick(100, "track_interface { eth1 }"));
-    a.gains(VIP);
+    // getifaddrs(3) never returns on such a host.
+    a.reaches("A", "MASTER");
     lab.cable(&a, 0, false);
     a.reaches("A", "FAULT");
 }

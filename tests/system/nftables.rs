@@ -59,7 +59,7 @@ fn every_kind_of_service_can_be_saved_and_loaded_by_nft() {
         )
     };
     let config = farm.config("persistence_timeout 60")
-        + &service("2001:db8::100 80", "persistence_granularity 64", ["2001:db8:1::11 8080", "2001:db8:1::12 8080"])
+        + &service("2001:db8::100 80", "persistence_granularity 64", ["2001:db8:1::11 8080", "2001:db8:1::12 8081"])
         + &service("192.0.2.101", "persistence_granularity 255.255.255.0", ["198.51.100.11", "198.51.100.12"])
         + &service("fwmark 7", "persistence_timeout 9", ["198.51.100.11", "198.51.100.12 8080"])
         + &service("192.0.2.100 53", "protocol UDP\nlb_algo sh", ["198.51.100.11 53", "198.51.100.12 53"]);
@@ -67,6 +67,9 @@ fn every_kind_of_service_can_be_saved_and_loaded_by_nft() {
     let daemon = farm.director.start(&config);
     eventually("IPv6", || farm.client.fetch(VIP6) == "one");
     assert_eq!(["192.0.2.101", VIP, VIP6].map(|address| farm.client.shares(address, 3)), ["one=3"; 3]);
+    farm.director.ctl("disable 2001:db8:1::11");
+    let _other_port = farm.hosts[1].web(8081);
+    eventually("the client moves, port and all", || farm.client.shares(VIP6, 3) == "two=3");
     farm.director.write("/run/saved", farm.table());
     farm.director.sh("unshare --net nft -f /run/saved");
     daemon.reload(&farm.config(""));

@@ -191,7 +191,7 @@ pub fn section(pools: &[&Pool]) -> Section {
         ] {
             let rules = [shape.start().count(&key, &name, COUNTER_SECONDS)].into_iter().chain(next).collect();
             section.chains.push(Chain { name: shape.name(purpose), hook: None, rules });
-            section.sets.push(Set { name, key, content: Content::Learnt(Vec::new()) });
+            section.sets.push(Set { name, key, content: Content::Learnt(None) });
         }
     }
     for (name, rules) in [(SERVICES, services), (OPENED, opened), (TRAFFIC, traffic)] {

@@ -201,16 +201,16 @@ impl Requests {
         let mut message = self.naming(NFT_MSG_NEWSET, CREATE, NFTA_SET_NAME, &set.name);
         let (key_type, key_length) = type_and_length(&set.key);
         message.be32(NFTA_SET_ID, id).be32(NFTA_SET_KEY_TYPE, key_type).be32(NFTA_SET_KEY_LEN, key_length);
-        let Content::Learnt(parts) = &set.content else {
+        let Content::Learnt(value) = set.content else {
             message.be32(NFTA_SET_FLAGS, NFT_SET_MAP).be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT);
             return message;
         };
-        if parts.is_empty() {
-            message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL);
-        } else {
-            let (value_type, value_length) = type_and_length(parts);
+        if let Some(part) = value {
+            let (value_type, value_length) = type_and_length(&[part]);
             message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL | NFT_SET_MAP);
             message.be32(NFTA_SET_DATA_TYPE, value_type).be32(NFTA_SET_DATA_LEN, value_length);
+        } else {
+            message.be32(NFTA_SET_FLAGS, NFT_SET_TIMEOUT | NFT_SET_EVAL);
         }
         message.nest(NFTA_SET_DESC, |limits| {
             limits.be32(NFTA_SET_DESC_SIZE, SET_SIZE);

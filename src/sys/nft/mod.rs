@@ -18,8 +18,8 @@ use std::os::fd::RawFd;
 #[cfg(any(test, fuzzing))]
 pub use message::parse_rule;
 use message::{Requests, Tag};
-pub use rule::{HashKey, Pick, Rule};
-pub use set::{Content, Element, Jumps, Part, Set, Value, parse_elements};
+pub use rule::{HashKey, Pick, Port, Rule};
+pub use set::{Content, Element, Entry, Jumps, Part, Set, Value, parse_elements};
 use watch::{Heard, Watch};
 
 use super::netlink::{Message, Netlink};
@@ -270,18 +270,15 @@ impl Table {
         }
     }
 
-    /// Gives elements of a map that rules fill a new lifetime, or removes them if `seconds` is 0. It fails,
-    /// and changes nothing, if one has another value by now.
-    pub fn retime(&mut self, map: &str, elements: &[(Value, Value)], seconds: u32) -> io::Result<()> {
-        let step = |(key, value): &(Value, Value)| {
+    /// Gives entries a new lifetime, or removes them if `seconds` is 0. Those of one group change together. It
+    /// fails if one has another value by now.
+    pub fn retime<'a>(&mut self, groups: impl Iterator<Item = Vec<Entry<'a>>>, seconds: u32) -> io::Result<()> {
+        let messages = |Entry { map, key, value }: &Entry<'_>| {
             // Adding it first means that the deletion cannot fail for one that has just expired.
-            let mut step = vec![self.requests.new_element(map, key, value, 1), self.requests.delete_element(map, key)];
-            if seconds > 0 {
-                step.push(self.requests.new_element(map, key, value, seconds));
-            }
-            step
+            let removal = [self.requests.new_element(map, key, value, 1), self.requests.delete_element(map, key)];
+            removal.into_iter().chain((seconds > 0).then(|| self.requests.new_element(map, key, value, seconds)))
         };
-        let steps: Vec<Step> = elements.iter().map(step).collect();
+        let steps: Vec<Step> = groups.map(|group| group.iter().flat_map(messages).collect()).collect();
         if steps.is_empty() {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use crate::sys::netlink::Message;
 const SMALL_REGISTER: u32 = 4;
 /// Fixed, so that two directors send a client to the same server.
 const HASH_SEED: u32 = 1;
-/// The first small register that an address of either family leaves free.
+/// The first small register that an address of either family leaves free. `NFT_REG_2` starts there.
 const AFTER_AN_ADDRESS: u32 = NFT_REG32_00 + 4;
 /// The directions of a connection.
 const ORIGINAL: Option<u8> = Some(0);
@@ -30,6 +30,15 @@ pub enum Pick {
 pub enum HashKey {
     Address,
     AddressAndPort,
+}
+
+/// Where a remembered server's port comes from.
+#[derive(Clone, Copy)]
+pub enum Port<'a> {
+    /// 0 keeps the packet's.
+    Fixed(u16),
+    /// From this map.
+    Remembered(&'a str),
 }
 
 /// Where a value is in a packet.
@@ -321,16 +330,20 @@ impl Rule {
     }
 
     /// A client that `map` has already keeps its value.
-    pub fn remember(self, client: Part, value: &[Part], map: &str, seconds: u32) -> Rule {
-        self.load_parts(AFTER_AN_ADDRESS, value).update(&[client], map, seconds, &|dynset| {
-            dynset.be32(NFTA_DYNSET_SREG_DATA, AFTER_AN_ADDRESS);
+    pub fn remember(self, client: Part, value: Part, map: &str, seconds: u32) -> Rule {
+        self.load_parts(AFTER_AN_ADDRESS, &[value]).update(&[client], map, seconds, &|dynset| {
+            dynset.be32(NFTA_DYNSET_SREG_DATA, NFT_REG_2);
         })
     }
 
-    /// To the address that `map` has for the client, and to its port if `value` has one.
-    pub fn dnat_as_remembered(self, family: Family, client: Part, value: &[Part], map: &str) -> Rule {
-        let port_register = (value.len() > 1).then(|| NFT_REG32_00 + client.registers());
-        self.look_up(&[client], map, NFT_REG_1).translate(family, port_register)
+    /// To the address that `map` has for the client.
+    pub fn dnat_as_remembered(self, family: Family, client: Part, map: &str, port: Port<'_>) -> Rule {
+        let (rule, port_register) = match port {
+            Port::Fixed(0) => (self, None),
+            Port::Fixed(number) => (self.load_constant(NFT_REG_2, &number.to_be_bytes()), Some(NFT_REG_2)),
+            Port::Remembered(ports) => (self.look_up(&[client], ports, NFT_REG_2), Some(NFT_REG_2)),
+        };
+        rule.look_up(&[client], map, NFT_REG_1).translate(family, port_register)
     }
 
     /// Port 0 keeps the packet's port.

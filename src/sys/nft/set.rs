@@ -58,10 +58,13 @@ impl Part {
     }
 }
 
-/// The type and the length of a key. A key of one part must be an address.
+/// The type and the length of a key or a value. One of a single part must be an address or a port.
 pub(super) fn type_and_length(parts: &[Part]) -> (u32, u32) {
     const TYPE_BITS: u32 = 6;
     let number = parts.iter().fold(0, |number, part| number << TYPE_BITS | part.type_number());
+    if let [Part::DestinationPort] = parts {
+        return (number, size_of::<u16>() as u32);
+    }
     (number, parts.iter().map(|part| part.registers() * REGISTER as u32).sum())
 }
 
@@ -84,6 +87,10 @@ impl Value {
         self.bytes(&port.to_be_bytes())
     }
 
+    pub fn lone_port(port: u16) -> Value {
+        Value(port.to_be_bytes().into())
+    }
+
     pub fn reader(&self) -> Reader<'_> {
         Reader(&self.0)
     }
@@ -98,7 +105,7 @@ impl Reader<'_> {
     }
 
     pub fn port(&mut self) -> Option<u16> {
-        Some(u16::from_be_bytes(*self.0.split_off(..REGISTER)?.first_chunk()?))
+        Some(u16::from_be_bytes(*self.0.split_off(..REGISTER.min(self.0.len()))?.first_chunk()?))
     }
 
     pub fn byte(&mut self) -> Option<u8> {
@@ -117,8 +124,15 @@ pub struct Set {
 
 pub enum Content {
     Jumps(Jumps),
-    /// Rules add the elements, which expire. With parts, it is a map to values of those.
-    Learnt(Vec<Part>),
+    /// Rules add the elements, which expire. With a part, it is a map to values of that kind.
+    Learnt(Option<Part>),
+}
+
+/// An element of a map that rules fill.
+pub struct Entry<'a> {
+    pub map: &'a str,
+    pub key: Value,
+    pub value: Value,
 }
 
 /// An element that the kernel shows. Whatever it does not have is empty or 0.
