@@ -51,6 +51,11 @@ pub trait Machine {
         false
     }
 
+    /// Whether IPVS is known to be neither in the kernel nor among its modules. Only `-t` looks.
+    fn lacks_ipvs(&self) -> bool {
+        false
+    }
+
     /// From the environment.
     fn variable(&self, name: &str) -> Option<OsString>;
 

@@ -14,7 +14,7 @@ use super::machine::{Answer, Machine, Service, Unknown};
 use crate::model::config::RunAs;
 use crate::sys::account::Account;
 use crate::sys::files::{self, Exposed};
-use crate::sys::{hostname, link};
+use crate::sys::{hostname, ipvs, link};
 
 /// How long one question may take.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -22,6 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// It serves one load, for which it remembers its answers.
 pub struct System {
     pub needs_every_include: bool,
+    pub looks_for_ipvs: bool,
     /// Runs on the helper thread.
     find_out: fn(&Question) -> Reply,
     helper: RefCell<Option<Helper>>,
@@ -35,6 +36,7 @@ enum Question {
     Account { user: String, group: Option<String> },
     File(PathBuf),
     Program(String),
+    Ipvs,
     Exposure { program: String, also: Vec<String> },
 }
 
@@ -52,7 +54,9 @@ impl Question {
             // Asking for a missing interface makes the kernel try to load a module of that name.
             Question::Interface(_) => Service::Links,
             Question::Account { .. } => Service::Names,
-            Question::File(_) | Question::Program(_) | Question::Exposure { .. } => Service::FileSystem,
+            Question::File(_) | Question::Program(_) | Question::Exposure { .. } | Question::Ipvs => {
+                Service::FileSystem
+            }
         }
     }
 
@@ -61,6 +65,7 @@ impl Question {
         let presence = |present| if present { Reply::Fine } else { Reply::Missing };
         match self {
             Question::Interface(name) => presence(link::exists(name)),
+            Question::Ipvs => presence(ipvs::may_be_available()),
             Question::File(path) => presence(path.exists()),
             Question::Program(program) => presence(files::locate_program(program).is_some()),
             Question::Account { user, group } => match Account::look_up(user, group.as_deref()) {
@@ -116,6 +121,7 @@ impl System {
     fn answering_with(find_out: fn(&Question) -> Reply) -> System {
         System {
             needs_every_include: false,
+            looks_for_ipvs: false,
             find_out,
             helper: RefCell::default(),
             replies: RefCell::default(),
@@ -155,6 +161,10 @@ impl System {
 impl Machine for System {
     fn needs_every_include(&self) -> bool {
         self.needs_every_include
+    }
+
+    fn lacks_ipvs(&self) -> bool {
+        self.looks_for_ipvs && self.ask(Question::Ipvs) == Ok(Reply::Missing)
     }
 
     fn variable(&self, name: &str) -> Option<OsString> {

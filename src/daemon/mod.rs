@@ -65,6 +65,7 @@ fn version() -> ExitCode {
 fn test(options: &Options, report: Option<&Path>) -> u8 {
     let mut reader = reading::Reader::of(options);
     reader.path = options.config_as_given.clone();
+    reader.looks_for_ipvs = true;
     let loaded = reader.read();
     let text: String = loaded.diagnostics.iter().map(|diagnostic| format!("{diagnostic}\n")).collect();
     let written = match report {

@@ -23,6 +23,7 @@ pub struct Reader {
     id: String,
     halves: Halves,
     all_config: bool,
+    pub looks_for_ipvs: bool,
 }
 
 impl Reader {
@@ -32,12 +33,14 @@ impl Reader {
             id: options.id.clone(),
             halves: options.halves,
             all_config: options.all_config,
+            looks_for_ipvs: false,
         }
     }
 
     pub fn read(&self) -> Loaded {
         let mut system = System::default();
         system.needs_every_include = self.all_config;
+        system.looks_for_ipvs = self.looks_for_ipvs;
         self.halves.select(config::load_on(&system, &self.path, &self.id))
     }
 

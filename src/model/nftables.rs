@@ -8,6 +8,7 @@ use crate::sys::ipvs::{Forwarding, ONE_PACKET};
 const SCHEDULERS: [&str; 3] = ["rr", "wrr", "sh"];
 
 /// Something that a service asks for, and this back end cannot do.
+#[derive(Debug)]
 pub struct Limitation {
     pub cause: String,
     pub remedy: &'static str,
@@ -37,7 +38,7 @@ pub fn shortfalls(spec: &VirtualServer) -> Vec<String> {
     differences(spec).iter().map(Limitation::to_string).collect()
 }
 
-fn unusable_forwarding(spec: &VirtualServer) -> Option<Limitation> {
+pub fn unusable_forwarding(spec: &VirtualServer) -> Option<Limitation> {
     let mut destinations = spec.servers.iter().map(|server| server.destination).chain(spec.sorry);
     let method = destinations.find(|server| server.forwarding != Forwarding::Nat)?.forwarding.name();
     let name = &spec.name;

@@ -15,7 +15,7 @@ use super::notices::News;
 use super::placement::Placement;
 use super::refusal::{Refusal, SetUpError, Unfit};
 use super::requests::Wait;
-use super::services::Prepared;
+use super::services::{Prepared, unrunnable};
 use super::storage::{Accepted, ConfigChange};
 use super::trackers::{self, Occasion};
 use super::turn::Turn;
@@ -343,9 +343,26 @@ impl World {
         self.depart(departure, turn);
     }
 
+    /// A service that has been refused since the start does not keep other changes out.
+    fn newly_unrunnable(&self, candidate: &Candidate) -> Option<Unfit> {
+        let (Purpose::Reload | Purpose::DryRun | Purpose::BeforeRestart, Some(Ok(prepared))) =
+            (candidate.purpose, &candidate.set_up)
+        else {
+            return None;
+        };
+        let known =
+            self.services.prepared().map(|running| unrunnable(&self.accepted.config, running)).unwrap_or_default();
+        let mut found = unrunnable(&candidate.accepted.config, prepared).into_iter();
+        let (_, limitation) = found.find(|(spec, _)| known.iter().all(|(old, _)| old.name != spec.name))?;
+        Some(Unfit::Unrunnable(limitation))
+    }
+
     /// The configuration is fit, as far as can be told without waiting any longer.
     fn proceed(&mut self, mut candidate: Candidate, turn: &mut Turn) {
         turn.progressed = true;
+        if let Some(unfit) = self.newly_unrunnable(&candidate) {
+            return self.refuse(candidate, unfit, turn);
+        }
         if candidate.set_up.is_none() && !candidate.askers.is_empty() {
             let job = Job::Balancer;
             candidate.lines.push(format!("WARNING: the job '{job}' is stalled: {}", job.stall_cause()));
@@ -458,6 +475,7 @@ impl World {
                 self.services.configure(&self.accepted.config, turn);
                 let settings = self.services.run(prepared);
                 self.host.set_balancer_settings(settings);
+                self.routers.bar_addresses(self.services.unserved.clone());
             }
             // The addresses matter more than a file or module that has gone since the first start.
             Err(error) => {

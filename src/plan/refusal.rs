@@ -8,6 +8,7 @@ use crate::check::tls;
 use crate::lvs::OpenError;
 use crate::model::config::Flaw;
 use crate::model::job::Job;
+use crate::model::nftables::Limitation;
 use crate::model::script::Exit;
 
 const MOST_NAMES_LISTED: usize = 100;
@@ -75,7 +76,8 @@ pub enum Unfit {
     Errors(PathBuf),
     #[error("{} {flaw}", path.display())]
     HalfWritten { path: PathBuf, flaw: Flaw },
-
+    #[error("{0}")]
+    Unrunnable(Limitation),
     #[error(transparent)]
     SetUp(#[from] SetUpError),
     #[error("'{} -t' {exit}", program.display())]

@@ -177,3 +177,31 @@ fn a_small_send_buffer_takes_a_large_table_and_a_service_that_cannot_fit_blocks_
     daemon.signal(SIGTERM);
     assert_eq!(refused, [false, false, false, true]);
 }
+
+#[test]
+fn a_service_that_cannot_run_is_told_refuses_a_reload_and_keeps_its_address_away() {
+    let (_lab, a) = lone();
+    let routers = quick(100, "")
+        + &renamed(&quick(100, "virtual_ipaddress { 192.0.2.101 }"), "B", 52)
+        + "global_defs { lvs_dataplane nftables }\n";
+    let direct = routers.clone() + "virtual_server 192.0.2.100 80 { lb_kind DR real_server 192.0.2.2 80 }";
+    let daemon = a.start(&direct);
+    a.gains("192.0.2.101");
+    assert_has(a.instance("A")["cause"].as_str().unwrap(), "DR needs IPVS");
+    assert!(!a.has(VIP));
+    daemon.reload(&direct.replace("priority 100", "priority 90"));
+    assert_has(&problems::appears(&a, "service_error")[1], "'lb_kind NAT'");
+    daemon.reload(&direct.replace("lb_kind DR", "lb_kind NAT"));
+    a.gains(VIP);
+    a.write(CONFIG, &direct);
+    for command in ["reload --dry-run", "reload"] {
+        assert_has(&a.fails(1, &format!("keepalivedctl {command}")), "the running configuration stays");
+    }
+    assert!(a.has(VIP));
+
+    a.write(CONFIG, direct.replace("lvs_dataplane nftables", ""));
+    let without_ipvs = format!(
+        "mount -t tmpfs none /proc; [ ! -d /lib/modules ] || mount -t tmpfs none /lib/modules; keepalived -t -f {CONFIG}"
+    );
+    assert_has(&a.fails(5, &format!("unshare --mount sh -c '{without_ipvs}'")), "DR needs IPVS");
+}

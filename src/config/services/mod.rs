@@ -83,10 +83,16 @@ impl Services {
         draft.settle_quorum(args);
         let mut server = draft.server;
         self.claim_keys(&mut server, args);
-        if args.context.config.global.balancer.dataplane == Dataplane::Nftables {
-            for Limitation { cause, remedy } in nftables::limitations(&server) {
-                args.report(warning(cause, remedy));
-            }
+        let limitations = match args.context.config.global.balancer.dataplane {
+            Dataplane::Nftables => nftables::limitations(&server),
+            Dataplane::Auto => nftables::unusable_forwarding(&server)
+                .filter(|_| args.context.machine.lacks_ipvs())
+                .into_iter()
+                .collect(),
+            Dataplane::Ipvs => Vec::new(),
+        };
+        for Limitation { cause, remedy } in limitations {
+            args.report(warning(cause, remedy));
         }
         args.context.config.servers.push(Arc::new(server));
         Ok(())

@@ -5,6 +5,7 @@ mod groups;
 mod handover;
 mod succession;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use entry::Entry;
@@ -54,6 +55,8 @@ pub struct Routers {
     unanswered: Map<Interface, u32>,
     removed: Vec<(Interface, RouterId)>,
     last_id: u64,
+    /// Addresses that no instance may hold, and why.
+    barred: Map<IpAddr, String>,
     /// The end of `vrrp_startup_delay`, while it lasts.
     pub delayed_until: Option<Moment>,
     /// Something has changed that `refresh` should look at.
@@ -153,12 +156,21 @@ impl Routers {
         }
     }
 
+    pub fn bar_addresses(&mut self, barred: Map<IpAddr, String>) {
+        self.barred = barred;
+        self.outdated = true;
+    }
+
     /// Works out what every instance should be told, and sends what has changed.
     pub fn refresh(&mut self, trackers: &Trackers, links: &LinkCache, turn: &mut Turn) {
         self.outdated = false;
         let delayed = self.delayed_until.is_some();
         let mut conditions: Vec<Condition> =
             self.entries.iter_mut().map(|entry| entry.condition(trackers, links, delayed)).collect();
+        for (entry, condition) in self.entries.iter().zip(&mut conditions).filter(|_| !self.barred.is_empty()) {
+            let mut addresses = entry.spec.resources.addresses.iter().map(|vip| vip.item.address.prefix.ip);
+            condition.fault = condition.fault.take().or_else(|| addresses.find_map(|ip| self.barred.get(&ip)).cloned());
+        }
         for group in &self.groups {
             group.direct(&mut self.entries, &mut conditions);
         }

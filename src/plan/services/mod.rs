@@ -26,6 +26,7 @@ use crate::lvs::{self, Chosen, Plan, Synchronisation};
 use crate::model::config::{Config, Dataplane, VirtualServer};
 use crate::model::job::Job;
 use crate::model::memory::ServiceMemory;
+use crate::model::nftables::{Limitation, unusable_forwarding};
 use crate::model::record::{Balancing, Owned, Setting};
 use crate::model::vrrp::State;
 use crate::model::{Map, Set};
@@ -64,6 +65,8 @@ pub struct Services {
     outdated: bool,
     /// A thread could not be started.
     incomplete: bool,
+    /// The addresses of services that the back end cannot run, with the fault that each is for its router.
+    pub unserved: Map<IpAddr, String>,
     /// `lvs_flush` has yet to be obeyed.
     flush_first: bool,
 }
@@ -130,6 +133,14 @@ impl Services {
         // The setting is host-wide, and would end TCP connections that outlive a short failure of a check.
         if is_all_udp && prepared.backend == Some(Chosen::Ipvs) {
             settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1, was: 0 });
+        }
+        self.unserved.clear();
+        for (spec, limitation) in unrunnable(&self.config, &prepared) {
+            for key in &spec.keys {
+                if let ServiceKey::Address(_, address) = key {
+                    self.unserved.insert(address.ip(), limitation.cause.clone());
+                }
+            }
         }
         self.prepared = Some(prepared);
         self.outdated = true;
@@ -339,6 +350,14 @@ impl Services {
     pub fn has_released(&self) -> bool {
         self.incomplete || self.writer.is_settled()
     }
+}
+
+/// The services that the chosen back end cannot run at all.
+pub fn unrunnable<'a>(config: &'a Config, prepared: &Prepared) -> Vec<(&'a VirtualServer, Limitation)> {
+    if !matches!(prepared.backend, Some(Chosen::Nftables { .. })) {
+        return Vec::new();
+    }
+    config.usable_servers().filter_map(|spec| Some((&**spec, unusable_forwarding(spec)?))).collect()
 }
 
 fn local_addresses(links: &LinkCache) -> Set<IpAddr> {

@@ -3,8 +3,9 @@
 mod connections;
 mod socket;
 
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::{fmt, fs};
 
 use serde::{Deserialize, Serialize};
 
@@ -177,4 +178,16 @@ pub struct ConnectionCounts {
 pub enum WriteMode {
     Add,
     Change,
+}
+
+/// Whether IPVS is in the kernel, or among its modules. This needs no privilege, and loads nothing.
+pub fn may_be_available() -> bool {
+    let has_module = || {
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").ok()?;
+        let folder = Path::new("/lib/modules").join(release.trim());
+        let is_listed = fs::read_to_string(folder.join("modules.dep")).is_ok_and(|list| list.contains("/ip_vs.ko"));
+        // OpenWrt keeps its modules in one folder, with no list.
+        Some(is_listed || folder.join("ip_vs.ko").exists())
+    };
+    Path::new("/proc/net/ip_vs").exists() || has_module() == Some(true)
 }
