@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use log::Level;
 
+use super::changes::Detail;
 use super::host::Goal;
 use super::launch::Start;
 use super::notices::News;
@@ -371,13 +372,14 @@ impl World {
             Purpose::Start | Purpose::Recovery | Purpose::AfterRestart => self.stage(candidate, turn),
             Purpose::BeforeRestart => self.vet_binary(candidate, turn),
             Purpose::DryRun => {
-                let changes = changes::describe(&self.accepted.config, &candidate.accepted.config);
+                let changes = changes::describe(&self.accepted.config, &candidate.accepted.config, Detail::Values);
+                let effects = self.effects_of(&candidate.accepted.config);
                 let summary = format!("dry run: {}", count(&changes));
-                let lines = [candidate.lines, changes, vec![summary]].concat();
+                let lines = [candidate.lines, changes, effects, vec![summary]].concat();
                 self.requests.answer_all(&candidate.askers, Answer { lines, ..Answer::default() }, turn);
             }
             Purpose::Reload => {
-                let changes = changes::describe(&self.accepted.config, &candidate.accepted.config);
+                let changes = changes::describe(&self.accepted.config, &candidate.accepted.config, Detail::Blocks);
                 let summary = format!("reloaded: {}", count(&changes));
                 self.loading.accepted_reloads += 1;
                 self.loading.reload_error = None;
@@ -492,7 +494,7 @@ fn has_routing(config: &Config) -> bool {
 }
 
 fn count(changes: &[String]) -> String {
-    match changes.len() {
+    match changes.iter().filter(|line| !line.starts_with(' ')).count() {
         0 => "no changes".to_owned(),
         1 => "1 change".to_owned(),
         count => format!("{count} changes"),

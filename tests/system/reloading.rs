@@ -27,7 +27,9 @@ fn only_what_changed_is_touched_and_results_carry_over() {
     a.write(CONFIG, &new);
     let changes = "changed: instance A\nchanged: service 192.0.2.100:80/tcp\nchanged: server 127.0.0.1:81 of 192.0.2.100:80/tcp\n\
         added: server 127.0.0.1:83 of 192.0.2.100:80/tcp\nremoved: server 127.0.0.1:82 of 192.0.2.100:80/tcp\n";
-    assert_eq!(a.ctl("reload --dry-run"), format!("{changes}dry run: 5 changes\n"));
+    let preview = a.ctl("reload --dry-run");
+    let blocks: String = preview.split_inclusive('\n').filter(|line| !line.starts_with([' ', 'e'])).collect();
+    assert_eq!(blocks, format!("{changes}dry run: 5 changes\n"));
     assert!(!a.has("192.0.2.103"));
     assert_eq!(a.ctl("reload"), format!("{changes}reloaded: 5 changes\n"));
     assert!(a.has("192.0.2.103") && !a.has("192.0.2.102"));
@@ -174,4 +176,38 @@ fn a_signal_in_mid_write_waits_for_the_rest() {
         eventually("the reload", || a.status()["reloads"] == count);
         assert_eq!(daemon.log().matches("reloaded: no changes").count(), count);
     }
+}
+
+#[test]
+fn a_dry_run_tells_what_the_change_would_do() {
+    let pair = Pair::new();
+    let service = "virtual_server 192.0.2.100 80 {\nprotocol TCP\nreal_server 127.0.0.1 81\n}\n";
+    let _daemons = settled(&pair, &(quick(150, "") + service), &quick(100, ""));
+    let previews = |host: &Host, config: String, words: &str| {
+        host.write(CONFIG, config);
+        assert_has(&host.ctl("reload --dry-run"), words);
+    };
+    previews(
+        &pair.a,
+        quick(90, "") + service,
+        "  priority: 150 -> 90\neffect: A: a failover, if a peer that preempts has a priority above 90",
+    );
+    previews(&pair.b, quick(200, ""), "effect: A: a failover, because it preempts 192.0.2.1 at priority 150");
+    previews(
+        &pair.a,
+        quick(150, "track_interface { eth7 }") + service,
+        "effect: A: a failover, because tracked interface eth7",
+    );
+    previews(
+        &pair.a,
+        router(150, "") + service,
+        "effect: A: a split with the peer, with two masters until it has the same version",
+    );
+    previews(&pair.a, quick(150, ""), "effect: 192.0.2.100:80/tcp: its clients are refused");
+    previews(
+        &pair.a,
+        quick(150, "") + &service.replace("81", "82 { TCP_CHECK { alpha } }"),
+        "no server is known to be up",
+    );
+    previews(&pair.a, quick(160, "") + service, "  priority: 150 -> 160\ndry run: 1 change\n");
 }

@@ -1,9 +1,15 @@
 //! What differs between two configurations, and what a new one takes over from the old.
 
+mod effects;
+mod values;
+
 use std::sync::Arc;
+
+use serde::Serialize;
 
 use crate::model::config::{Config, Instance, VirtualServer};
 use crate::model::{Map, Set};
+use crate::runtime::logger::printable;
 
 /// Makes `new` share whatever it has in common with `old`, so that "unchanged" is a pointer test.
 pub fn share_unchanged(new: &mut Config, old: &Config) {
@@ -60,52 +66,68 @@ fn rename_vmac(spec: &mut Arc<Instance>, name: &str) {
     name.clone_into(&mut vmac.name);
 }
 
-/// One line for each thing added, changed or removed.
-pub fn describe(old: &Config, new: &Config) -> Vec<String> {
-    let mut lines = Vec::new();
-    for (section, differs) in [
-        ("global_defs", old.global != new.global),
-        ("SSL", old.tls != new.tls),
-        ("static addresses, routes or rules", old.statics != new.statics),
-    ] {
-        if differs {
-            lines.push(format!("changed: {section}"));
-        }
-    }
-    compare(&old.trackers, &new.trackers, |spec| format!("{} {}", spec.kind().name(), spec.name), &mut lines);
-    compare(&old.instances, &new.instances, |spec| format!("instance {}", spec.name), &mut lines);
-    compare(&old.groups, &new.groups, |spec| format!("group {}", spec.name), &mut lines);
-    let usable = |config: &Config| config.usable_servers().cloned().collect::<Vec<Arc<VirtualServer>>>();
-    for (old, new) in compare(&usable(old), &usable(new), |spec| format!("service {}", spec.name), &mut lines) {
-        compare(
-            &old.servers,
-            &new.servers,
-            |server| format!("server {} of {}", server.destination.address, new.name),
-            &mut lines,
-        );
-    }
-    lines
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    Blocks,
+    /// Each changed block is followed by its changed values, indented.
+    Values,
 }
 
-/// Returns the pairs that have changed.
-fn compare<'a, T: PartialEq>(
-    old: &'a [T],
-    new: &'a [T],
-    name: impl Fn(&T) -> String,
-    lines: &mut Vec<String>,
-) -> Vec<(&'a T, &'a T)> {
-    let mut before: Map<String, &T> = old.iter().map(|item| (name(item), item)).collect();
-    let mut changed = Vec::new();
-    for item in new {
-        match before.remove(&name(item)) {
-            None => lines.push(format!("added: {}", name(item))),
-            Some(was) if was != item => {
-                lines.push(format!("changed: {}", name(item)));
-                changed.push((was, item));
-            }
-            Some(_) => {}
-        }
+struct Description {
+    detail: Detail,
+    lines: Vec<String>,
+}
+
+/// One line for each thing added, changed or removed.
+pub fn describe(old: &Config, new: &Config, detail: Detail) -> Vec<String> {
+    let mut description = Description { detail, lines: Vec::new() };
+    description.compare_one("global_defs", &old.global, &new.global);
+    description.compare_one("SSL", &old.tls, &new.tls);
+    description.compare_one("static addresses, routes or rules", &old.statics, &new.statics);
+    description.compare(&old.trackers, &new.trackers, |spec| format!("{} {}", spec.kind().name(), spec.name));
+    description.compare(&old.instances, &new.instances, |spec| format!("instance {}", spec.name));
+    description.compare(&old.groups, &new.groups, |spec| format!("group {}", spec.name));
+    let usable = |config: &Config| config.usable_servers().cloned().collect::<Vec<Arc<VirtualServer>>>();
+    for (old, new) in description.compare(&usable(old), &usable(new), |spec| format!("service {}", spec.name)) {
+        description.compare(&old.servers, &new.servers, |server| {
+            format!("server {} of {}", server.destination.address, new.name)
+        });
     }
-    lines.extend(old.iter().map(name).filter(|name| before.contains_key(name)).map(|name| format!("removed: {name}")));
-    changed
+    description.lines
+}
+
+impl Description {
+    /// Returns whether they differ.
+    fn compare_one<T: PartialEq + Serialize>(&mut self, name: &str, old: &T, new: &T) -> bool {
+        if old == new {
+            return false;
+        }
+        self.lines.push(format!("changed: {name}"));
+        if self.detail == Detail::Values {
+            self.lines.extend(values::differences(old, new).iter().map(|line| format!("  {}", printable(line))));
+        }
+        true
+    }
+
+    /// Returns the pairs that have changed.
+    fn compare<'a, T: PartialEq + Serialize>(
+        &mut self,
+        old: &'a [T],
+        new: &'a [T],
+        name: impl Fn(&T) -> String,
+    ) -> Vec<(&'a T, &'a T)> {
+        let mut before: Map<String, &T> = old.iter().map(|item| (name(item), item)).collect();
+        let mut changed = Vec::new();
+        for item in new {
+            let name = name(item);
+            match before.remove(&name) {
+                None => self.lines.push(format!("added: {name}")),
+                Some(was) if self.compare_one(&name, was, item) => changed.push((was, item)),
+                Some(_) => {}
+            }
+        }
+        let removed = old.iter().map(name).filter(|name| before.contains_key(name));
+        self.lines.extend(removed.map(|name| format!("removed: {name}")));
+        changed
+    }
 }
