@@ -56,6 +56,7 @@ lint:
 	$(CARGO) check --locked
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
 	mandoc -T lint -W warning $(PAGES)
+	! for page in $(PAGES); do groff -mandoc -Tutf8 -ww $$page 2>&1; done | grep -E '^(troff|mdoc)|’’'
 	shellcheck $(SCRIPTS) etc/init/openrc etc/init/procd
 
 # SOAK_SECONDS and SOAK_SEED set the length and the faults.

@@ -269,4 +269,19 @@ mod tests {
         );
         assert_eq!(parse("--absent").err().unwrap().to_string(), "invalid option '--absent'");
     }
+
+    #[test]
+    fn every_flag_that_is_parsed_is_in_the_manual() {
+        let (source, page) = (include_str!("options.rs"), include_str!("../../man/keepalived.8"));
+        let arms = source.lines().map(str::trim).filter(|line| line.starts_with("Short(") || line.starts_with("Long("));
+        let patterns: Vec<&str> = arms.filter_map(|arm| arm.split("=>").next()).collect();
+        assert!(patterns.len() > 30);
+        for pattern in patterns {
+            for flag in pattern.split(['"', '\'']).skip(1).step_by(2) {
+                let dash = if flag.len() > 1 { "-" } else { "" };
+                let is_listed = [" ", "\n"].iter().any(|end| page.contains(&format!("Fl {dash}{flag}{end}")));
+                assert!(is_listed, "{flag}");
+            }
+        }
+    }
 }

@@ -40,3 +40,32 @@ fn keywords_without_effect_are_listed_in_the_manual_and_the_migration_guide() {
     let guide: BTreeSet<String> = include_str!("../../../docs/migrating.md").split('`').map(String::from).collect();
     assert_same(&idle, &guide.intersection(&idle).cloned().collect());
 }
+
+#[test]
+#[cfg(feature = "smtp")]
+fn every_block_has_an_example_and_the_examples_load_with_no_warning() {
+    let sections: Vec<&str> = CONF.split(".Sh ").skip_while(|section| !section.starts_with("GLOBAL_DEFS")).collect();
+    let mut file = String::new();
+    for section in sections.iter().take_while(|section| !section.starts_with("BALANCING WITH")) {
+        let displays = section.split(".Bd -literal -offset indent\n").skip(1);
+        let examples: Vec<&str> =
+            displays.filter_map(|rest| rest.split(".Ed").next()).filter(|text| text.contains('{')).collect();
+        assert!(!examples.is_empty(), "{}", section.lines().next().unwrap());
+        for example in examples {
+            let port = 1 + file.len();
+            file += &match example.split(' ').next().unwrap() {
+                "track_interface" => format!("vrrp_instance T {{\ninterface lo\nvirtual_router_id 9\n{example}}}\n"),
+                "real_server" => format!("virtual_server 192.0.2.1 {port} {{\n{example}}}\n"),
+                _ if section.starts_with("CHECKS") => {
+                    format!("virtual_server 192.0.2.1 {port} {{\nreal_server 192.0.2.2 {{\n{example}}}\n}}\n")
+                }
+                _ => example.to_owned(),
+            };
+        }
+    }
+    for (name, vrid) in [("OUTSIDE", 1), ("INSIDE", 2)] {
+        file += &format!("vrrp_instance {name} {{\ninterface lo\nvirtual_router_id {vrid}\n}}\n");
+    }
+    let loaded = crate::config::load_bytes("manual.conf".as_ref(), file.as_bytes(), "");
+    assert_eq!(loaded.worst(), Some(crate::config::diagnostic::Level::Note), "{:#?}", loaded.diagnostics);
+}
