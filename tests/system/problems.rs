@@ -112,3 +112,15 @@ fn a_neighbour_with_our_address_under_another_vrid() {
     neighbour.reload(&quick(100, ""));
     clears(&pair.a);
 }
+
+#[test]
+fn the_alert_rules_fire_for_the_right_pairs_and_use_real_metrics() {
+    let (_lab, a) = lone();
+    let top = env!("CARGO_MANIFEST_DIR");
+    a.sh(&format!("{} test rules {top}/tests/system/alert_rules.yml", peer_program("usr/bin/promtool")));
+    let _daemon = a.start(&quick(100, ""));
+    let page = a.ctl("metrics");
+    for metric in a.sh(&format!("grep -o 'keepalived_[a-z_]*' {top}/etc/prometheus/alerts.yml")).lines() {
+        assert_has(&page, &format!("\n{metric}{{"));
+    }
+}
