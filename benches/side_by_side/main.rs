@@ -22,6 +22,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("native", "size", footprint::size),
     ("native", "parsing", scale::parsing),
     ("native", "scale-nftables", || scale::services("nftables")),
+    ("native", "dispatch", scale::dispatch),
     ("guest", "scale-ipvs", || scale::services("ipvs")),
     ("native", "scale-vrrp", scale::instances),
     ("native", "steadiness", scale::steadiness),

@@ -102,6 +102,33 @@ pub fn services(dataplane: &str) {
     }
 }
 
+/// What a first packet costs the sender, whose own thread carries it through the director.
+pub fn dispatch() {
+    let lab = Lab::new();
+    let (director, backend) = director_and_backend(&lab);
+    director.sh("ip address replace 192.0.2.100/32 dev eth0");
+    for (count, options) in [(1, ""), (1000, ""), (1000, "persistence_timeout 60")] {
+        let servers = "~SEQ(N,1,20) real_server 198.51.100.${N} 9";
+        let service = |port| {
+            format!("virtual_server 192.0.2.100 {port} {{\nprotocol UDP\nlb_algo rr\n{options}\n{servers}\n}}\n")
+        };
+        let config = (1..=count).map(service).collect::<String>() + "global_defs { lvs_dataplane nftables }";
+        let (start_up, daemon) = timed(|| director.start(&config));
+        let first_packet = || {
+            let socket = std::net::UdpSocket::bind("0.0.0.0:0").unwrap();
+            timed(|| socket.send_to(b"?", ("192.0.2.100", count)).unwrap()).0
+        };
+        let mut times: Vec<f64> = backend.within(|| (0..2001).map(|_| first_packet()).collect());
+        times.sort_by(f64::total_cmp);
+        assert!(director.status()["services"][usize::from(count) - 1]["totals"]["connections"].as_u64() > Some(1000));
+        daemon.stop();
+        println!(
+            "  {count} services of 20 servers {options}: start {start_up:.2} s, first packet {:.1} µs",
+            times[1000] * 1e6
+        );
+    }
+}
+
 pub fn instances() {
     let lab = Lab::new();
     let [a, b] = [("a", 1), ("b", 2)].map(|(name, n)| {
