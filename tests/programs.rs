@@ -82,7 +82,7 @@ fn genhash_prints_the_digest_alone_or_the_cause() {
 #[test]
 fn genhash_presents_an_encrypted_client_key() {
     let client = certificates::Identity::new("client");
-    let acceptor = certificates::Identity::new("server").acceptor(Some(&client));
+    let acceptor = certificates::Identity::as_issuer("server", i32::MAX.into()).acceptor(Some(&client));
     let port = server(move |stream| acceptor.accept(stream).into_iter().for_each(echo));
     file("key.pem", client.encrypted_key_pem("hunter2"));
     file("cert.pem", client.certificate_pem());

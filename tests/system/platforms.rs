@@ -67,7 +67,7 @@ fn neutron_s_routers_share_run_and_cause_no_address_events() {
     let events = inside("one", "timeout 3 ip monitor address || true");
     assert!(!events.contains(VIP) && !events.contains(VIP6), "{events}");
 
-    inside("two", "keepalivedctl yield A || true");
+    inside("two", "keepalivedctl yield --force A");
     assert_eq!(["one", "two"].map(|router| inside(router, "keepalivedctl status").contains("yielded")), [false, true]);
     assert_has(&host.fails(1, "keepalivedctl yield A"), "another network namespace");
     host.sh("keepalivedctl --pid $(cat /run/two.pid) resume A");

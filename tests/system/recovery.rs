@@ -127,7 +127,7 @@ fn a_drain_survives(lose_key: impl FnOnce(&Daemon)) {
             real_server 127.0.0.1 82 { SSL_GET { url { path / } } }
         }";
     let daemon = start_installed(&a, &(router(255, "") + service));
-    a.ctl("drain 127.0.0.1:81");
+    a.ctl("drain --force 127.0.0.1:81");
     lose_key(&daemon);
     daemon.logs("cannot read /run/key");
     // The worker that could not balance must hand the order on.
@@ -388,7 +388,7 @@ fn the_wait_for_an_election_outlasts_a_crash_and_a_restart() {
     let (_lab, a) = lone();
     let daemon = a.start(&router(150, "advert_int 2"));
     // With no peer, a yield waits for as long as an election can take.
-    let mut order = a.launch("keepalivedctl yield A");
+    let mut order = a.launch("keepalivedctl yield --force A");
     eventually("the yield is stored", || a.read("/run/keepalived-rs/state").contains("\"yielded\":true"));
     daemon.restart();
     daemon.crash();
@@ -422,7 +422,7 @@ fn a_stop_lets_the_start_up_script_finish() {
 fn an_order_waits_for_the_start_up_script_and_the_status_says_so() {
     let (_lab, a) = lone();
     let _daemon = launch_with_slow_start_up(&a);
-    let mut order = a.launch("keepalivedctl yield A");
+    let mut order = a.launch("keepalivedctl yield --force A");
     let screen = a.ctl("status");
     assert!(screen.contains(" on r1, ") && screen.contains("still starting"), "{screen}");
     a.write("/run/go", "");

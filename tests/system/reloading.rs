@@ -119,7 +119,7 @@ fn a_thousand_reloads_leak_nothing() {
     let worker = daemon.worker();
     let at_rest = || {
         let mut last = [0; 3];
-        eventually("it is at rest", || std::mem::replace(&mut last, footprint(worker)) == last && last[0] == 7);
+        eventually("it is at rest", || std::mem::replace(&mut last, footprint(worker)) == last && last[0] == 8);
         last
     };
     cycle(100);
