@@ -85,7 +85,11 @@ async fn connect(addresses: &[SocketAddr], limit: Duration) -> mail_send::Result
     let mut last_error = Error::Timeout;
     for &address in addresses {
         match SmtpClient::connect(address, limit).await {
-            Ok(client) => return Ok(client),
+            Ok(client) => {
+                // A message is written in pieces, and each would wait for the relay's delayed acknowledgement.
+                client.stream.set_nodelay(true)?;
+                return Ok(client);
+            }
             Err(error) => last_error = error,
         }
     }
