@@ -9,6 +9,7 @@ use crate::check::response::Response;
 use crate::config::Loaded;
 use crate::config::machine::{Answer, Machine, Service, Unknown};
 use crate::model::config::{Config, Instance, RunAs, Sources};
+use crate::model::tree::from_json;
 use crate::sys::files::Exposed;
 use crate::sys::netlink::replies;
 use crate::sys::raw::Datagram;
@@ -130,7 +131,7 @@ pub fn config(bytes: &[u8]) {
     assert!(crate::config::json::loaded(&loaded).is_object());
     let stored = (loaded.config, loaded.sources);
     let json = serde_json::to_string(&stored).expect("any configuration can be stored");
-    assert_eq!(serde_json::from_str::<(Config, Sources)>(&json).expect("what is stored can be read"), stored);
+    assert_eq!(from_json::<(Config, Sources)>(json.as_bytes()).expect("what is stored can be read"), stored);
 }
 
 pub fn vrrp(bytes: &[u8]) {

@@ -14,6 +14,7 @@ pub mod protocol;
 pub mod record;
 pub mod script;
 pub mod status;
+pub mod tree;
 pub mod vrrp;
 
 use std::collections::{HashMap, HashSet};

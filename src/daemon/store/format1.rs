@@ -11,6 +11,7 @@ use crate::model::Map;
 use crate::model::config::Config;
 use crate::model::holding::LinkAddress;
 use crate::model::record::{Balancing, Owned, OwnedAddress, Record, Setting};
+use crate::model::tree::from_json;
 use crate::plan::Accepted;
 use crate::sys::ipvs::ServiceKey;
 use crate::sys::link::{Assigned, Link};
@@ -52,7 +53,7 @@ pub fn config(bytes: &[u8], options: &Options) -> Result<Accepted, Unusable> {
 /// `old` is the configuration that the ledger was written for.
 pub fn record(bytes: &[u8], old: Option<&Config>, kernel: &Snapshot) -> Result<Record, Unusable> {
     let mut record = Record::default();
-    for (description, undo) in serde_json::from_slice::<Ledger>(bytes)?.entries {
+    for (description, undo) in from_json::<Ledger>(bytes)?.entries {
         record.owned.extend(entry(&description, undo, old, kernel)?);
     }
     // An owner's VIP was left out of the ledger if it was the host's own.

@@ -22,6 +22,7 @@ use crate::model::job::Job;
 use crate::model::memory::Memory;
 use crate::model::protocol::SHARED_DIRECTORY;
 use crate::model::record::{Owned, Record};
+use crate::model::tree::from_json;
 use crate::plan::{ConfigChange, Inheritance, Snapshot, StoreError, Stored, StoredConfig};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
@@ -166,7 +167,7 @@ impl Store {
             _ = fs::remove_file(path);
         }
         let memory = read(&self.state).and_then(|bytes| decode_memory(&bytes).ok());
-        let record = read(&self.ledger).and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok());
+        let record = read(&self.ledger).and_then(|bytes| from_json::<Record>(&bytes).ok());
         let has_kept_table =
             record.iter().flat_map(|record| &record.owned).any(|entry| matches!(entry, Owned::Balancer(_)));
         if memory.is_some_and(|memory| !memory.outlasts_a_stop()) && !has_kept_table {
@@ -205,7 +206,7 @@ fn write<T: Serialize>(path: &Path, format: u32, content: &T) -> Result<(), Stor
 
 fn decode_memory(bytes: &[u8]) -> Result<Memory, Unusable> {
     match file::format_of(bytes)? {
-        STATE_FORMAT => Ok(serde_json::from_slice(bytes)?),
+        STATE_FORMAT => Ok(from_json(bytes)?),
         other => Err(Unusable::Newer(other)),
     }
 }
@@ -220,7 +221,7 @@ fn decode_record(bytes: &[u8], old: Option<&Config>, kernel: &monitor::Snapshot)
     match file::format_of(bytes)? {
         1 => format1::record(bytes, old, kernel),
         LEDGER_FORMAT if is_from_elsewhere(bytes) => Ok(Record::default()),
-        LEDGER_FORMAT => Ok(serde_json::from_slice(bytes)?),
+        LEDGER_FORMAT => Ok(from_json(bytes)?),
         other => Err(Unusable::Newer(other)),
     }
 }
@@ -231,7 +232,7 @@ fn decode_config(bytes: &[u8], options: &Options) -> Result<StoredConfig, Unusab
         return format1::config(bytes, options).map(StoredConfig::Reparsed);
     }
     match file::format_of(bytes)? {
-        CONFIG_FORMAT => Ok(StoredConfig::Resolved(serde_json::from_slice(bytes)?)),
+        CONFIG_FORMAT => Ok(StoredConfig::Resolved(from_json(bytes)?)),
         other => Err(Unusable::Newer(other)),
     }
 }

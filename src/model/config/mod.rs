@@ -12,14 +12,13 @@ mod services;
 mod sources;
 pub(super) mod stored;
 mod tracking;
-mod tree;
 mod vrrp;
 
 use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
 
 pub use checks::*;
 pub use command::*;
@@ -32,7 +31,6 @@ pub use tracking::*;
 pub use vrrp::*;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(remote = "Self")]
 pub struct Config {
     pub global: Global,
     pub tls: TlsFiles,
@@ -44,20 +42,6 @@ pub struct Config {
     pub servers: Vec<Arc<VirtualServer>>,
     /// Every interface that is named anywhere.
     pub interfaces: HashSet<String>,
-}
-
-// With `remote = "Self"` the derives make plain functions, which these two call.
-impl Serialize for Config {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        Config::serialize(self, serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Config {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Config, D::Error> {
-        let tree = tree::Tree::deserialize(deserializer)?;
-        Config::deserialize(&tree).map_err(de::Error::custom)
-    }
 }
 
 impl Config {

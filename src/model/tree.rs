@@ -1,26 +1,31 @@
-//! An untyped JSON value, through which a stored [`Config`](super::Config) is read.
+//! An untyped JSON value, through which the stored files are read.
 //!
-//! Reading straight from text compiles a copy of the JSON parser into each of some sixty types,
+//! Reading straight from text compiles a copy of the JSON parser into each of some hundred types,
 //! which the small build has no room for. `serde_json::Value` would cost as much code, and several
 //! times the memory.
 
 use std::fmt;
 
 use serde::de::value::{Error, MapAccessDeserializer, MapDeserializer, SeqDeserializer};
-use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 use serde::forward_to_deserialize_any;
 
+pub fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> serde_json::Result<T> {
+    T::deserialize(&serde_json::from_slice::<Tree>(bytes)?).map_err(de::Error::custom)
+}
+
 /// The model has no fractions, so neither has this. A field that is one needs a variant here.
-pub enum Tree {
+enum Tree {
     Null,
     Bool(bool),
-    Integer(i64),
+    Signed(i64),
+    Unsigned(u64),
     Text(Box<str>),
     List(Box<[Tree]>),
     Object(Box<[Field]>),
 }
 
-pub struct Field {
+struct Field {
     name: Box<str>,
     value: Tree,
 }
@@ -37,7 +42,7 @@ impl<'de> Visitor<'de> for Builder {
     type Value = Tree;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a part of a configuration")
+        f.write_str("a part of a stored file")
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Tree, E> {
@@ -49,11 +54,11 @@ impl<'de> Visitor<'de> for Builder {
     }
 
     fn visit_i64<E: de::Error>(self, value: i64) -> Result<Tree, E> {
-        Ok(Tree::Integer(value))
+        Ok(Tree::Signed(value))
     }
 
     fn visit_u64<E: de::Error>(self, value: u64) -> Result<Tree, E> {
-        i64::try_from(value).map(Tree::Integer).map_err(E::custom)
+        Ok(Tree::Unsigned(value))
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Tree, E> {
@@ -96,7 +101,8 @@ impl<'de> Deserializer<'de> for &'de Tree {
         match self {
             Tree::Null => visitor.visit_unit(),
             Tree::Bool(value) => visitor.visit_bool(*value),
-            Tree::Integer(value) => visitor.visit_i64(*value),
+            Tree::Signed(value) => visitor.visit_i64(*value),
+            Tree::Unsigned(value) => visitor.visit_u64(*value),
             Tree::Text(text) => visitor.visit_str(text),
             Tree::List(_) => self.deserialize_seq(visitor),
             Tree::Object(fields) => visitor.visit_map(entries(fields)),
