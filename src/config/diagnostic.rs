@@ -144,7 +144,7 @@ impl Findings {
 
     /// In the order of the text.
     pub fn into_diagnostics(mut self, source: &Source) -> Vec<Diagnostic> {
-        self.found.sort_by_key(|finding| finding.at);
+        self.found.sort_by_cached_key(|finding| finding.at.rank());
         self.found.iter().map(|finding| finding.located(source)).collect()
     }
 }

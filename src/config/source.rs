@@ -19,6 +19,10 @@ pub struct Position {
 impl Position {
     /// An empty first line, which stands for the main file.
     pub const WHOLE_FILE: Position = Position { index: 0 };
+
+    pub fn rank(self) -> usize {
+        self.index as usize
+    }
 }
 
 /// A line of one of the files.

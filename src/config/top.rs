@@ -75,7 +75,7 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
 }
 
 /// Blocks are read in this order, wherever they stand in the file.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(PartialEq)]
 enum Phase {
     Globals,
     Definitions,
@@ -110,7 +110,7 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
         node.block.is_none() && node.words.first().is_some_and(|word| TOP.why_ignored(word.text).is_none())
     };
     let cut_short = source.unterminated && nodes.last().is_some_and(lacks_block);
-    nodes.sort_by_key(phase);
+    nodes.sort_by_cached_key(|node| phase(node) as usize);
     merge_globals(&mut nodes);
     let config = Config { global: global::defaults(machine.host_name()), ..Config::default() };
     let mut context = Context {

@@ -93,7 +93,7 @@ fn sweep(options: &Options, occasion: Occasion) -> Result<usize, SweepError> {
         config.as_ref().map(|(StoredConfig::Resolved(old) | StoredConfig::Reparsed(old))| &old.config.statics);
     let mut entries: Vec<Owned> =
         record.owned.iter().filter(|entry| is_swept(entry, options, occasion, statics)).cloned().collect();
-    entries.sort_by_key(rank);
+    entries.sort_by_cached_key(rank);
 
     let mut removed = 0;
     let mut refusal = None;
@@ -148,7 +148,7 @@ fn is_static(entry: &Owned, statics: &Resources) -> bool {
 
 /// Addresses go first, since a peer holds them too by now. Links are slow to delete, and removing an address
 /// safely depends on a setting.
-fn rank(entry: &Owned) -> u8 {
+fn rank(entry: &Owned) -> usize {
     match entry {
         Owned::Address(_) => 0,
         Owned::Routing { .. } => 1,

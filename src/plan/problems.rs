@@ -9,6 +9,7 @@ use super::turn::Turn;
 use crate::model::Set;
 use crate::model::config::{Auth, Instance};
 use crate::model::pool::Admin;
+use crate::model::problem::Severity;
 use crate::model::problem::{Kind, Problem};
 use crate::model::status::{InstanceStatus, ServerHealth, ServiceStatus, Status};
 use crate::model::vrrp::State;
@@ -84,7 +85,10 @@ impl World {
             let remedy = "correct it as 'keepalivedctl reload --dry-run' says, and reload";
             problems.push(Kind::RELOAD_FAILED.of("configuration", text, remedy));
         }
-        problems.sort_by_key(|problem| std::cmp::Reverse(problem.severity));
+        problems.sort_by_cached_key(|problem| match problem.severity {
+            Severity::Critical => 0_usize,
+            Severity::Warning => 1,
+        });
         problems
     }
 }

@@ -277,7 +277,7 @@ impl Interface {
         }
         let entry = |(place, router): (usize, &Router)| VridEntry { vrid: router.job.spec.vrid.get(), place };
         self.by_vrid = self.routers.iter().enumerate().map(entry).collect();
-        self.by_vrid.sort_unstable();
+        self.by_vrid.sort_by_cached_key(|entry| usize::from(entry.vrid));
         self.by_address.clear();
         for (place, router) in self.routers.iter().enumerate() {
             self.by_address.extend(router.job.spec.advertised.iter().map(|&address| AddressEntry { address, place }));

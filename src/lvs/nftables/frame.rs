@@ -44,7 +44,9 @@ impl Shape {
     }
 
     pub fn all_of(pools: &[&Pool]) -> BTreeSet<Shape> {
-        pools.iter().flat_map(|pool| &pool.spec.keys).map(|&key| Shape::of(key)).collect()
+        let mut shapes = BTreeSet::new();
+        shapes.extend(pools.iter().flat_map(|pool| &pool.spec.keys).map(|&key| Shape::of(key)));
+        shapes
     }
 
     fn name(self, purpose: &str) -> String {

@@ -1,8 +1,6 @@
 //! The values that differ between two versions of one block, by their keywords. It works on the stored form,
 //! so that no setting can be forgotten.
 
-use std::collections::BTreeSet;
-
 use serde::Serialize;
 use serde_json::Value;
 
@@ -81,7 +79,7 @@ fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<St
     match (old, new) {
         _ if SECRETS.contains(&field) => {}
         (Value::Object(before), Value::Object(after)) if !is_whole(old) => {
-            for field in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
+            for field in before.keys().chain(after.keys().filter(|field| !before.contains_key(*field))) {
                 let inner = if GROUPS.contains(&&**field) { name.to_owned() } else { format!("{name} {field}") };
                 compare(inner.trim_start(), field, &old[field], &new[field], lines);
             }

@@ -101,7 +101,7 @@ impl Tasks {
                     batch.push((entry.rank, task.clone()));
                 }
             }
-            batch.sort_unstable_by_key(|(rank, _)| *rank);
+            batch.sort_by_cached_key(|(rank, _)| rank.unwrap_or_default());
             self.queued.remove(&job);
             self.running.insert(job.clone());
             turn.push(Effect::Work(job, batch.into_iter().map(|(_, task)| task).collect()));
