@@ -13,7 +13,7 @@ INSTALL = DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' RELEASE='$(RELEASE)' UNITS='$(
 
 SETUP = tests/tools/setup
 ISOLATED = $(CARGO) --config 'target."cfg(all())".runner="tests/tools/isolated"'
-SCRIPTS = tests/tools/* etc/cross etc/install etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
+SCRIPTS = tests/tools/* etc/cross etc/lean-flags etc/install etc/init/keepalived etc/debian/build etc/debian/post* etc/debian/prerm etc/completion/*
 COMPARED_WITH_IPVS = behaviour::ipvs::$(ONLY) meaning::ipvs::$(ONLY)
 PAGES = man/keepalived.8 man/keepalivedctl.8 man/keepalived.conf.5 man/genhash.1
 
@@ -79,7 +79,7 @@ bench: lean
 lean:
 	for program in keepalived keepalivedctl genhash; do \
 		$(CARGO) rustc --release --locked --no-default-features --target-dir target/lean --bin $$program \
-			-- -C link-arg=-T'$(CURDIR)/etc/lean.ld' || exit; \
+			-- $$(etc/lean-flags) || exit; \
 	done
 
 # The same, linked statically, in target/static/TARGET/release. LINKER names the target's C compiler.
