@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::*;
 use crate::model::config::Sources;
+use crate::model::tree::from_json;
 
 /// It uses every type of the model.
 const WIDE: &[u8] = b"
@@ -67,7 +68,7 @@ fn every_part_comes_back_even_from_a_folder_whose_name_is_not_utf_8() {
         let loaded = load_bytes(OsStr::from_bytes(path).as_ref(), WIDE, "");
         assert!(loaded.worst() <= Some(Level::Note), "{:#?}", loaded.diagnostics);
         let json = serde_json::to_vec(&(&loaded.config, &loaded.sources)).unwrap();
-        assert_eq!(serde_json::from_slice::<(Config, Sources)>(&json).unwrap(), (loaded.config, loaded.sources));
+        assert_eq!(from_json::<(Config, Sources)>(&json).unwrap(), (loaded.config, loaded.sources));
     }
 }
 
@@ -94,7 +95,7 @@ fn unknown_fields_are_passed_over_and_damage_is_an_error() {
     let json = serde_json::to_string(&config).unwrap();
     let edited = |from: &str, to: &str| {
         assert!(json.contains(from), "{from} in {json}");
-        serde_json::from_str::<Config>(&json.replace(from, to)).ok()
+        from_json::<Config>(json.replace(from, to).as_bytes()).ok()
     };
     assert_eq!(edited(r#""vrid":7"#, r#""vrid":7,"newer":{"a":[1,null]}"#), Some(config));
     assert_eq!(edited(r#""vrid":7"#, r#""vrid":0"#), None);

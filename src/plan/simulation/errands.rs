@@ -14,6 +14,7 @@ use crate::model::Map;
 use crate::model::memory::Memory;
 use crate::model::notice::Notice;
 use crate::model::record::{Owned, OwnedAddress, Record};
+use crate::model::tree::from_json;
 use crate::plan::{Accepted, ConfigChange, Inheritance, Snapshot, StoredConfig};
 use crate::sys::clock::Moment;
 use crate::sys::link::ABSENT;
@@ -36,7 +37,7 @@ pub struct Host {
 }
 
 fn through_json<T: Serialize + DeserializeOwned>(value: &T) -> T {
-    serde_json::from_slice(&serde_json::to_vec(value).unwrap()).unwrap()
+    from_json(&serde_json::to_vec(value).unwrap()).unwrap()
 }
 
 impl Host {
