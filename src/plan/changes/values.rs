@@ -62,9 +62,13 @@ const KEYWORDS: &[(&str, &str)] = &[
 /// Lines such as "priority: 150 -> 90".
 pub fn differences<T: Serialize>(old: &T, new: &T) -> Vec<String> {
     let mut lines = Vec::new();
-    let [old, new] = [old, new].map(|block| serde_json::to_value(block).unwrap_or_default());
-    compare("", "", &old, &new, &mut lines);
+    compare("", "", &stored_form(old), &stored_form(new), &mut lines);
     lines
+}
+
+/// By way of text, since `to_value` would compile a second writer for every type.
+fn stored_form<T: Serialize>(block: &T) -> Value {
+    serde_json::to_vec(block).and_then(|json| serde_json::from_slice(&json)).unwrap_or_default()
 }
 
 /// Times, prefixes and commands are objects, and read as one value.
