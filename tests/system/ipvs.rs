@@ -1,7 +1,11 @@
 //! What only IPVS can do.
 
+use std::net::TcpStream;
+use std::time::Duration;
+
 use crate::balancing::Farm;
 use crate::prelude::*;
+use crate::problems;
 
 /// The servers hold the VIP on loopback, and answer the client directly.
 fn direct_replies(method: &str, prepare: &str) {
@@ -30,6 +34,21 @@ fn direct_replies(method: &str, prepare: &str) {
 #[test]
 fn direct_routing_carries_traffic() {
     direct_replies("DR", "ip address add 192.0.2.100/32 dev lo");
+}
+
+#[test]
+fn a_directly_routed_server_that_lacks_the_address_is_a_problem() {
+    let Pair { lab: _lab, a: director, b: server, client } = Pair::new();
+    let _web = server.web(80);
+    let service = format!("virtual_server {VIP} 80 {{\nlb_kind DR\nreal_server 192.0.2.2 80 {{ TCP_CHECK }}\n}}");
+    let _daemon = director.start(&(router(255, "") + &service));
+    director.gains(VIP);
+    let address = format!("{VIP}:80").parse().unwrap();
+    let connects = || client.within(|| TcpStream::connect_timeout(&address, Duration::from_millis(300))).is_ok();
+    eventually("the problem", || !connects() && director.ctl("status").contains("never complete"));
+    assert_has(&problems::appears(&director, "no_replies")[1], "add the service's address to lo");
+    server.sh("sysctl -w net.ipv4.conf.all.arp_ignore=1; ip address add 192.0.2.100/32 dev lo");
+    eventually("the cure", || connects() && director.ctl("status").ends_with("No problems.\n"));
 }
 
 #[test]

@@ -49,11 +49,14 @@ fn is_listed(host: &Host, job: &str) {
     eventually("the screen shows it", || {
         host.ctl("status").lines().any(|line| line.contains("STALLED") && line.contains(job))
     });
+    assert_has(&host.ctl("metrics"), "keepalived_problems{kind=\"stalled_job\"");
+    assert!(!host.try_sh("keepalivedctl status --check").status.success());
 }
 
 #[track_caller]
 fn clears(host: &Host, job: &str) {
     eventually(&format!("the status drops {job:?}"), || stall(host, job).is_null());
+    assert!(!host.ctl("status").lines().any(|line| line.contains("STALLED") && line.contains(job)));
 }
 
 /// A daemon that holds the VIP, with a record of its adverts.
