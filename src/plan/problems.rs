@@ -1,7 +1,5 @@
 //! The list of problems: those that the status shows by itself, and those that threads have found.
 
-use std::io;
-
 use log::Level;
 
 use super::World;
@@ -13,7 +11,7 @@ use crate::model::problem::Severity;
 use crate::model::problem::{Kind, Problem};
 use crate::model::status::{InstanceStatus, ServerHealth, ServiceStatus, Status};
 use crate::model::vrrp::State;
-use crate::sys::describe;
+use crate::sys::describe_errno;
 use crate::vrrp::symptoms::Symptom;
 
 const STALL_REMEDY: &str = "mend what it waits for, and it goes on by itself";
@@ -58,7 +56,7 @@ pub fn of_symptom(spec: &Instance, symptom: Symptom) -> Problem {
         ),
         Symptom::Refused { errno } => Kind::ADVERTS_REFUSED.of(
             &spec.name,
-            format!("its adverts cannot be sent: {}", describe(&io::Error::from_raw_os_error(errno))),
+            format!("its adverts cannot be sent: {}", describe_errno(errno)),
             "check the interface, and the route to each unicast_peer",
         ),
         Symptom::Conflict { source, vrid, address } => Kind::ADDRESS_CONFLICT.of(

@@ -50,6 +50,10 @@ pub fn describe(error: &io::Error) -> String {
     text
 }
 
+pub fn describe_errno(errno: i32) -> String {
+    describe(&io::Error::from_raw_os_error(errno))
+}
+
 /// This machine's host name.
 pub fn hostname() -> String {
     nix::unistd::gethostname().map_or_else(|_| "localhost".into(), |name| name.to_string_lossy().into_owned())
