@@ -57,6 +57,10 @@ fn expects_replies(spec: &VirtualServer) -> bool {
 }
 
 impl Progress {
+    fn afresh(totals: Totals) -> Progress {
+        Progress { working: totals, attempts: totals.connections, ..Progress::default() }
+    }
+
     /// An attempt counts from the look after the one that found it, so that it has had time for an answer.
     /// `has_handshaken` is `None` if the server has no connection now.
     fn advance(
@@ -92,6 +96,14 @@ impl Progress {
 }
 
 impl Diagnosis {
+    /// Something else explains all that has gone wrong until now.
+    pub fn begin_afresh(&mut self, usages: &Usages) {
+        for (service, usage) in usages {
+            let servers = usage.servers.iter().map(|(&server, used)| (server, Progress::afresh(used.totals)));
+            self.progress.insert(service.clone(), servers.collect());
+        }
+    }
+
     /// Call it every few seconds. Each service has at most one finding.
     pub fn look(
         &mut self,
@@ -111,21 +123,15 @@ impl Diagnosis {
             let living: HashMap<SocketAddr, Forwarding> = pool
                 .members
                 .iter()
-                .filter(|member| member.alive)
+                .filter(|member| member.alive && !member.draining)
                 .map(|member| (member.destination.address, member.destination.forwarding))
                 .collect();
             for (&server, &usage) in &usage.servers {
                 let mut progress = known.get(&server).copied().unwrap_or_default();
                 match living.get(&server) {
                     Some(&forwarding) => progress.advance(usage, forwarding, || has_handshaken(server.ip()), now),
-                    // Its failure explains whatever has happened so far.
-                    None => {
-                        progress = Progress {
-                            working: usage.totals,
-                            attempts: usage.totals.connections,
-                            ..Progress::default()
-                        }
-                    }
+                    // Its failure explains whatever has happened so far, and a drained server gets no clients.
+                    None => progress = Progress::afresh(usage.totals),
                 }
                 kept.insert(server, progress);
                 if let Some(blockage) = progress.blockage {

@@ -202,6 +202,9 @@ impl Inspector {
 
     fn look(&mut self, pools: &[&Pool], now: Moment) {
         let Ok(usages) = self.usages(pools) else { return };
+        if self.problems.iter().any(|problem| problem.kind == Kind::FORWARDING_OFF.name) {
+            self.diagnosis.begin_afresh(&usages);
+        }
         let handshakes = LazyCell::new(handshakes);
         let findings = self.diagnosis.look(pools, &usages, &|server| handshakes.get(&server).copied(), now);
         let mut problems: Vec<Problem> =

@@ -291,8 +291,11 @@ fn forwarding_that_is_off_and_a_wrong_return_route_are_problems(farm: Farm) {
     let (_servers, director) = (farm.web(), &farm.director);
     director.sh("sysctl -w net.ipv4.ip_forward=0");
     let daemon = director.start(&farm.config("lb_algo rr"));
-    problems::follow(director, &problems::appears(director, "forwarding_off")[1]);
+    let [_, remedy] = problems::appears(director, "forwarding_off");
+    assert_eq!(farm.client.shares(VIP, 2), "TimedOut=2");
+    problems::follow(director, &remedy);
     problems::clears(director);
+    stays("nothing else is blamed for those", 6.0, || director.ctl("status").ends_with("No problems.\n"));
     farm.hosts[1].sh("ip route del default");
     assert_eq!(farm.client.shares(VIP, 2), "TimedOut=1 one=1");
     let [text, remedy] = problems::appears(director, "no_replies");
