@@ -38,7 +38,14 @@ fn absent_from<'a>(others: &[Problem], problems: &'a [Problem]) -> Vec<&'a Probl
     problems.iter().filter(|problem| !known.contains(&(&problem.kind, &problem.subject))).collect()
 }
 
-pub fn of_symptom(spec: &Instance, symptom: Symptom) -> Problem {
+/// A rival that is sent no adverts is not to blame.
+pub fn of_symptoms(spec: &Instance, symptoms: &[Symptom]) -> Vec<Problem> {
+    let is_mute = symptoms.iter().any(|symptom| matches!(symptom, Symptom::Refused { .. }));
+    let is_cause = |symptom: &&Symptom| !(is_mute && matches!(symptom, Symptom::Rival { .. }));
+    symptoms.iter().filter(is_cause).map(|&symptom| of_symptom(spec, symptom)).collect()
+}
+
+fn of_symptom(spec: &Instance, symptom: Symptom) -> Problem {
     let protocol = if matches!(spec.auth, Auth::Ah(_)) { "51 (AH)" } else { "112 (VRRP)" };
     match symptom {
         Symptom::Rival { source } => Kind::RIVAL_MASTER.of(

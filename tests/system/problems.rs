@@ -102,6 +102,16 @@ fn adverts_that_the_firewall_refuses() {
 }
 
 #[test]
+fn a_peer_is_not_blamed_for_adverts_that_never_left() {
+    let pair = Pair::new();
+    drop_adverts(&pair.a, "output");
+    let _daemons = (pair.a.start(&quick(150, "")), pair.b.start(&quick(100, "")));
+    appears(&pair.a, "adverts_refused");
+    pair.b.gains(VIP);
+    stays("one problem", 3.0, || find(&pair.a, "rival_master").is_none());
+}
+
+#[test]
 fn a_neighbour_with_our_address_under_another_vrid() {
     let pair = Pair::new();
     let _daemon = pair.a.start(&quick(150, ""));

@@ -188,8 +188,7 @@ impl Entry {
         self.memory.sequence = report.sequence;
         self.memory.sequence_at = notices.turn.now.seconds();
         self.enter(report.state, report.cause.to_string(), notices.turn);
-        let found = report.symptoms.iter().map(|&symptom| problems::of_symptom(&self.spec, symptom));
-        self.problems.replace(found.collect(), notices.turn);
+        self.problems.replace(problems::of_symptoms(&self.spec, &report.symptoms), notices.turn);
         let is_news = report.settled && report.state != State::Init && report.state != self.memory.notified;
         if is_news {
             self.memory.notified = report.state;
