@@ -43,10 +43,14 @@ pub fn closed_forward_chain(chains: &[BaseChain]) -> Option<&BaseChain> {
     chains.iter().find(|chain| chain.stage == Stage::Forward && chain.is_closed && !chain.knows_translation)
 }
 
+fn has_iptables() -> bool {
+    ["/usr/sbin/iptables", "/sbin/iptables"].iter().any(|path| fs::exists(path).unwrap_or(false))
+}
+
 /// How to let the nftables back end's connections through.
 pub fn opening(chain: Option<&BaseChain>) -> String {
     match chain {
-        Some(chain) if chain.name == "FORWARD" => {
+        Some(chain) if chain.name == "FORWARD" && has_iptables() => {
             let program = if chain.family == "ip6" { "ip6tables" } else { "iptables" };
             format!("run '{program} -I FORWARD -m conntrack --ctstate DNAT -j ACCEPT', and save that rule")
         }
