@@ -207,7 +207,7 @@ fn a_dry_run_tells_what_the_change_would_do() {
     previews(
         &pair.a,
         quick(150, "") + &service.replace("81", "82 { TCP_CHECK { alpha } }"),
-        "no server is known to be up",
+        "no server with a weight is known to be up",
     );
     previews(&pair.a, quick(160, "") + service, "  priority: 150 -> 160\ndry run: 1 change\n");
 }

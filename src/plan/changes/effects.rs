@@ -105,7 +105,7 @@ fn of_service(entry: &services::Entry, new: &VirtualServer) -> Vec<String> {
         let is_empty = new.servers.iter().zip(&healths).all(|(server, health)| pool::weight(server, *health) == 0);
         effects.push(match new.sorry {
             Some(_) => "it loses its quorum, so the sorry server answers".into(),
-            None if is_empty => "its clients are refused, because no server is known to be up".into(),
+            None if is_empty => "its clients are refused, because no server with a weight is known to be up".into(),
             None => "it loses its quorum".into(),
         });
     }
