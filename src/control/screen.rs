@@ -191,7 +191,7 @@ fn server_row(server: &ServerStatus) -> Row {
     };
     let mut weight = if server.in_pool { server.weight.to_string() } else { "out".into() };
     if let Some(set) = server.operator_weight {
-        weight += &format!(" (set to {set})");
+        weight += &format!(" (set to {set}, not {})", server.configured_weight);
     }
     Row::Cells([
         format!("  {}", server.name),

@@ -9,7 +9,6 @@ use super::arguments::{Format, Invocation};
 use super::connection::{Connection, ask};
 use super::error::Error;
 use crate::control::screen;
-use crate::model::pool::Admin;
 use crate::model::protocol::{Answer, Event, MetricsPage, Request, ServerName};
 use crate::model::status::{InstanceStatus, Status};
 use crate::model::vrrp::State;
@@ -21,7 +20,6 @@ const POLL: Duration = Duration::from_millis(25);
 const RESTART_TIME: Duration = Duration::from_secs(35);
 /// How long a wait does without the daemon.
 const GAP_TIME: Duration = Duration::from_secs(5);
-const DRAIN_POLL: Duration = Duration::from_millis(500);
 /// An election is given this many advert intervals, and `ELECTION_MARGIN_SECONDS` more.
 const ELECTION_INTERVALS: f64 = 4.0;
 const ELECTION_MARGIN_SECONDS: f64 = 1.5;
@@ -40,7 +38,7 @@ pub fn run(invocation: &Invocation) -> Result<(), Error> {
             for ServerName { server, service } in &servers {
                 print(&format!("{server} in {service}: {}", order.describe()))?;
             }
-            if *wait { await_drain(socket, &servers, *timeout) } else { Ok(()) }
+            if *wait { super::drain::wait(socket, &servers, *timeout) } else { Ok(()) }
         }
         Request::Check(_) => show_checks(&command(socket, request)?),
         Request::Reload { .. } => command(socket, request).map(drop),
@@ -52,7 +50,7 @@ pub fn fetch_status(invocation: &Invocation) -> Result<Status, Error> {
     status(&super::locate::socket(&invocation.daemon, &invocation.request)?)
 }
 
-fn print(text: &str) -> Result<(), Error> {
+pub fn print(text: &str) -> Result<(), Error> {
     writeln!(io::stdout(), "{}", text.trim_end()).map_err(|_| Error::OutputClosed)
 }
 
@@ -89,7 +87,7 @@ fn status(socket: &Path) -> Result<Status, Error> {
 }
 
 /// For a wait, which a restart or a crash should not end.
-fn settled_status(socket: &Path) -> Result<Status, Error> {
+pub fn settled_status(socket: &Path) -> Result<Status, Error> {
     let began = Instant::now();
     loop {
         match status(socket) {
@@ -178,42 +176,6 @@ fn election_result(instance: &InstanceStatus, handover: Handover) -> String {
         _ => String::new(),
     };
     format!("{}: {done}, {}{remark}", instance.name, instance.state.name())
-}
-
-/// Counts the servers' connections down to none.
-fn await_drain(socket: &Path, servers: &[ServerName], timeout: Option<Duration>) -> Result<(), Error> {
-    let began = Instant::now();
-    let mut shown = None;
-    loop {
-        let left = connections_left(&settled_status(socket)?, servers)?;
-        if shown != Some(left) {
-            print(&format!("{left} connection{} left", if left == 1 { "" } else { "s" }))?;
-            shown = Some(left);
-        }
-        if left == 0 {
-            return Ok(());
-        }
-        if timeout.is_some_and(|limit| began.elapsed() >= limit) {
-            return Err(Error::DrainTimedOut);
-        }
-        thread::sleep(DRAIN_POLL);
-    }
-}
-
-fn connections_left(status: &Status, drained: &[ServerName]) -> Result<u64, Error> {
-    let mut left = 0;
-    for service in &status.services {
-        for server in &service.real_servers {
-            if !drained.iter().any(|name| name.service == service.name && name.server.to_string() == server.name) {
-                continue;
-            }
-            if server.admin == Admin::Enabled {
-                return Err(Error::EnabledAgain);
-            }
-            left += u64::from(server.connections.ok_or(Error::NoConnectionCount)?);
-        }
-    }
-    Ok(left)
 }
 
 fn show_checks(answer: &Answer) -> Result<(), Error> {

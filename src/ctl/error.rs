@@ -40,7 +40,7 @@ pub enum Error {
     RestartFailed(String),
     #[error("the server has been enabled again")]
     EnabledAgain,
-    #[error("the time is up with connections still open; the server stays drained")]
+    #[error("the time is up with connections still open, or persistent clients still due; the server stays drained")]
     DrainTimedOut,
     #[error("the kernel does not report its connections")]
     NoConnectionCount,

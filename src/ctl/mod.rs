@@ -3,6 +3,7 @@
 mod arguments;
 mod commands;
 mod connection;
+mod drain;
 mod error;
 mod locate;
 mod summary;

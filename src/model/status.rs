@@ -124,6 +124,9 @@ pub struct ServiceStatus {
     /// Why the kernel does not hold the service as it should.
     pub error: Option<String>,
     pub name: String,
+    /// In seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub persistence_timeout: Option<u32>,
     pub quorum: bool,
     pub real_servers: Vec<ServerStatus>,
     pub scheduler: String,

@@ -193,6 +193,7 @@ impl World {
                 for server in &servers {
                     self.services.order(server, order, turn);
                 }
+                pending.answer.lines = self.services.cautions(&servers, order);
                 pending.wait = Wait::Services;
             }
             Request::Check(target) => {

@@ -96,6 +96,7 @@ impl World {
         ServiceStatus {
             name: name.clone(),
             scheduler: spec.policy.scheduler.clone(),
+            persistence_timeout: Some(spec.policy.persistence).filter(|seconds| *seconds > 0),
             quorum,
             suspended: entry.checker.as_ref().is_some_and(|checker| checker.suspended),
             error: refused.or_else(|| self.loading.balancer_error.clone()).or(not_running),

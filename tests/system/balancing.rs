@@ -268,8 +268,12 @@ fn an_operator_s_weight_lasts_until_it_is_undone(farm: Farm) {
     let daemon = director.start(&farm.config(""));
     daemon.reload(&farm.config("delay_loop 0.4"));
     assert_eq!(farm.client.shares(VIP, 6), "one=2 two=4");
-    assert_has(&director.ctl("status"), "4 (set to 4)");
+    assert_has(&director.ctl("status"), "4 (set to 4, not 1)");
     assert_has(&director.fails(2, "keepalivedctl weight 198.51.100.12 heavy"), "a number from 0");
+    director.ctl("weight 198.51.100.12 0");
+    assert_has(&director.ctl("enable 198.51.100.12"), "still has weight 0");
+    assert_has(&director.ctl("disable 198.51.100.11"), "WARNING: 192.0.2.100:80/tcp has no server left");
+    director.ctl("enable 198.51.100.11");
     director.ctl("weight 198.51.100.12 default");
     assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
 }
@@ -325,6 +329,14 @@ fn a_client_that_has_vanished_does_not_hold_up_a_drain(farm: Farm) {
     assert_has(&director.ctl("drain --wait --timeout 25 198.51.100.12"), "0 connections left");
 }
 
+fn a_drain_waits_for_persistent_clients(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let _daemon = director.start(&farm.config("persistence_timeout 600"));
+    let server = if farm.client.fetch(VIP) == "one" { 11 } else { 12 };
+    let said = director.fails(1, &format!("keepalivedctl drain --wait --timeout 1 198.51.100.{server}"));
+    assert_has(&said, "WARNING: 192.0.2.100:80/tcp is persistent");
+}
+
 macro_rules! on_both_back_ends {
     ($($name:ident,)*) => {
         on_both_back_ends!(nftables: $($name)*);
@@ -354,6 +366,7 @@ on_both_back_ends! {
     forwarding_that_is_off_and_a_wrong_return_route_are_problems,
     persistence_lasts_while_a_connection_is_open,
     a_client_that_has_vanished_does_not_hold_up_a_drain,
+    a_drain_waits_for_persistent_clients,
     a_drain_refuses_no_client_of_a_hashing_scheduler,
     a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing,
     an_operator_s_weight_lasts_until_it_is_undone,

@@ -71,6 +71,32 @@ impl Services {
         Ok(())
     }
 
+    /// What an order that has been given does not achieve, or costs.
+    pub fn cautions(&self, servers: &[Selected], order: Order) -> Vec<String> {
+        let mut lines = Vec::new();
+        for Selected { service, address } in servers {
+            let entry = &self.entries[service];
+            let is_empty =
+                || entry.spec.servers.iter().zip(entry.healths()).all(|(real, health)| pool::weight(real, health) == 0);
+            match order {
+                Order::Admin(Admin::Drained) | Order::Weight(Some(0)) if entry.spec.policy.persistence > 0 => {
+                    lines.push(format!("WARNING: {service} is persistent, so the server's clients keep coming to it"));
+                }
+                Order::Admin(Admin::Disabled) if entry.spec.sorry.is_none() && is_empty() => {
+                    lines.push(format!("WARNING: {service} has no server left, so its clients are refused"));
+                }
+                Order::Admin(Admin::Enabled) if entry.memory.weights.get(address) == Some(&0) => {
+                    lines.push(format!(
+                        "WARNING: {address} still has weight 0; 'keepalivedctl weight {address} default' undoes that"
+                    ));
+                }
+                _ => {}
+            }
+        }
+        lines.dedup();
+        lines
+    }
+
     pub fn order(&mut self, Selected { service, address }: &Selected, order: Order, turn: &mut Turn) {
         let Some(Entry { memory, checker: Some(checker), .. }) = self.entries.get_mut(service) else { return };
         let old = match order {
