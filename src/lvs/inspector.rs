@@ -195,7 +195,12 @@ impl Inspector {
     fn survey(&self, pools: &[&Pool]) -> io::Result<Usages> {
         let mut usages = self.usages(pools)?;
         if self.table().is_some() {
-            PoolIndex::new(pools, &self.reactor.pulse).count_open(self.view.tcp_seconds, &mut usages)?;
+            let index = PoolIndex::new(pools, &self.reactor.pulse);
+            index.count_open(self.view.tcp_seconds, &mut usages)?;
+            // What no longer counts must be gone, or a drain could end while a connection can still go on.
+            if self.view.tcp_seconds > 0 {
+                index.delete_silent(self.view.tcp_seconds)?;
+            }
         }
         Ok(usages)
     }
