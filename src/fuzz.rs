@@ -143,6 +143,7 @@ pub fn vrrp(bytes: &[u8]) {
             "authentication { auth_type AH auth_pass x }",
             "unicast_peer { 192.0.2.2 min_ttl 9 }",
             "native_ipv6",
+            "native_ipv6\nauth_hmac {\nkey 1 0123456789abcdef0123456789abcdef\nanti_replay monotonic\n}",
         ];
         let block =
             |(vrid, extra)| format!("vrrp_instance I{vrid} {{\ninterface lo\nvirtual_router_id {vrid}\n{extra}\n}}\n");
@@ -157,6 +158,14 @@ pub fn vrrp(bytes: &[u8]) {
             let heard =
                 crate::vrrp::screen::screen(spec, &envelope, spec.family.unspecified(), None, &mut Default::default());
             assert!(heard.is_err() || heard.is_ok_and(|(heard, _)| !heard.interval.is_zero()));
+            if let (Some(hmac), Ok(advert)) = (&spec.hmac, envelope.advert()) {
+                let mut signatures = crate::vrrp::trailer::Signatures::default();
+                assert!(
+                    signatures
+                        .verify(hmac, envelope.source, advert.message, advert.trailer, Default::default())
+                        .is_err()
+                );
+            }
         }
     }
 }

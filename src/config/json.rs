@@ -115,7 +115,7 @@ fn instance(instance: &Instance) -> Value {
         ("advert_int", json!(instance.interval.as_secs_f64())),
         ("preempt", json!(instance.preempt)),
         ("preempt_delay", json!(instance.preempt_delay.as_secs_f64())),
-        ("authentication", json!(instance.auth.name())),
+        ("authentication", json!(instance.hmac.as_ref().map_or(instance.auth.name(), |_| "HMAC"))),
         ("source", json!(instance.source.map(|ip| ip.to_string()))),
         ("unicast_peers", instance.peers.iter().map(|peer| peer.address.to_string()).collect()),
         ("vmac", json!(instance.vmac.as_ref().map(|vmac| &vmac.name))),

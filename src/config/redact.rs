@@ -34,7 +34,7 @@ pub fn keyword(text: &str) -> String {
 pub fn introduces_secret(word: &str) -> bool {
     const MOST_SLIPS: usize = 2;
     let word = word.to_ascii_lowercase();
-    let hinted = ["pass", "secret", "token", "header", "auth_key"].iter().any(|hint| word.contains(hint));
+    let hinted = ["pass", "secret", "token", "header", "auth_key", "hex:"].iter().any(|hint| word.contains(hint));
     let resembles = |keyword| distance_within(&word, keyword, MOST_SLIPS).is_some();
     hinted || word == "key" || resembles("auth_pass") || resembles("password")
 }
@@ -51,7 +51,7 @@ pub fn line(text: &str) -> String {
 
 /// A line of a block where any word but the block's own keywords may be a secret.
 pub fn secret_line(text: &str) -> String {
-    up_to_secret(text, |stem| ["auth_type", "auth_pass", "password"].contains(&stem))
+    up_to_secret(text, |stem| ["auth_type", "auth_pass", "password", "key"].contains(&stem))
 }
 
 /// Comments are dropped with the rest: what `#` cut from a password is still part of it.

@@ -125,6 +125,9 @@ fn remarks(instance: &InstanceStatus) -> Vec<String> {
     for adjustment in &instance.adjustments {
         remarks.push(format!("priority {:+}: {}", adjustment.by, adjustment.cause));
     }
+    if let Some(hmac) = &instance.auth_hmac {
+        remarks.push(format!("auth_hmac: {}, with key {}", hmac.mode, hmac.active_key));
+    }
     if instance.yielded {
         remarks.push("yielded by the operator, until 'keepalivedctl resume'".into());
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Map;
 use super::config::Instance;
+use super::config::stored::is_default;
 use super::notice::Notice;
 use super::pool::Admin;
 use super::script::KnownUser;
@@ -56,6 +57,9 @@ pub struct InstanceMemory {
     /// An AH sequence number, and the monotonic second at which it was current.
     pub sequence: u32,
     pub sequence_at: u64,
+    /// The last sequence of `auth_hmac` that is known to have been sent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub signature: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

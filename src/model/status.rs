@@ -68,6 +68,8 @@ pub struct InstanceStatus {
     pub adverts_dropped: BTreeMap<String, u64>,
     pub adverts_received: u64,
     pub adverts_sent: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auth_hmac: Option<HmacStatus>,
     pub cause: String,
     pub effective_priority: u8,
     pub group: Option<String>,
@@ -86,6 +88,13 @@ pub struct InstanceStatus {
     pub version: u8,
     pub vrid: u8,
     pub yielded: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HmacStatus {
+    pub active_key: u8,
+    pub mode: String,
 }
 
 /// A tracker's effect on the priority.

@@ -47,7 +47,10 @@ fn counters(traffic: &Traffic) -> Counters {
         addr_list_err: dropped(Reject::Addresses(0)),
         invalid_authtype: traffic.unknown_auth_types,
         authtype_mismatch: dropped(Reject::AuthType(0)) - traffic.unknown_auth_types,
-        auth_failure: dropped(Reject::Password) + dropped(Reject::Replay),
+        auth_failure: dropped(Reject::Password)
+            + dropped(Reject::Replay)
+            + dropped(Reject::WrongKey(0))
+            + dropped(Reject::Clock(0)),
         pri_zero_rcvd: traffic.resignations_received,
         pri_zero_sent: traffic.resignations_sent,
     }

@@ -106,8 +106,11 @@ fn of_instance(instance: &InstanceStatus) -> Option<Problem> {
     }
     let mismatch = instance.mismatch.as_ref()?;
     let source = &mismatch.source;
-    let remedy =
-        format!("make the files here and on {source} agree; if that is another pair's router, change the VRID");
+    let remedy = match mismatch.reason.as_str() {
+        "clock" => format!("set the clocks here and on {source} by NTP, or use 'anti_replay monotonic' on both"),
+        "key" => format!("give that key the same value here and on {source}, and reload"),
+        _ => format!("make the files here and on {source} agree; if that is another pair's router, change the VRID"),
+    };
     let is_still_heard = mismatch.seconds_ago as f64 <= 3.0 * instance.advert_int;
     Some(if instance.state == State::Master && is_still_heard {
         Kind::RIVAL_MASTER.of(name, format!("there are two masters, because {}", mismatch.message), &remedy)

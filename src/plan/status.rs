@@ -10,8 +10,8 @@ use crate::check::ServerSurvey;
 use crate::model::config::{Instance, RealServer};
 use crate::model::job::Job;
 use crate::model::status::{
-    Adjustment, InstanceStatus, MasterStatus, MismatchStatus, ServerHealth, ServerStatus, ServiceStatus, SorryStatus,
-    StalledJob, Status,
+    Adjustment, HmacStatus, InstanceStatus, MasterStatus, MismatchStatus, ServerHealth, ServerStatus, ServiceStatus,
+    SorryStatus, StalledJob, Status,
 };
 use crate::model::vrrp::State;
 use crate::sys::clock::{Moment, milliseconds};
@@ -124,6 +124,10 @@ fn instance(entry: &routers::Entry, traffic: &Traffic, now: Moment) -> InstanceS
         version: spec.options.version as u8,
         advert_int: spec.interval.as_secs_f64(),
         preempt: spec.preempt,
+        auth_hmac: spec
+            .hmac
+            .as_ref()
+            .map(|hmac| HmacStatus { active_key: hmac.active_key, mode: hmac.mode.name().into() }),
         preempt_delay: spec.preempt_delay.as_secs_f64(),
         group: spec.group.clone(),
         yielded: memory.yielded,

@@ -89,7 +89,11 @@ pub fn milliseconds(span: Duration) -> f64 {
 
 /// Seconds since the Unix epoch.
 pub fn unix_time() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |span| span.as_secs())
+    since_epoch().as_secs()
+}
+
+pub fn since_epoch() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
 /// A calendar time in the machine's time zone.

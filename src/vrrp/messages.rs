@@ -81,6 +81,8 @@ pub struct Assignment {
     pub group_rivals: u32,
     /// An AH sequence number to count on from.
     pub sequence: u32,
+    /// The same for `auth_hmac`.
+    pub signature: u64,
 }
 
 /// All that the coordinator needs to know of an instance.
@@ -98,6 +100,7 @@ pub struct Report {
     pub sequence: u32,
     pub symptoms: Vec<Symptom>,
     pub master: Option<Heard>,
+    pub signature: u64,
 }
 
 pub struct Survey {

@@ -12,12 +12,14 @@ mod neighbour;
 pub mod packet;
 mod router;
 pub mod screen;
+mod signing;
 #[cfg(test)]
 pub mod simulation;
 pub mod symptoms;
 #[cfg(test)]
 mod tests;
 mod thread;
+pub mod trailer;
 pub mod wire;
 
 pub use messages::*;

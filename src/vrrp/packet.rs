@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::auth::{self, Signed};
 use super::ip_header::{ON_LINK_TTL, ip_packet, v4};
 use super::screen::Reject;
+use super::trailer::{self, Trailer};
 use crate::model::config::{Auth, Instance, Secret, Version};
 use crate::sys::ip::{Family, checksum, octets, transport_checksum};
 use crate::sys::raw::Datagram;
@@ -21,7 +22,7 @@ const IPV6_HEADER: usize = 40;
 // The part of a message that comes before the addresses.
 const HEADER: usize = 8;
 const VRID: usize = 1;
-const CHECKSUM: Range<usize> = 6..8;
+pub const CHECKSUM: Range<usize> = 6..8;
 
 /// Version 2 ends with a password, or with as many zeroes.
 const PASSWORD_LENGTH: usize = 8;
@@ -94,7 +95,11 @@ impl<'a> Envelope<'a> {
             return Err(Reject::Type);
         }
         let (addresses, rest) = rest.split_at_checked(usize::from(count) * family.bytes()).ok_or(Reject::Length)?;
-        if !self.has_good_checksum(version, family) {
+        let ending = if version == Version::V2 { PASSWORD_LENGTH } else { 0 };
+        let trailer: Option<&Trailer> = rest.get(ending..).and_then(|more| more.try_into().ok());
+        let message = &self.message[..self.message.len() - trailer.map_or(0, |trailer| trailer.len())];
+        // Only over IPv6 does the checksum cover the trailer.
+        if !self.has_good_checksum(family.pick(message, self.message), version, family) {
             return Err(Reject::Checksum);
         }
         match version {
@@ -102,19 +107,37 @@ impl<'a> Envelope<'a> {
             Version::V2 => {
                 let interval = Duration::from_secs(interval_low.into());
                 let password = rest.get(..PASSWORD_LENGTH).ok_or(Reject::Length)?;
-                Ok(Advert { version, priority, interval, auth_type: interval_high, password, addresses })
+                Ok(Advert {
+                    version,
+                    priority,
+                    interval,
+                    auth_type: interval_high,
+                    password,
+                    addresses,
+                    message,
+                    trailer,
+                })
             }
             Version::V3 => {
                 let units = u16::from_be_bytes([interval_high, interval_low]) & V3_INTERVAL_MASK;
                 let interval = Duration::from_millis(u64::from(units) * V3_INTERVAL_UNIT_MS);
-                Ok(Advert { version, priority, interval, auth_type: AUTH_NONE, password: &[], addresses })
+                Ok(Advert {
+                    version,
+                    priority,
+                    interval,
+                    auth_type: AUTH_NONE,
+                    password: &[],
+                    addresses,
+                    message,
+                    trailer,
+                })
             }
         }
     }
 
-    fn has_good_checksum(&self, version: Version, family: Family) -> bool {
-        let plain = || checksum(&[self.message]) == 0;
-        let with_pseudo_header = || transport_checksum(self.source, self.destination, PROTOCOL, self.message) == 0;
+    fn has_good_checksum(&self, summed: &[u8], version: Version, family: Family) -> bool {
+        let plain = || checksum(&[summed]) == 0;
+        let with_pseudo_header = || transport_checksum(self.source, self.destination, PROTOCOL, summed) == 0;
         match (version, family) {
             (Version::V2, _) => plain(),
             // Both forms are in use.
@@ -131,6 +154,9 @@ pub struct Advert<'a> {
     pub auth_type: u8,
     pub password: &'a [u8],
     pub addresses: &'a [u8],
+    /// All but the trailer.
+    pub message: &'a [u8],
+    pub trailer: Option<&'a Trailer>,
 }
 
 pub fn auth_type(auth: &Auth) -> u8 {
@@ -150,11 +176,21 @@ pub fn room_for_addresses(spec: &Instance, mtu: u32) -> usize {
         (Family::V4, Version::V2, Auth::Ah(_)) => v4::LENGTH + auth::LENGTH + HEADER + PASSWORD_LENGTH,
         (Family::V4, Version::V2, _) => v4::LENGTH + HEADER + PASSWORD_LENGTH,
     };
-    let room = (mtu as usize).saturating_sub(ETHERNET_HEADER + headers) / spec.family.bytes();
+    let signature = if spec.hmac.is_some() { trailer::LENGTH } else { 0 };
+    let room = (mtu as usize).saturating_sub(ETHERNET_HEADER + headers + signature) / spec.family.bytes();
     room.min(spec.advertised.len())
 }
 
-fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr) -> Vec<u8> {
+/// What may differ between two adverts of one priority.
+#[derive(Clone, Copy, Default)]
+pub struct Stamp {
+    /// For AH.
+    pub sequence: u32,
+    /// The sequence of `auth_hmac`.
+    pub signature: u64,
+}
+
+fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, stamp: Stamp) -> Vec<u8> {
     let version = spec.options.version;
     let version_and_type = (version as u8) << 4 | ADVERTISEMENT;
     let mut message = vec![version_and_type, spec.vrid.get(), priority, spec.advertised.len() as u8];
@@ -171,19 +207,24 @@ fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr) -
         (_, Version::V2) => message.extend([0; PASSWORD_LENGTH]),
         (_, Version::V3) => {}
     }
+    let length = message.len();
+    if let Some(key) = spec.hmac.as_ref().and_then(|hmac| hmac.signing_key()) {
+        message.extend(trailer::sign(key, source, &message, stamp.signature));
+    }
+    let summed = spec.family.pick(&message[..length], &message[..]);
     let plain = version == Version::V2 || (spec.options.plain_checksum && spec.family == Family::V4);
-    let sum = if plain { checksum(&[&message]) } else { transport_checksum(source, destination, PROTOCOL, &message) };
+    let sum = if plain { checksum(&[summed]) } else { transport_checksum(source, destination, PROTOCOL, summed) };
     message[CHECKSUM].copy_from_slice(&sum.to_be_bytes());
     message
 }
 
-/// A whole IP packet. `sequence` is used only by AH.
-pub fn build(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, sequence: u32) -> Vec<u8> {
-    let message = message(spec, priority, source, destination);
+/// A whole IP packet.
+pub fn build(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, stamp: Stamp) -> Vec<u8> {
+    let message = message(spec, priority, source, destination, stamp);
     let ttl = if destination.is_multicast() { ON_LINK_TTL } else { spec.unicast_ttl };
     let Auth::Ah(Secret(key)) = &spec.auth else { return ip_packet(source, destination, PROTOCOL, ttl, &message) };
     let payload = [&[0; auth::LENGTH], &message[..]].concat();
     let mut packet = ip_packet(source, destination, auth::PROTOCOL, ttl, &payload);
-    auth::sign(key, &mut packet, PROTOCOL, sequence);
+    auth::sign(key, &mut packet, PROTOCOL, stamp.sequence);
     packet
 }

@@ -8,16 +8,15 @@ use std::time::Duration;
 use log::{error, warn};
 
 use super::announce::{Announcer, Schedule};
-use super::auth::Sequences;
 use super::holdings::{Failure, Holdings, Operation, Task};
 use super::machine::{Actions, Heard, Machine, RESIGNATION, Rules};
 use super::packet::{self, Envelope};
-use super::screen::{Reject, screen};
+use super::screen::Reject;
+use super::signing::Signing;
 use super::symptoms::{Symptom, Symptoms};
 use super::wire::Outgoing;
 use super::{Assignment, Ending, Mismatch, Report, Traffic};
 use crate::model::Set;
-use crate::model::config::Auth;
 use crate::model::holding::{Holding, Item, LinkAddress};
 use crate::model::vrrp::State;
 use crate::runtime::logger::Throttle;
@@ -79,7 +78,7 @@ impl Default for Shared {
 pub struct Router {
     pub job: Assignment,
     machine: Machine,
-    sequences: Sequences,
+    signing: Signing,
     /// The packets last built, and their priority.
     packets: Vec<Outgoing>,
     built_for: Option<u8>,
@@ -116,7 +115,7 @@ impl Router {
     pub fn new(job: Assignment, deaf: Option<String>, shared: &mut Shared, now: Moment) -> Router {
         let mut router = Router {
             machine: Machine::new(Rules::from(&*job.spec), job.condition.clone()),
-            sequences: Sequences::default(),
+            signing: Signing::new(&job),
             packets: Vec::new(),
             built_for: None,
             advert_waiting: false,
@@ -142,7 +141,6 @@ impl Router {
             master_news_at: now,
             job: Assignment { epoch: 0, ..job.clone() },
         };
-        router.sequences.highest = job.sequence;
         router.assign(job, deaf, shared, now);
         router
     }
@@ -232,21 +230,20 @@ impl Router {
         shared.next_timer = shared.next_timer.min(self.deadline());
     }
 
-    /// A packet is built once for each priority, except that AH signs each afresh.
+    /// A packet is built once for each priority, unless each is signed afresh.
     fn build(&mut self, priority: u8, shared: &mut Shared) {
         self.advert_waiting = true;
         shared.adverts_waiting = true;
 
         let (spec, source) = (&*self.job.spec, self.job.condition.source);
-        let signed = matches!(spec.auth, Auth::Ah(_));
-        if self.built_for.replace(priority) == Some(priority) && !signed {
+        if self.built_for.replace(priority) == Some(priority) && !Signing::stamps_each(spec) {
             return;
         }
-        let sequence = if signed { self.sequences.next() } else { 0 };
+        let stamp = self.signing.next_stamp(spec);
         let destinations =
             spec.peers.iter().map(|peer| peer.address).chain(spec.peers.is_empty().then_some(spec.multicast));
         let outgoing = |destination: IpAddr| {
-            let packet = packet::build(spec, priority, source, destination, sequence);
+            let packet = packet::build(spec, priority, source, destination, stamp);
             // A frame on the base link works whether or not the VMAC is up yet.
             match spec.vmac.as_ref().filter(|vmac| !vmac.transmit_on_base) {
                 Some(vmac) => Outgoing::multicast_frame(shared.link, vmac.mac, destination, &packet),
@@ -393,14 +390,13 @@ impl Router {
 
     pub fn receive(&mut self, envelope: &Envelope<'_>, shared: &mut Shared, now: Moment) -> Result<(), Reject> {
         let master = self.machine.master().map(|heard| heard.source);
-        let (heard, flaw) = screen(&self.job.spec, envelope, self.job.condition.source, master, &mut self.sequences)
-            .inspect_err(|&reject| {
-                self.traffic.rejected[reject.index()] += 1;
-                if matches!(reject, Reject::AuthType(number) if number > packet::AUTH_AH) {
-                    self.traffic.unknown_auth_types += 1;
-                }
-                self.traffic.mismatch = Some(Mismatch { at: now, source: envelope.source, flaw: reject });
-            })?;
+        let (heard, flaw) = self.signing.admit(&self.job, envelope, master).inspect_err(|&reject| {
+            self.traffic.rejected[reject.index()] += 1;
+            if matches!(reject, Reject::AuthType(number) if number > packet::AUTH_AH) {
+                self.traffic.unknown_auth_types += 1;
+            }
+            self.traffic.mismatch = Some(Mismatch { at: now, source: envelope.source, flaw: reject });
+        })?;
         self.traffic.received += 1;
         if heard.priority == RESIGNATION {
             self.traffic.resignations_received += 1;
@@ -525,7 +521,8 @@ impl Router {
             readiness: self.machine.readiness(),
             settled: self.unsettled == 0,
             rival: std::mem::take(&mut self.rival),
-            sequence: self.sequences.highest,
+            sequence: self.signing.sequences.highest,
+            signature: self.signing.signatures.last_sent,
             symptoms: self.symptoms.list(),
         }
     }

@@ -37,6 +37,20 @@ pub enum Reject {
     Interval(Duration),
     #[error("another address list ({0} addresses)")]
     Addresses(usize),
+    #[error("no signature, which auth_hmac here demands")]
+    Unsigned,
+    #[error("a signature, though this instance has no auth_hmac")]
+    Signed,
+    #[error("a signature of an unknown kind")]
+    Scheme,
+    #[error("a signature by key {0}, which is not defined here")]
+    UnknownKey(u8),
+    #[error("a wrong signature, so its key {0} is not the one here")]
+    WrongKey(u8),
+    #[error("a clock that is {} s {} this host's, or it is a replay", .0.unsigned_abs(), if *.0 < 0 { "behind" } else { "ahead of" })]
+    Clock(i32),
+    #[error("a signature that is older than the last, as a replay does, or a router whose clock has gone back")]
+    OldSignature,
 }
 
 fn auth_type_name(number: u8) -> &'static str {
@@ -50,7 +64,7 @@ fn auth_type_name(number: u8) -> &'static str {
 
 impl Reject {
     /// The labels of the counters.
-    pub const NAMES: [&str; 12] = [
+    pub const NAMES: [&str; 14] = [
         "length",
         "checksum",
         "type",
@@ -63,6 +77,8 @@ impl Reject {
         "replay",
         "interval",
         "addresses",
+        "key",
+        "clock",
     ];
 
     /// The place of this reason in `NAMES`.
@@ -75,11 +91,13 @@ impl Reject {
             Reject::Ttl(_) => 4,
             Reject::Destination(_) => 5,
             Reject::Source => 6,
-            Reject::AuthType(_) => 7,
+            Reject::AuthType(_) | Reject::Unsigned | Reject::Signed | Reject::Scheme => 7,
             Reject::Password => 8,
-            Reject::Replay => 9,
+            Reject::Replay | Reject::OldSignature => 9,
             Reject::Interval(_) => 10,
             Reject::Addresses(_) => 11,
+            Reject::UnknownKey(_) | Reject::WrongKey(_) => 12,
+            Reject::Clock(_) => 13,
         }
     }
 }
@@ -114,7 +132,7 @@ pub fn screen(
     let heard = Heard { source: envelope.source, priority: advert.priority, interval: advert.interval };
     let unchecked = spec.options.skip_address_check && master == Some(envelope.source);
     if unchecked || same_addresses(spec, advert.addresses) {
-        return Ok((heard, None));
+        return Ok((heard, (advert.trailer.is_some() && spec.hmac.is_none()).then_some(Reject::Signed)));
     }
     let mut listed = advert.addresses.chunks_exact(spec.family.bytes());
     let flaw = Reject::Addresses(listed.len());

@@ -6,6 +6,7 @@ use super::auth::{Sequences, hmac_md5};
 use super::group::{Directive, Readiness};
 use super::ip_header::v4;
 use super::machine::{Condition, Heard, Machine, Rules};
+use super::packet::Stamp;
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
 use crate::model::config::Instance;
@@ -29,7 +30,13 @@ fn instance(extra: &str) -> Arc<Instance> {
 
 fn advert(extra: &str, priority: u8, sequence: u32) -> Vec<u8> {
     let spec = instance(extra);
-    build(&spec, priority, PEER, if spec.peers.is_empty() { spec.multicast } else { OWN }, sequence)
+    build(
+        &spec,
+        priority,
+        PEER,
+        if spec.peers.is_empty() { spec.multicast } else { OWN },
+        Stamp { sequence, ..Stamp::default() },
+    )
 }
 
 fn receive(extra: &str, packet: &[u8]) -> Result<u8, Reject> {
@@ -222,7 +229,7 @@ fn two_masters_sort_it_out_without_a_storm() {
 fn an_overlapping_list_is_followed_and_shown_and_a_stranger_s_is_dropped() {
     let hear = |theirs: &[[u8; 4]], priority: u8| {
         let spec = Instance { advertised: theirs.iter().map(|&ip| ip.into()).collect(), ..(*instance("")).clone() };
-        let packet = build(&spec, priority, PEER, spec.multicast, 0);
+        let packet = build(&spec, priority, PEER, spec.multicast, Stamp::default());
         let envelope = Envelope::open(&Datagram::V4(&packet)).unwrap();
         screen(&instance(""), &envelope, OWN, None, &mut Sequences::default()).map(|(_, flaw)| flaw)
     };

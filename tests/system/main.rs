@@ -24,6 +24,7 @@ mod problems;
 mod recovery;
 mod reloading;
 mod scripts;
+mod signing;
 mod stalls;
 mod tracking;
 mod upgrading;

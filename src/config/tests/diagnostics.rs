@@ -30,7 +30,7 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (instance("").replace("virtual_router_id 7", ""), Error, 1, "has no virtual_router_id"),
         (instance("").replace("interface lo", ""), Error, 1, "has no interface"),
         (instance("").replace(" lo", " absent0"), Note, 2, "no interface 'absent0'"),
-        (instance("auth_hmac {\nkey 1 x\n}"), Error, 5, "use 'auth_type AH'"),
+        (instance("auth_hmac {\nkey 1 x\n}"), Error, 6, "32 to 64 bytes"),
         (instance("track_script {"), Error, 1, "never closed"),
         (instance("}"), Error, 6, "closes nothing"),
         (with("vrrp_instance B"), Error, 7, "needs a name and a block"),

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
+use super::hmac::{HMAC, HmacDraft};
 use super::options::lease;
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{Problem, error, note, warning};
@@ -29,6 +30,7 @@ pub struct Draft {
     pub no_preempt: bool,
     pub preempt_delay: Duration,
     pub auth: AuthDraft,
+    pub hmac: Option<HmacDraft>,
     pub source: Option<IpAddr>,
     pub track_source: bool,
     pub multicast: Option<IpAddr>,
@@ -109,7 +111,10 @@ pub static INSTANCE: Table<Draft> = Table {
             a.secret_block(&mut AUTHENTICATION.on(&mut d.auth));
             Ok(())
         }),
-        ("auth_hmac", no_hmac),
+        ("auth_hmac", |d, a| {
+            a.secret_block(&mut HMAC.on(d.hmac.get_or_insert_default()));
+            Ok(())
+        }),
         ("mcast_src_ip", source),
         ("unicast_src_ip", |d, a| source(d, a).map(|()| d.unicast = true)),
         ("track_src_ip", |d, a| a.flag().map(|v| d.track_source = v)),
@@ -145,15 +150,8 @@ pub static INSTANCE: Table<Draft> = Table {
 pub static AUTHENTICATION: Table<AuthDraft> = Table::of(&[
     ("auth_type", |d, a| a.choice(&[("PASS", AuthScheme::Pass), ("AH", AuthScheme::Ah)]).map(|v| d.scheme = Some(v))),
     ("auth_pass", |d, a| password(a).map(|v| d.password = v)),
-    ("auth_hmac", no_hmac),
+    ("auth_hmac", |_, _| Err(error("auth_hmac does not belong in 'authentication'", "put it in that block's place"))),
 ]);
-
-fn no_hmac<T>(_: &mut T, _: &mut Args<'_, '_>) -> Parsed {
-    Err(error(
-        "'auth_hmac' is not supported, and adverts would go unauthenticated",
-        "use 'auth_type AH' on every router",
-    ))
-}
 
 /// `None` for an empty one.
 fn password(args: &mut Args<'_, '_>) -> Parsed<Option<Secret>> {

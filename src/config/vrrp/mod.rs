@@ -1,6 +1,7 @@
 //! VRRP: instances and groups, and what they mean together.
 
 mod group;
+mod hmac;
 mod instance;
 mod lease;
 pub mod options;
@@ -22,10 +23,11 @@ use group::GroupDraft;
 const FIRST_RULE_PRIORITY: u32 = 16384;
 
 /// The tables of VRRP, for the spelling hints and the man-page check.
-pub fn tables() -> [&'static dyn Keywords; 9] {
+pub fn tables() -> [&'static dyn Keywords; 10] {
     [
         &instance::INSTANCE,
         &instance::AUTHENTICATION,
+        &hmac::HMAC,
         &options::OWN_OPTIONS,
         &options::OWN_GARP,
         &options::GLOBAL_OPTIONS,

@@ -52,6 +52,12 @@ pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Decla
     let mut instance = Instance { hooks, tracks, ..draft.assemble(name, vrid, options, args) };
     choose_transport(&mut instance, &draft, args)?;
     choose_timing(&mut instance, &draft, args);
+    if let Some(hmac) = draft.hmac.take() {
+        if draft.auth.scheme.is_some() || draft.auth.password.is_some() {
+            return Err(error("auth_hmac cannot be combined with an authentication block", "remove one of the two"));
+        }
+        instance.hmac = Some(hmac.finish(instance.interval)?);
+    }
     choose_authentication(&mut instance, &draft.auth, args);
     apply_strictness(&mut instance, &draft, args);
     Ok(Some(Declared { instance, at: args.at(), synced_with, priority_changes: draft.priority_changes }))
@@ -122,6 +128,7 @@ impl Draft {
             preempt: !self.no_preempt,
             preempt_delay: if self.no_preempt { Duration::ZERO } else { self.preempt_delay },
             auth: Auth::None,
+            hmac: None,
             source: self.source,
             track_source: self.track_source,
             multicast: self.multicast.unwrap_or(family.pick(multicast.v4, multicast.v6)),
@@ -231,7 +238,7 @@ fn choose_timing(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>
 fn choose_authentication(instance: &mut Instance, draft: &AuthDraft, args: &mut Args<'_, '_>) {
     let (reason, remedy) = match (draft.scheme, draft.password.clone()) {
         (None, None) => return,
-        _ if instance.options.version == Version::V3 => ("version 3 has none", "remove the block"),
+        _ if instance.options.version == Version::V3 => ("version 3 has none", "remove the block, or use auth_hmac"),
         _ if instance.options.strict => ("vrrp_strict forbids it", "remove one of the two"),
         (Some(scheme), Some(password)) => {
             instance.auth = match scheme {

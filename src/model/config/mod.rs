@@ -6,6 +6,7 @@
 mod checks;
 mod command;
 mod global;
+mod hmac;
 mod http;
 mod regex;
 mod services;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 pub use checks::*;
 pub use command::*;
 pub use global::*;
+pub use hmac::*;
 pub use http::*;
 pub use regex::*;
 pub use services::*;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Command, Secret, Track};
+use super::{Command, Hmac, Secret, Track};
 use crate::sys::ip::{Family, Mac};
 use crate::sys::link::Address;
 use crate::sys::route::{Route, Rule};
@@ -173,6 +173,8 @@ pub struct Instance {
     pub preempt: bool,
     pub preempt_delay: Duration,
     pub auth: Auth,
+    #[serde(default, rename = "auth_hmac")]
+    pub hmac: Option<Hmac>,
     pub source: Option<IpAddr>,
     pub track_source: bool,
     pub multicast: IpAddr,

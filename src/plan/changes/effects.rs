@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::check::pool;
-use crate::model::config::{Config, Instance, Version, VirtualServer};
+use crate::model::config::{Config, HmacMode, Instance, Version, VirtualServer};
 use crate::model::memory::Identity;
 use crate::model::pool::Health;
 use crate::model::vrrp::State;
@@ -82,6 +82,7 @@ fn disagreement(old: &Instance, new: &Instance) -> Option<&'static str> {
         (old.vrid != new.vrid, "virtual_router_id"),
         (old.options.version != new.options.version, "version"),
         (old.auth != new.auth, "authentication"),
+        (!accepts(old, new) || !accepts(new, old), "auth_hmac settings"),
         (new.options.version == Version::V2 && old.interval != new.interval, "advert_int"),
         (
             old.peers.is_empty() != new.peers.is_empty() || old.multicast != new.multicast,
@@ -90,6 +91,14 @@ fn disagreement(old: &Instance, new: &Instance) -> Option<&'static str> {
         (!has_common_address && !old.advertised.is_empty() && !new.advertised.is_empty(), "addresses"),
     ];
     reasons.into_iter().find(|(holds, _)| *holds).map(|(_, what)| what)
+}
+
+fn accepts(receiver: &Instance, sender: &Instance) -> bool {
+    let Some(hmac) = &receiver.hmac else { return true };
+    match sender.hmac.as_ref().and_then(|hmac| hmac.signing_key()) {
+        Some(key) => hmac.keys.contains(key),
+        None => hmac.mode != HmacMode::Enforce,
+    }
 }
 
 fn of_service(entry: &services::Entry, new: &VirtualServer) -> Vec<String> {

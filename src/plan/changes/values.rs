@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 /// Fields whose values are never shown.
-const SECRETS: [&str; 5] = ["pass", "ah", "password", "headers", "payload"];
+const SECRETS: [&str; 6] = ["secret", "pass", "ah", "password", "headers", "payload"];
 /// Fields that only follow from others, or that are compared by themselves.
 const SKIPPED: [&str; 4] = ["advertised", "real_servers", "label", "id_given"];
 /// Fields that only group others, and so are left out of a name.

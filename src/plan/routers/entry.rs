@@ -158,6 +158,7 @@ impl Entry {
             epoch: self.epoch,
             group_rivals: self.group_rivals,
             sequence: self.unused_sequence(notices.turn.now.seconds()),
+            signature: self.memory.signature,
         };
         self.sent = Some(assignment.clone());
         if old_priority != new_priority {
@@ -186,6 +187,7 @@ impl Entry {
         self.master = report.master;
         self.holding = report.state == State::Master || !report.settled;
         self.memory.sequence = report.sequence;
+        self.memory.signature = report.signature;
         self.memory.sequence_at = notices.turn.now.seconds();
         self.enter(report.state, report.cause.to_string(), notices.turn);
         self.problems.replace(problems::of_symptoms(&self.spec, &report.symptoms), notices.turn);

@@ -10,8 +10,8 @@ use crate::sys::link::LinkIndex;
 use crate::sys::socket::{bind_to_device, grow_buffer, open, set_option};
 use crate::sys::unless;
 
-/// Room for the largest advert: 255 IPv6 addresses.
-const LARGEST: usize = 4096;
+/// Room for the largest advert: 255 IPv6 addresses and a signature.
+const LARGEST: usize = 4128;
 const RECEIVE_BUFFER: usize = 2 << 20;
 /// A flood must not keep a new socket from being used.
 const MOST_BATCHES_DISCARDED: usize = 64;
