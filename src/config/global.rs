@@ -77,10 +77,17 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     global.mail_vrrp = global.mail_vrrp.or(alert);
     global.mail_checks = global.mail_checks.or(alert);
     // These defaults have rows in `GLOBAL`, and the others in the two VRRP tables.
-    let InstanceOptions { strict, lease, plain_checksum, priority_changes, garp: Garp { gaps, .. }, .. } =
-        global.defaults;
-    global.defaults =
-        InstanceOptions { strict, lease, plain_checksum, priority_changes, garp: Garp { gaps, ..garp }, ..options };
+    let own = global.defaults;
+    global.defaults = InstanceOptions {
+        strict: own.strict,
+        lease: own.lease,
+        plain_checksum: own.plain_checksum,
+        priority_changes: own.priority_changes,
+        log_unknown_vrids: own.log_unknown_vrids,
+        owner_ignore_adverts: own.owner_ignore_adverts,
+        garp: Garp { gaps: own.garp.gaps, ..garp },
+        ..options
+    };
     // The block's own commands may stand before its `enable_script_security`.
     let fifo_scripts = global.fifos.iter_mut().map(|fifo| &mut fifo.script);
     for command in fifo_scripts.chain([&mut global.startup.command, &mut global.shutdown.command]).flatten() {
@@ -184,6 +191,9 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("lvs_sync_daemon", |g, a| sync_daemon(a).map(|v| g.sync_daemon = Some(v))),
     ("vrrp_notify_priority_changes", |g, a| a.flag().map(|v| g.defaults.priority_changes = v)),
     ("vrrp_strict", |g, a| a.flag().map(|v| g.defaults.strict = v)),
+    ("log_unknown_vrids", |g, a| a.flag().map(|v| g.defaults.log_unknown_vrids = v)),
+    ("vrrp_owner_ignore_adverts", |g, a| a.flag().map(|v| g.defaults.owner_ignore_adverts = v)),
+    ("vrrp_delay_after_boot", |g, a| a.seconds().map(|v| g.delay_after_boot = v)),
     ("vip_lease", |g, a| lease(a).map(|v| g.defaults.lease = v)),
     ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),
     ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.arp = v)),
@@ -202,15 +212,16 @@ pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
     unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
-        checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs nftables_ipvs_priority
-        nftables_ipvs_start_fwmark disable_local_igmp max_auto_priority min_auto_priority_delay bfd_priority
-        bfd_no_swap bfd_rt_priority vrrp_cpu_affinity checker_cpu_affinity bfd_cpu_affinity vrrp_rlimit_rttime
-        checker_rlimit_rttime bfd_rlimit_rttime snmp_socket enable_snmp_vrrp enable_snmp_keepalived
-        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus
-        dbus_service_name dbus_no_interface_name umask log_unknown_vrids vmac_addr_prefix reload_time_file
-        reload_repeat reload_file data_use_instance json_version use_symlink_paths
-        snmp_vs_stats_update_interval snmp_rs_stats_update_interval vrrp_delay_after_boot state_file_location
-        stats_file_location json_file_location iproute_usr_dir iproute_etc_dir",
+        checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs
+        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp max_auto_priority
+        min_auto_priority_delay bfd_priority bfd_no_swap bfd_rt_priority vrrp_cpu_affinity
+        checker_cpu_affinity bfd_cpu_affinity vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime
+        snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc
+        enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
+        dbus_no_interface_name umask vmac_addr_prefix reload_time_file reload_repeat reload_file
+        data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
+        snmp_rs_stats_update_interval state_file_location stats_file_location json_file_location
+        iproute_usr_dir iproute_etc_dir",
     needless: &[
         ("vrrp_iptables vrrp_ipsets nftables_ifindex", "no_accept is done with plain nftables rules"),
         ("dynamic_interfaces", "interfaces may always come and go"),

@@ -431,8 +431,10 @@ impl World {
         self.accepted = accepted;
         let config = self.accepted.config.clone();
         self.life.begin_running();
-        if occasion == Occasion::FirstStart && !config.global.startup_delay.is_zero() {
-            self.routers.delayed_until = Some(turn.now + config.global.startup_delay);
+        // The monotonic clock starts at the boot.
+        let delay_end = (turn.now + config.global.startup_delay).max(Moment(0) + config.global.delay_after_boot);
+        if occasion == Occasion::FirstStart && delay_end > turn.now {
+            self.routers.delayed_until = Some(delay_end);
         }
         turn.push(Effect::Configure(config.clone()));
         turn.push(Effect::WatchRouting(has_routing(&config)));

@@ -4,7 +4,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use log::warn;
+use log::{info, warn};
 
 use super::machine::Heard;
 use super::packet::Envelope;
@@ -65,6 +65,7 @@ pub struct Interface {
     strays: u64,
     rejections: [Throttle; Reject::NAMES.len()],
     send_failures: Throttle,
+    strangers: Throttle,
 }
 
 impl Interface {
@@ -81,6 +82,7 @@ impl Interface {
             strays: 0,
             rejections: Default::default(),
             send_failures: Throttle::default(),
+            strangers: Throttle::default(),
         }
     }
 
@@ -118,6 +120,7 @@ impl Interface {
         let Some(envelope) = Envelope::open(datagram) else { return };
         let Some(place) = self.addressee(&envelope) else {
             self.strays += 1;
+            self.log_stranger(&envelope, now);
             return self.look_for_conflict(&envelope, now);
         };
         let router = &mut self.routers[place];
@@ -126,6 +129,15 @@ impl Interface {
         {
             let (name, source) = (&router.job.spec.name, envelope.source);
             warn!("{name}: dropped an advert from {source}, because it has {reject}{more}");
+        }
+    }
+
+    fn log_stranger(&mut self, envelope: &Envelope<'_>, now: Moment) {
+        if self.routers.first().is_some_and(|router| router.job.spec.options.log_unknown_vrids)
+            && let Some(vrid) = envelope.vrid()
+            && let Some(more) = self.strangers.admit(now)
+        {
+            info!("{} advertises the unknown VRID {vrid} on {}{more}", envelope.source, self.name());
         }
     }
 

@@ -36,6 +36,8 @@ pub enum Cause {
     Group,
     #[error("yielded by the operator")]
     Yielded,
+    #[error("its adverts were late, so another router may be master")]
+    Late,
     #[error("stopping")]
     Stopped,
 }
@@ -67,6 +69,9 @@ pub struct Rules {
     pub answer_lower: bool,
     /// A master that is outranked sends one more advert.
     pub last_advert: bool,
+    pub owner_ignores_adverts: bool,
+    /// A master that has been silent for long enough for a backup of this priority to take over steps down.
+    pub late_master_yields_to: Option<Priority>,
 }
 
 impl From<&Instance> for Rules {
@@ -79,6 +84,8 @@ impl From<&Instance> for Rules {
             preempt_delay: spec.preempt_delay,
             answer_lower: !spec.options.lower_prio_no_advert,
             last_advert: spec.options.higher_prio_send_advert,
+            owner_ignores_adverts: spec.options.owner_ignore_adverts,
+            late_master_yields_to: spec.timer_expired_backup,
         }
     }
 }
@@ -128,6 +135,7 @@ pub struct Machine {
     quiet_until: Moment,
     /// The master-down time has already been put off once for a pause.
     deadline_extended: bool,
+    advertised_at: Moment,
 }
 
 impl Machine {
@@ -146,6 +154,7 @@ impl Machine {
             preempt_at: None,
             quiet_until: Moment::default(),
             deadline_extended: false,
+            advertised_at: Moment::default(),
         }
     }
 
@@ -241,6 +250,11 @@ impl Machine {
             return Actions::default();
         }
         if self.state == State::Master {
+            let silence_allowed = |rival| self.rules.interval * self.rules.down_adverts.into() + self.skew_of(rival);
+            if self.rules.late_master_yields_to.is_some_and(|rival| now - self.advertised_at > silence_allowed(rival)) {
+                self.enter(State::Backup, Cause::Late, now);
+                return Actions::default();
+            }
             return self.advertise(now);
         }
         // A timer this late means that the host has paused, and it may have been deaf too. The master
@@ -262,6 +276,9 @@ impl Machine {
 
     pub fn on_advert(&mut self, heard: Heard, now: Moment) -> Actions {
         match self.state {
+            State::Master if self.rules.owner_ignores_adverts && self.priority() == Priority::OWNER => {
+                Actions::default()
+            }
             State::Master => self.contest(heard, now),
             State::Backup => {
                 self.listen(heard, now);
@@ -355,6 +372,7 @@ impl Machine {
 
     /// Adverts fall on a grid, so that instances with one interval send together and never drift.
     fn advertise(&mut self, now: Moment) -> Actions {
+        self.advertised_at = now;
         self.deadline = now.next_on_grid(Moment(0), self.rules.interval);
         Actions { advert: Some(self.priority().get()), rival: false }
     }
@@ -378,10 +396,14 @@ impl Machine {
         Actions { advert, rival: false }
     }
 
-    /// RFC 3768 and 9568, section 6.1.
     fn skew(&self) -> Duration {
+        self.skew_of(self.priority())
+    }
+
+    /// RFC 3768 and 9568, section 6.1.
+    fn skew_of(&self, priority: Priority) -> Duration {
         let unit = if self.rules.version == Version::V2 { Duration::from_secs(1) } else { self.master_interval };
-        unit * (256 - u32::from(self.priority().get())) / 256
+        unit * (256 - u32::from(priority.get())) / 256
     }
 
     fn master_down(&self) -> Duration {

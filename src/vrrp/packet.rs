@@ -8,7 +8,7 @@ use super::auth::{self, Signed};
 use super::ip_header::{ON_LINK_TTL, ip_packet, v4};
 use super::screen::Reject;
 use super::trailer::{self, Trailer};
-use crate::model::config::{Auth, Instance, Secret, Version};
+use crate::model::config::{Auth, Instance, Multicast, Secret, Version};
 use crate::sys::ip::{Family, checksum, octets, transport_checksum};
 use crate::sys::raw::Datagram;
 
@@ -99,7 +99,11 @@ impl<'a> Envelope<'a> {
         let trailer: Option<&Trailer> = rest.get(ending..).and_then(|more| more.try_into().ok());
         let message = &self.message[..self.message.len() - trailer.map_or(0, |trailer| trailer.len())];
         // Only over IPv6 does the checksum cover the trailer.
-        if !self.has_good_checksum(family.pick(message, self.message), version, family) {
+        let is_sound = self.has_good_checksum(family.pick(message, self.message), version, family);
+        let has_old_checksum = !is_sound
+            && (version, family) == (Version::V3, Family::V4)
+            && transport_checksum(self.source, Multicast::default().v4, PROTOCOL, message) == 0;
+        if !is_sound && !has_old_checksum {
             return Err(Reject::Checksum);
         }
         match version {
@@ -116,6 +120,7 @@ impl<'a> Envelope<'a> {
                     addresses,
                     message,
                     trailer,
+                    has_old_checksum,
                 })
             }
             Version::V3 => {
@@ -130,6 +135,7 @@ impl<'a> Envelope<'a> {
                     addresses,
                     message,
                     trailer,
+                    has_old_checksum,
                 })
             }
         }
@@ -157,6 +163,7 @@ pub struct Advert<'a> {
     /// All but the trailer.
     pub message: &'a [u8],
     pub trailer: Option<&'a Trailer>,
+    pub has_old_checksum: bool,
 }
 
 pub fn auth_type(auth: &Auth) -> u8 {
@@ -188,6 +195,7 @@ pub struct Stamp {
     pub sequence: u32,
     /// The sequence of `auth_hmac`.
     pub signature: u64,
+    pub old_checksum: bool,
 }
 
 fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, stamp: Stamp) -> Vec<u8> {
@@ -212,6 +220,7 @@ fn message(spec: &Instance, priority: u8, source: IpAddr, destination: IpAddr, s
         message.extend(trailer::sign(key, source, &message, stamp.signature));
     }
     let summed = spec.family.pick(&message[..length], &message[..]);
+    let destination = if stamp.old_checksum { spec.multicast } else { destination };
     let plain = version == Version::V2 || (spec.options.plain_checksum && spec.family == Family::V4);
     let sum = if plain { checksum(&[summed]) } else { transport_checksum(source, destination, PROTOCOL, summed) };
     message[CHECKSUM].copy_from_slice(&sum.to_be_bytes());

@@ -236,7 +236,7 @@ impl Router {
         shared.adverts_waiting = true;
 
         let (spec, source) = (&*self.job.spec, self.job.condition.source);
-        if self.built_for.replace(priority) == Some(priority) && !Signing::stamps_each(spec) {
+        if self.built_for.replace(priority) == Some(priority) && !self.signing.stamps_each(spec) {
             return;
         }
         let stamp = self.signing.next_stamp(spec);

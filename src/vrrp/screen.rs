@@ -7,7 +7,7 @@ use super::auth::Sequences;
 use super::ip_header::ON_LINK_TTL;
 use super::machine::Heard;
 use super::packet::{AUTH_AH, AUTH_NONE, AUTH_PASS, Advert, Envelope, auth_type};
-use crate::model::config::{Auth, Instance, Priority, Secret, TtlRange, Version};
+use crate::model::config::{Auth, Instance, OldChecksum, Priority, Secret, TtlRange, Version};
 use crate::sys::ip::octets;
 
 /// Why an advert was dropped. The text completes "it has ...".
@@ -122,6 +122,9 @@ pub fn screen(
 ) -> Result<(Heard, Option<Reject>), Reject> {
     let advert = envelope.advert()?;
     check_path(spec, envelope, own)?;
+    if advert.has_old_checksum && (spec.peers.is_empty() || spec.old_unicast_checksum == OldChecksum::Never) {
+        return Err(Reject::Checksum);
+    }
     if advert.version != spec.options.version {
         return Err(Reject::Version(advert.version as u8));
     }

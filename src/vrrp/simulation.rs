@@ -142,6 +142,8 @@ impl Node {
                 preempt_delay: if random.chance(20) { interval * 5 } else { Duration::ZERO },
                 answer_lower: random.chance(80),
                 last_advert: random.chance(80),
+                owner_ignores_adverts: false,
+                late_master_yields_to: None,
             },
             priority: random.priority(),
             yielded: false,

@@ -17,6 +17,7 @@ mod interop;
 mod ipvs;
 mod launching;
 mod nftables;
+mod oddities;
 mod ownership;
 mod packages;
 mod platforms;

@@ -54,6 +54,9 @@ pub struct Draft {
     pub plain_checksum: Option<bool>,
     pub sync_interface: Option<String>,
     pub synced_with: Option<String>,
+    pub owner_ignore_adverts: Option<bool>,
+    pub timer_expired_backup: Option<Priority>,
+    pub old_checksum: OldChecksum,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -87,8 +90,7 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd old_unicast_checksum thread_timer_expired
-        timer_expired_backup owner_ignore_adverts",
+    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
@@ -139,6 +141,13 @@ pub static INSTANCE: Table<Draft> = Table {
         ("virtual_routes", |d, a| resources::routes(&mut d.resources, a)),
         ("virtual_rules", |d, a| resources::rules(&mut d.resources, a)),
         ("notify_priority_changes", |d, a| a.flag().map(|v| d.priority_changes = Some(v))),
+        ("owner_ignore_adverts", |d, a| a.flag().map(|v| d.owner_ignore_adverts = Some(v))),
+        ("timer_expired_backup", timer_expired_backup),
+        ("thread_timer_expired", timer_expired_backup),
+        ("old_unicast_checksum", |d, a| {
+            d.old_checksum = if a.has("never") { OldChecksum::Never } else { OldChecksum::Always };
+            Ok(())
+        }),
         ("strict_mode", |d, a| a.flag().map(|v| d.strict = Some(v))),
         ("vip_lease", |d, a| lease(a).map(|v| d.lease = Some(v))),
         ("v3_checksum_as_v2", |d, a| a.flag().map(|v| d.plain_checksum = Some(v))),
@@ -167,6 +176,12 @@ fn password(args: &mut Args<'_, '_>) -> Parsed<Option<Secret>> {
     }
     bytes.resize(PASSWORD_BYTES, 0);
     Ok(Some(Secret(bytes)))
+}
+
+fn timer_expired_backup(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {
+    let highest = args.optional(|args| args.number(1..=255))?;
+    draft.timer_expired_backup = Priority::new(highest.unwrap_or(Priority::OWNER.get() - 1));
+    Ok(())
 }
 
 fn vrid(draft: &mut Draft, args: &mut Args<'_, '_>) -> Parsed {

@@ -46,6 +46,7 @@ pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Decla
     options.strict = draft.strict.unwrap_or(options.strict);
     options.priority_changes = draft.priority_changes.unwrap_or(options.priority_changes);
     options.lease = draft.lease.unwrap_or(options.lease);
+    options.owner_ignore_adverts = draft.owner_ignore_adverts.unwrap_or(options.owner_ignore_adverts || options.strict);
     options.plain_checksum = draft.plain_checksum.unwrap_or(options.plain_checksum);
     draft.claim_sync_daemon(&name, args);
     let synced_with = draft.synced_with.take();
@@ -144,6 +145,9 @@ impl Draft {
             tracks: Vec::new(),
             hooks: Hooks::default(),
             group: None,
+            starts_master: self.starts_master,
+            timer_expired_backup: self.timer_expired_backup,
+            old_unicast_checksum: self.old_checksum,
             options,
         }
     }
@@ -232,6 +236,9 @@ fn choose_timing(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>
         ));
         instance.preempt = true;
         instance.preempt_delay = Duration::ZERO;
+    }
+    if instance.timer_expired_backup.take_if(|_| instance.preempt).is_some() {
+        args.report(warning("timer_expired_backup is ignored without nopreempt", "add that, or remove this"));
     }
 }
 

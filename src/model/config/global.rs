@@ -46,6 +46,8 @@ pub struct Global {
     #[serde(rename = "instance_defaults")]
     pub defaults: InstanceOptions,
     pub multicast: Multicast,
+    #[serde(default)]
+    pub delay_after_boot: Duration,
 }
 
 /// The groups that adverts go to.

@@ -91,6 +91,16 @@ pub enum Lease {
     Off,
 }
 
+/// Whether a unicast advert's checksum is that of a multicast one, as before keepalived 1.3.6.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OldChecksum {
+    #[default]
+    OnceHeard,
+    Always,
+    Never,
+}
+
 /// Gratuitous ARP, and its IPv6 counterpart. A zero delay or refresh means never.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Garp {
@@ -126,6 +136,10 @@ pub struct InstanceOptions {
     pub priority_changes: bool,
     pub lease: Lease,
     pub garp: Garp,
+    #[serde(default)]
+    pub log_unknown_vrids: bool,
+    #[serde(default)]
+    pub owner_ignore_adverts: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -194,6 +208,13 @@ pub struct Instance {
     pub hooks: Hooks,
     pub group: Option<String>,
     pub options: InstanceOptions,
+    #[serde(default)]
+    pub starts_master: bool,
+    /// The highest priority among the other routers.
+    #[serde(default)]
+    pub timer_expired_backup: Option<Priority>,
+    #[serde(default)]
+    pub old_unicast_checksum: OldChecksum,
 }
 
 impl Instance {
