@@ -5,9 +5,11 @@
 //! so the order in which events arrive matters little.
 
 mod changes;
+mod debounce;
 mod dump;
 mod hooks;
 mod host;
+mod kernel;
 mod launch;
 mod life;
 mod links;
@@ -58,7 +60,6 @@ use crate::model::script::KnownUser;
 use crate::model::vrrp::State;
 use crate::notify::Queue;
 use crate::sys::clock::Moment;
-use crate::sys::monitor::Change;
 use crate::{check, control, lvs, notify, vrrp};
 
 /// The longest that new placements wait for the host's tasks. Without the wait, a master whose VMAC has
@@ -80,6 +81,7 @@ pub struct World {
     life: Life,
     loading: Loading,
     links: links::LinkCache,
+    debouncer: debounce::Debouncer,
     /// What the instances have not been told of yet.
     differences: Differences,
     ownership: ownership::Ownership,
@@ -137,6 +139,7 @@ impl World {
             life: Life::new(time.now),
             loading: Loading::default(),
             links: links::LinkCache::new(kernel),
+            debouncer: debounce::Debouncer::default(),
             differences: Differences::default(),
             ownership: ownership::Ownership::inherit(record),
             host: host::Host::default(),
@@ -193,6 +196,7 @@ impl World {
             self.storage.deadline(),
             self.requests.deadline(),
             self.surveys.deadline(),
+            self.debouncer.deadline(),
         ];
         if self.life.is_steering() {
             deadlines.push(self.ownership.deadline());
@@ -209,7 +213,10 @@ impl World {
 
     fn take(&mut self, event: Event, turn: &mut Turn) {
         match event {
-            Event::Tick => self.settle(turn),
+            Event::Tick => {
+                self.take_lasting_changes(turn);
+                self.settle(turn);
+            }
             Event::Beat(overdue) => match self.stalls.update(overdue, turn) {
                 Some(hung) => self.depart(Departure::Hung(hung), turn),
                 None => self.beat(turn),
@@ -263,34 +270,6 @@ impl World {
         self.routers.beat();
         self.services.beat();
         self.host.beat();
-    }
-
-    fn take_changes(&mut self, changes: Vec<Change>, turn: &mut Turn) {
-        let mut differences = Differences::default();
-        for change in changes {
-            self.links.apply(change, &mut differences);
-        }
-        if differences.everything {
-            turn.log(Level::Warn, "link and address events were lost, so the state has been read afresh".into());
-        }
-        if differences.is_empty() {
-            return;
-        }
-        for address in differences.addresses.iter().filter(|_| self.launch.log_addresses) {
-            let verb = if self.links.has(address.link, address.prefix) { "is on" } else { "has left" };
-            let link = self.links.link_at(address.link).map_or("a link that has gone", |link| &link.name);
-            turn.log(Level::Info, format!("address {} {verb} {link}", address.prefix));
-        }
-        self.host.follow(&differences, &self.links);
-        if differences.everything || !differences.addresses.is_empty() {
-            self.ownership.ask_for_review(turn.now);
-            self.services.follow_addresses(&self.links, turn);
-            let present = differences.addresses.iter().filter(|address| self.links.has(address.link, address.prefix));
-            let all =
-                self.links.addresses().map(|cached| cached.address.prefix.ip).take_while(|_| differences.everything);
-            self.services.tell_gained(present.map(|address| address.prefix.ip).chain(all).collect(), turn);
-        }
-        self.differences.absorb(differences);
     }
 
     fn take_from_vrrp(&mut self, event: vrrp::Event, turn: &mut Turn) {

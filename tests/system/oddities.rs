@@ -57,3 +57,23 @@ fn the_delay_after_the_boot_holds_back_only_an_early_start() {
     pair.b.gains(VIP);
     assert_eq!(pair.a.instance("A")["state"], "INIT");
 }
+
+#[test]
+fn a_link_s_changes_count_only_once_they_have_lasted() {
+    let lab = Lab::new();
+    let a = lab.host("a", &["192.0.2.1/24", "198.51.100.1/24"]);
+    let delays =
+        |line: &str| quick(255, "track_interface { eth1 }") + &format!("interface_up_down_delays {{\n{line}\n}}");
+    let daemon = a.start(&delays("eth1 4 0"));
+    lab.cable(&a, 1, false);
+    stays("a flicker", 1.5, || a.has(VIP));
+    lab.cable(&a, 1, true);
+    stays("it is forgotten", 3.5, || a.has(VIP));
+    daemon.reload(&delays("eth1 0.2 3"));
+    lab.cable(&a, 1, false);
+    a.reaches("A", "FAULT");
+    lab.cable(&a, 1, true);
+    stays("the port may not forward yet", 2.0, || !a.has(VIP));
+    a.gains(VIP);
+    assert_has(&daemon.reload(&delays("eth0 5")), "the down delay of eth0 becomes 0.6 s");
+}

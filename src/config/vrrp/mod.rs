@@ -1,5 +1,6 @@
 //! VRRP: instances and groups, and what they mean together.
 
+pub mod delays;
 mod group;
 mod hmac;
 mod instance;
@@ -126,6 +127,7 @@ impl Routers {
             }
             context.config.instances.push(Arc::new(instance));
         }
+        delays::fit(context);
     }
 
     fn name_vmacs(&mut self, context: &mut Context<'_>) {

@@ -44,6 +44,8 @@ pub struct Config {
     pub servers: Vec<Arc<VirtualServer>>,
     /// Every interface that is named anywhere.
     pub interfaces: HashSet<String>,
+    #[serde(default)]
+    pub link_delays: Vec<LinkDelay>,
 }
 
 impl Config {

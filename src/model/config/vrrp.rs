@@ -265,3 +265,11 @@ pub struct Group {
     pub members: Vec<String>,
     pub hooks: Hooks,
 }
+
+/// A line of `interface_up_down_delays`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkDelay {
+    pub interface: String,
+    pub down: Duration,
+    pub up: Duration,
+}

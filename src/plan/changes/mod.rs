@@ -83,6 +83,7 @@ pub fn describe(old: &Config, new: &Config, detail: Detail) -> Vec<String> {
     let mut description = Description { detail, lines: Vec::new() };
     description.compare_one("global_defs", &old.global, &new.global);
     description.compare_one("SSL", &old.tls, &new.tls);
+    description.compare_one("interface_up_down_delays", &old.link_delays, &new.link_delays);
     description.compare_one("static addresses, routes or rules", &old.statics, &new.statics);
     description.compare(&old.trackers, &new.trackers, |spec| format!("{} {}", spec.kind().name(), spec.name));
     description.compare(&old.instances, &new.instances, |spec| format!("instance {}", spec.name));
