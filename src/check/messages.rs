@@ -10,7 +10,7 @@ use crate::model::config::VirtualServer;
 use crate::model::memory::ServiceMemory;
 use crate::model::pool::{Health, Order};
 use crate::model::protocol::{CheckReport, RequestId};
-use crate::sys::process::Scheduling;
+use crate::sys::scheduling::Scheduling;
 
 /// Tells a checker from an earlier one of the same service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

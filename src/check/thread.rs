@@ -23,9 +23,9 @@ use crate::model::protocol::{CheckReport, RequestId};
 use crate::model::script::{Ended, Lifetime, Run, RunId, User};
 use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::{RETRY, Reactor, Sender};
+use crate::runtime::scheduler::Scheduler;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{Moment, milliseconds};
-use crate::sys::process::Scheduling;
 
 /// Probes that start together share their wake-ups.
 const GROUP: usize = 32;
@@ -89,7 +89,7 @@ struct Checker {
     watchdog: Watchdog<Job>,
     settings: Settings,
     phase: f64,
-    scheduling: Scheduling,
+    scheduler: Scheduler,
     suspended: bool,
     roster: Roster,
     /// By slot.
@@ -126,7 +126,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, start: Start, senders: Senders<'_>) -> io
                 watchdog,
                 settings,
                 phase,
-                scheduling: Scheduling::default(),
+                scheduler: Scheduler::default(),
                 suspended,
                 roster,
                 timings: Vec::new(),
@@ -156,6 +156,7 @@ impl Checker {
             let retry = if self.unsent { Moment::now() + RETRY } else { Moment::NEVER };
             let next_timer = self.timers.first().map_or(Moment::NEVER, |&(due, _)| due);
             let now = self.reactor.wait(&mut events, next_timer.min(retry));
+            self.scheduler.note_delay(now - next_timer);
             for event in &events {
                 self.advance(event.token().into(), event.into(), now);
             }
@@ -229,9 +230,7 @@ impl Checker {
         self.owe_answer();
         // The writer takes only pools of the spec in its plan.
         self.sent = None;
-        if let Err(error) = self.scheduling.change_to(self.settings.scheduling) {
-            warn!("{}: cannot set the checker's priority: {error}", self.roster.spec.name);
-        }
+        self.scheduler.follow(&self.settings.scheduling);
         for id in ended {
             self.abandon(id);
         }

@@ -12,6 +12,7 @@ use super::vrrp::options::{
 };
 use crate::model::config::*;
 use crate::sys::ip::Family;
+use crate::sys::scheduling::Scheduling;
 
 /// Indices into `Global::fifos`.
 const ALL_FIFO: usize = 0;
@@ -20,10 +21,13 @@ const LVS_FIFO: usize = 2;
 
 /// It leaves room in an interface's name for a number and a VRID.
 const LONGEST_VMAC_PREFIX: usize = 8;
+/// A `cpu_set_t` has room for no more.
+const LAST_CPU: u16 = 1023;
 const DEFAULT_NFTABLES_TABLE: &str = "keepalived";
 
 pub fn defaults(host: String) -> Global {
     let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
+    let scheduling = Scheduling { auto_delay: Duration::from_secs(1), ..Scheduling::default() };
     let garp = Garp {
         repeat: DEFAULT_GARP_REPEAT,
         delay: DEFAULT_GARP_DELAY,
@@ -46,6 +50,9 @@ pub fn defaults(host: String) -> Global {
         vmac_prefix: "vrrp".into(),
         nftables: DEFAULT_NFTABLES_TABLE.into(),
         nftables_priority: -1,
+        vrrp_scheduling: scheduling.clone(),
+        checker_scheduling: scheduling.clone(),
+        bfd_scheduling: scheduling,
         defaults: InstanceOptions {
             down_adverts: DEFAULT_DOWN_ADVERTS,
             higher_prio_send_advert: true,
@@ -174,6 +181,22 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("vrrp_rt_priority", |g, a| a.number(1..=99).map(|v| g.vrrp_scheduling.real_time = Some(v))),
     ("checker_priority", |g, a| a.number(-20..=19).map(|v| g.checker_scheduling.nice = Some(v))),
     ("checker_rt_priority", |g, a| a.number(1..=99).map(|v| g.checker_scheduling.real_time = Some(v))),
+    ("vrrp_cpu_affinity", |g, a| cpus(a).map(|v| g.vrrp_scheduling.cpus = v)),
+    ("checker_cpu_affinity", |g, a| cpus(a).map(|v| g.checker_scheduling.cpus = v)),
+    ("max_auto_priority", |g, a| {
+        let most = a.optional(|a| a.number(-1..=99))?.map_or(99, |most: i8| most.max(0).cast_unsigned());
+        for scheduling in schedulings(g) {
+            scheduling.most_auto = most;
+        }
+        Ok(())
+    }),
+    ("min_auto_priority_delay", |g, a| {
+        let delay = Duration::from_micros(a.number(1..=10_000_000u32)?.into());
+        for scheduling in schedulings(g) {
+            scheduling.auto_delay = delay;
+        }
+        Ok(())
+    }),
     ("vrrp_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or(DEFAULT_NFTABLES_TABLE.into()))),
@@ -213,16 +236,18 @@ pub static GLOBAL: Table<Global> = Table {
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
     unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
         checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs
-        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp max_auto_priority
-        min_auto_priority_delay bfd_priority bfd_no_swap bfd_rt_priority vrrp_cpu_affinity
-        checker_cpu_affinity bfd_cpu_affinity vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime
-        snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc
-        enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
-        dbus_no_interface_name umask vmac_addr_prefix reload_time_file reload_repeat reload_file
-        data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
+        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp bfd_priority bfd_no_swap
+        bfd_rt_priority bfd_cpu_affinity snmp_socket enable_snmp_vrrp enable_snmp_keepalived
+        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus
+        dbus_service_name dbus_no_interface_name umask vmac_addr_prefix reload_time_file reload_repeat
+        reload_file data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
         snmp_rs_stats_update_interval state_file_location stats_file_location json_file_location
         iproute_usr_dir iproute_etc_dir",
     needless: &[
+        (
+            "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",
+            "a thread that spins is found by the watchdog, and this limit would end all the others too",
+        ),
         ("vrrp_iptables vrrp_ipsets nftables_ifindex", "no_accept is done with plain nftables rules"),
         ("dynamic_interfaces", "interfaces may always come and go"),
         ("set_supplementary_groups", "scripts always get their user's groups"),
@@ -244,6 +269,18 @@ pub static GLOBAL: Table<Global> = Table {
 fn flush_on_stop(global: &mut Global, args: &mut Args<'_, '_>) -> Parsed {
     global.balancer.flush_at_stop = if args.has("VS") { false } else { args.flag()? };
     Ok(())
+}
+
+fn schedulings(global: &mut Global) -> [&mut Scheduling; 3] {
+    [&mut global.vrrp_scheduling, &mut global.checker_scheduling, &mut global.bfd_scheduling]
+}
+
+fn cpus(args: &mut Args<'_, '_>) -> Parsed<Vec<u16>> {
+    let mut cpus = Vec::new();
+    while cpus.is_empty() || args.peek().is_some() {
+        cpus.push(args.number(0..=LAST_CPU)?);
+    }
+    Ok(cpus)
 }
 
 fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {

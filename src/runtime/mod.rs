@@ -5,5 +5,6 @@ pub mod logger;
 pub mod mailbox;
 pub mod program;
 pub mod receipt;
+pub mod scheduler;
 mod syslog;
 pub mod watchdog;

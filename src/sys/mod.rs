@@ -15,6 +15,7 @@ pub mod process;
 pub mod procfs;
 pub mod raw;
 pub mod route;
+pub mod scheduling;
 pub mod signals;
 pub mod socket;
 pub mod spawn;

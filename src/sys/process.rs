@@ -2,18 +2,17 @@
 
 use std::ffi::{CStr, OsStr, c_char};
 use std::fs::{self, File};
+use std::io;
 use std::os::fd::{FromRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::OnceLock;
-use std::{io, ptr};
 
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
-use serde::{Deserialize, Serialize};
 
 use super::checked;
 
@@ -121,31 +120,6 @@ pub fn lock_memory(lock: bool) -> io::Result<()> {
         if lock { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) } else { libc::munlockall() }
     })
     .map(drop)
-}
-
-/// How the kernel schedules one thread.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Scheduling {
-    pub nice: Option<i8>,
-    pub real_time: Option<u8>,
-}
-
-impl Scheduling {
-    /// Changes the calling thread from `self` to `wanted`.
-    pub fn change_to(&mut self, wanted: Scheduling) -> io::Result<()> {
-        let old = std::mem::replace(self, wanted);
-        if wanted.real_time != old.real_time {
-            let priority: libc::c_int = wanted.real_time.unwrap_or(0).into();
-            let policy = if priority > 0 { libc::SCHED_RR } else { libc::SCHED_OTHER };
-            // SAFETY: the kernel's `sched_param` is one int. The system call acts on this thread.
-            checked(unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, ptr::from_ref(&priority)) })?;
-        }
-        if wanted.nice != old.nice {
-            // SAFETY: the call takes no pointers. On Linux it acts on this thread.
-            checked(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, wanted.nice.unwrap_or(0).into()) })?;
-        }
-        Ok(())
-    }
 }
 
 /// The effective capabilities as a bit set, if /proc tells.

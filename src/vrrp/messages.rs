@@ -14,7 +14,7 @@ use crate::model::config::Instance;
 use crate::model::holding::{Announcement, Holding, LinkAddress};
 use crate::model::vrrp::State;
 use crate::sys::clock::Moment;
-use crate::sys::process::Scheduling;
+use crate::sys::scheduling::Scheduling;
 
 /// Never reused, so a late message cannot reach the wrong instance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

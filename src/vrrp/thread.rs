@@ -3,7 +3,6 @@
 use std::io;
 use std::time::Duration;
 
-use log::warn;
 use mio::{Events, Token};
 
 use super::interface::{Interface, Kernel, Transmitter};
@@ -12,11 +11,10 @@ use super::{Command, Event};
 use crate::model::config::Instance;
 use crate::model::job::Job;
 use crate::runtime::mailbox::{RETRY, Reactor, Sender};
+use crate::runtime::scheduler::Scheduler;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{Alarm, Moment};
-use crate::sys::describe;
 use crate::sys::netlink::{Message, Netlink};
-use crate::sys::process::Scheduling;
 use crate::sys::raw::Inbox;
 
 const ALARM: Token = Token(10);
@@ -64,7 +62,7 @@ struct Thread {
     sockets: Sockets,
     alarm: Alarm,
     inbox: Inbox,
-    scheduling: Scheduling,
+    scheduler: Scheduler,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, name: Option<String>, events: Sender<Event>) -> io::Result<Sender<Command>> {
@@ -76,7 +74,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, name: Option<String>, events: Sender<Even
             sockets: Sockets { reactor, netlink: Netlink::route()?, wire: Wire::default() },
             alarm,
             inbox: Inbox::new(),
-            scheduling: Scheduling::default(),
+            scheduler: Scheduler::default(),
         });
         Ok(move || thread.run())
     })
@@ -102,7 +100,7 @@ impl Thread {
             self.interface.send_adverts(&mut self.sockets, now);
             while let Some(command) = self.sockets.reactor.take() {
                 if let Command::Update(update) = &command {
-                    self.reschedule(update.scheduling);
+                    self.scheduler.follow(&update.scheduling);
                 }
                 self.interface.obey(command, &mut self.sockets);
             }
@@ -122,7 +120,9 @@ impl Thread {
             self.alarm.set(deadline);
             self.interface.has_unsent_reports().then_some(RETRY)
         };
-        let now = self.sockets.reactor.wait_for(events, deadline.max(now), timeout);
+        let deadline = deadline.max(now);
+        let now = self.sockets.reactor.wait_for(events, deadline, timeout);
+        self.scheduler.note_delay(now - deadline);
         for event in events.iter() {
             self.sockets.wire.mark_unread(event.token().into());
         }
@@ -136,12 +136,5 @@ impl Thread {
         }
         let now = Moment::now();
         self.sockets.wire.receive(&mut self.inbox, &mut |datagram| self.interface.receive(&datagram, now))
-    }
-
-    fn reschedule(&mut self, wanted: Scheduling) {
-        if let Err(error) = self.scheduling.change_to(wanted) {
-            let name = self.interface.name();
-            warn!("cannot set the priority of VRRP on {name}: {}; it needs CAP_SYS_NICE", describe(&error));
-        }
     }
 }

@@ -28,6 +28,7 @@ mod scripts;
 mod signing;
 mod stalls;
 mod tracking;
+mod tuning;
 mod upgrading;
 mod vmacs;
 

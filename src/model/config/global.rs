@@ -11,7 +11,7 @@ use super::vrrp::Vrid;
 use super::{Command, InstanceOptions, RunAs, Secret};
 use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
-use crate::sys::process::Scheduling;
+use crate::sys::scheduling::Scheduling;
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Global {
@@ -48,6 +48,8 @@ pub struct Global {
     pub multicast: Multicast,
     #[serde(default)]
     pub delay_after_boot: Duration,
+    #[serde(default)]
+    pub bfd_scheduling: Scheduling,
 }
 
 /// The groups that adverts go to.

@@ -27,7 +27,7 @@ use crate::model::memory::{Identity, InstanceMemory};
 use crate::model::vrrp::State;
 use crate::model::{Map, Set};
 use crate::sys::clock::Moment;
-use crate::sys::process::Scheduling;
+use crate::sys::scheduling::Scheduling;
 use crate::vrrp::machine::Condition;
 use crate::vrrp::{Attachment, Command, Ending, Report, RouterId, Update};
 
@@ -199,8 +199,8 @@ impl Routers {
         };
         update.attachment =
             index.map(|index| Attachment { name: interface.clone(), index, incarnation: links.incarnation(index) });
-        update.scheduling = self.config.global.vrrp_scheduling;
-        let thread = Thread { attachment: update.attachment.clone(), scheduling: update.scheduling };
+        update.scheduling = self.config.global.vrrp_scheduling.clone();
+        let thread = Thread { attachment: update.attachment.clone(), scheduling: update.scheduling.clone() };
         let is_emptied =
             !update.removed.is_empty() && self.entries.iter().all(|entry| entry.spec.interface != interface);
         if is_emptied {

@@ -188,7 +188,7 @@ impl Services {
         let mut last_up = std::mem::take(&mut self.last_up);
         for spec in self.config.usable_servers() {
             let Some(entry) = self.entries.get_mut(&spec.name) else { continue };
-            let (tls, scheduling) = (prepared.tls.clone(), self.config.global.checker_scheduling);
+            let (tls, scheduling) = (prepared.tls.clone(), self.config.global.checker_scheduling.clone());
             let settings = Settings { spec: spec.clone(), tls, scheduling };
             let id = match &mut entry.checker {
                 Some(checker) if checker.settings.is_same_as(&settings) => continue,

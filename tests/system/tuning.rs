@@ -1,0 +1,33 @@
+//! The keywords that tune the daemon's processes and files.
+
+use crate::prelude::*;
+
+const SERVICE: &str = "virtual_server 192.0.2.100 80 {\nreal_server 127.0.0.1 81\n}\n";
+
+/// What ps(1) shows of the thread whose name starts so.
+fn thread(daemon: &Daemon, name: &str, column: &str) -> String {
+    let threads = daemon.host.sh(&format!("ps -Lo {column}=,comm= -p {}", daemon.worker()));
+    let mut rows = threads.lines().filter_map(|line| line.trim().split_once(' '));
+    rows.find(|(_, thread)| thread.trim().starts_with(name)).expect(&threads).0.to_owned()
+}
+
+#[test]
+fn threads_keep_to_their_processors_until_a_reload_frees_them() {
+    let (_lab, a) = lone();
+    let daemon =
+        a.start(&(quick(255, "") + SERVICE + "global_defs {\nvrrp_cpu_affinity 0 1023\nchecker_cpu_affinity 1023\n}"));
+    let allowed = |thread: &str| a.sh(&format!("grep Cpus_allowed_list /proc/{thread}/status"));
+    let vrrp = thread(&daemon, "vrrp", "tid");
+    assert_eq!(allowed(&vrrp), "Cpus_allowed_list:\t0\n");
+    daemon.logs("cannot set the processors of 'check 192.0.2.100:80/tcp'");
+    daemon.reload(&quick(255, ""));
+    assert_eq!(allowed(&vrrp), allowed("self"));
+}
+
+#[test]
+fn a_thread_that_runs_late_raises_its_priority_up_to_the_limit() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&(quick(255, "") + "global_defs {\nmax_auto_priority 2\nmin_auto_priority_delay 1\n}"));
+    eventually("it is raised", || thread(&daemon, "vrrp", "rtprio") == "2");
+    stays("no further", 1.0, || thread(&daemon, "vrrp", "rtprio") == "2");
+}
