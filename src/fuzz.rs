@@ -190,6 +190,27 @@ pub fn dns(bytes: &[u8]) {
     _ = crate::check::dns::judge_reply(id, bytes);
 }
 
+/// Each packet goes to one session, after a pause that its last byte gives.
+#[cfg(feature = "bfd")]
+pub fn bfd(bytes: &[u8]) {
+    use crate::bfd::machine::Machine;
+    use crate::bfd::packet::{LENGTH, Packet};
+    static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+        crate::config::load_bytes("".as_ref(), b"bfd_instance b { neighbor_ip 192.0.2.2 }", "").config
+    });
+    let crate::model::config::Subject::Bfd(spec) = &CONFIG.trackers[0].subject else { unreachable!() };
+    let mut now = crate::sys::clock::Moment(0);
+    let mut machine = Machine::new(spec.clone(), 1, now);
+    for chunk in bytes.chunks(LENGTH) {
+        let Ok(packet) = Packet::parse(chunk) else { continue };
+        assert_eq!(Packet::parse(&packet.to_bytes()), Ok(packet));
+        _ = machine.on_packet(packet, now);
+        now = now + std::time::Duration::from_millis(chunk[LENGTH - 1].into());
+        machine.on_timer(now);
+        assert!(machine.deadline() > now);
+    }
+}
+
 pub fn netlink(bytes: &[u8]) {
     let mut links = crate::plan::LinkCache::default();
     let framed = replies(bytes).map(|reply| (reply.kind, reply.body));
@@ -327,6 +348,8 @@ mod properties {
             for parser in [super::config, super::vrrp, super::http, super::dns, super::netlink] {
                 parser(&bytes);
             }
+            #[cfg(feature = "bfd")]
+            super::bfd(&bytes);
         }
 
         #[test]

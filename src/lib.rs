@@ -3,6 +3,8 @@
 //! The interface is the three programs and their manual pages. This library offers only their entry
 //! points; each takes the arguments that follow the program's name.
 
+#[cfg(feature = "bfd")]
+mod bfd;
 mod check;
 mod config;
 mod control;

@@ -9,7 +9,7 @@ const LAYERS: &[&[&str]] = &[
     &["runtime"],
     &["model"],
     &["config"],
-    &["vrrp", "check", "lvs", "notify", "control", "host", "track"],
+    &["vrrp", "check", "lvs", "notify", "control", "host", "track", "bfd"],
     &["plan"],
     &["daemon", "ctl", "genhash", "fuzz"],
     &["lib"],

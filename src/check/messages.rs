@@ -54,6 +54,11 @@ pub enum Command {
         request: RequestId,
         address: SocketAddr,
     },
+    /// The state of a BFD session.
+    Session {
+        name: String,
+        is_up: bool,
+    },
     Survey,
     Stop,
 }

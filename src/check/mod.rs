@@ -37,6 +37,7 @@ use outcome::{Failure, Outcome};
 pub use thread::{Senders, spawn};
 
 use crate::model::config::{self, Check, Method};
+use crate::sys::random;
 use crate::sys::socket::{self, Transport};
 
 /// Begins an attempt of `attempt.check`. It never blocks.
@@ -49,6 +50,7 @@ pub fn start<'a>(attempt: &Attempt<'a>) -> Result<Started<'a>, Failure> {
         Method::Udp(options) => udp::start(options, attempt),
         Method::Ping => ping::start(attempt),
         Method::Misc(options) => return Ok(Started::Script(&options.command)),
+        Method::Bfd(name) => return Ok(Started::Session(name)),
         Method::File(options) => return Ok(Started::File(&options.path)),
     };
     probe.map(Started::Probe)
@@ -60,6 +62,8 @@ pub enum Started<'a> {
     Script(&'a config::Command),
     /// The caller has it read, which may block, and gives the result to [`judge_file`].
     File(&'a Path),
+    /// The caller has been told whether this BFD session is up.
+    Session(&'a str),
 }
 
 /// An attempt under way. It never blocks, and does a bounded amount of work in one call.
@@ -115,9 +119,4 @@ impl Attempt<'_> {
             .reregister(&mut SourceFd(&socket.as_raw_fd()), self.token, Interest::READABLE | Interest::WRITABLE)
             .map_err(Failure::local)
     }
-}
-
-/// A number that an off-path sender cannot guess.
-fn random() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0u8)
 }

@@ -59,6 +59,8 @@ pub enum Failure {
     Script(Exit),
     #[error("the file holds {0}")]
     File(i64),
+    #[error("the session is down")]
+    Session,
     /// The trouble is on this machine, so it says nothing about the server.
     #[error("cannot check from here: {0}")]
     Local(String),

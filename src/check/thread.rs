@@ -11,7 +11,7 @@ use log::{debug, warn};
 use mio::{Events, Token};
 
 use super::file_reader::{self, Reading};
-use super::outcome::{Failure, Outcome};
+use super::outcome::{Failure, Outcome, Pass};
 use super::roster::{Roster, SlotId, Turnover};
 use super::verdict::Next;
 use super::{Attempt, CheckerId, Command, Event, News, Probe, Ready, Settings, Start, Started, judge_exit, judge_file};
@@ -104,6 +104,8 @@ struct Checker {
     /// What the writer last got.
     sent: Option<Vec<Member>>,
     local_failures: Throttle,
+    /// Whether each BFD session is up.
+    sessions: Map<String, bool>,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, start: Start, senders: Senders<'_>) -> io::Result<Sender<Command>> {
@@ -138,6 +140,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, start: Start, senders: Senders<'_>) -> io
                 unanswered: 0,
                 sent: None,
                 local_failures: Throttle::default(),
+                sessions: Map::default(),
             };
             drop((memory, in_table));
             checker.take_up(turnover, Moment::now());
@@ -202,6 +205,14 @@ impl Checker {
                 }
             }
             Command::Probe { request, address } => self.inquire(request, address, now),
+            Command::Session { name, is_up } => {
+                self.sessions.insert(name, is_up);
+                for id in 0..self.timings.len() {
+                    if self.roster.subject(id).is_some_and(|(_, check)| matches!(check.method, Method::Bfd(_))) {
+                        self.start(id, now);
+                    }
+                }
+            }
             Command::Survey => self.report(News::Surveyed(self.roster.survey())),
             Command::Stop => {}
         }
@@ -335,6 +346,13 @@ impl Checker {
                     Ok(()) => (Activity::Elsewhere(run), Moment::NEVER),
                     Err(error) => return self.finish(id, Err(Failure::local(error)), now),
                 },
+                Ok(Started::Session(name)) => {
+                    return match self.sessions.get(name) {
+                        Some(true) => self.finish(id, Ok(Pass::new("the session is up")), now),
+                        Some(false) => self.finish(id, Err(Failure::Session), now),
+                        None => self.reschedule(id, Moment::NEVER),
+                    };
+                }
                 Err(failure) => return self.finish(id, Err(failure), now),
             };
         if let Activity::Elsewhere(run) = activity {

@@ -197,6 +197,10 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
         }
         Ok(())
     }),
+    ("bfd_priority", |g, a| a.number(-20..=19).map(|v| g.bfd_scheduling.nice = Some(v))),
+    ("bfd_rt_priority", |g, a| a.number(1..=99).map(|v| g.bfd_scheduling.real_time = Some(v))),
+    ("bfd_cpu_affinity", |g, a| cpus(a).map(|v| g.bfd_scheduling.cpus = v)),
+    ("bfd_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("vrrp_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or(DEFAULT_NFTABLES_TABLE.into()))),
@@ -236,13 +240,12 @@ pub static GLOBAL: Table<Global> = Table {
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
     unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
         checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs
-        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp bfd_priority bfd_no_swap
-        bfd_rt_priority bfd_cpu_affinity snmp_socket enable_snmp_vrrp enable_snmp_keepalived
-        enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus
-        dbus_service_name dbus_no_interface_name umask vmac_addr_prefix reload_time_file reload_repeat
-        reload_file data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
-        snmp_rs_stats_update_interval state_file_location stats_file_location json_file_location
-        iproute_usr_dir iproute_etc_dir",
+        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp snmp_socket
+        enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2
+        enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name dbus_no_interface_name umask
+        vmac_addr_prefix reload_time_file reload_repeat reload_file data_use_instance json_version
+        use_symlink_paths snmp_vs_stats_update_interval snmp_rs_stats_update_interval
+        state_file_location stats_file_location json_file_location iproute_usr_dir iproute_etc_dir",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",

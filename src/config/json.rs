@@ -148,6 +148,7 @@ fn tracker(tracker: &Tracker) -> Value {
             ("fall", json!(script.fall)),
         ]),
         Subject::File(file) => object([("path", json!(file.path.display().to_string()))]),
+        Subject::Bfd(bfd) => object([("neighbor_ip", json!(bfd.path.neighbor_ip.to_string()))]),
         Subject::Process(process) => object([("process", json!(process.words))]),
     };
     object([

@@ -1,6 +1,7 @@
 //! Reads `keepalived.conf`: bytes, then expanded lines, then a tree, then the typed model.
 
 pub mod args;
+mod bfd;
 mod checks;
 mod command;
 mod decode;

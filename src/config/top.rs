@@ -23,8 +23,7 @@ struct Top {
 }
 
 static TOP: Table<Top> = Table {
-    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir bfd_instance
-        track_group",
+    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir track_group",
     needless: &[
         ("linkbeat_use_polling linkbeat_interfaces", "the kernel reports link changes"),
         ("child_wait_time", "there are no VRRP or checker processes"),
@@ -36,6 +35,7 @@ static TOP: Table<Top> = Table {
         ("track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_process", |_, a| define(TrackKind::Process, a)),
+        ("bfd_instance", |_, a| define(TrackKind::Bfd, a)),
         ("virtual_server_group", |t, a| t.services.read_group(a)),
         ("vrrp_instance", |t, a| t.routers.read_instance(a)),
         ("vrrp_sync_group", |t, a| t.routers.read_sync_group(a)),
@@ -86,9 +86,12 @@ enum Phase {
 fn phase(node: &Node<'_>) -> Phase {
     match node.words.first().map_or("", |word| word.text) {
         "global_defs" => Phase::Globals,
-        "vrrp_script" | "track_file" | "vrrp_track_file" | "vrrp_track_process" | "virtual_server_group" => {
-            Phase::Definitions
-        }
+        "vrrp_script"
+        | "track_file"
+        | "vrrp_track_file"
+        | "vrrp_track_process"
+        | "bfd_instance"
+        | "virtual_server_group" => Phase::Definitions,
         _ => Phase::Uses,
     }
 }

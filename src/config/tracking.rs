@@ -1,4 +1,4 @@
-//! Trackers (`vrrp_script`, `track_file`, `vrrp_track_process`) and the lists that use them.
+//! Trackers (`vrrp_script`, `track_file`, `vrrp_track_process`, `bfd_instance`) and the lists that use them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use crate::model::config::*;
 const MOST_WEIGHT: i32 = 254;
 
 /// The tables of trackers, for the spelling hints and the man-page check.
-pub fn tables() -> [&'static dyn Keywords; 6] {
-    [&TRACKS, &WEIGHT, &FILE_WEIGHT, &SCRIPT, &FILE, &PROCESS]
+pub fn tables() -> [&'static dyn Keywords; 7] {
+    [&TRACKS, &WEIGHT, &FILE_WEIGHT, &SCRIPT, &FILE, &PROCESS, &super::bfd::BFD]
 }
 
 pub static TRACKS: Table<Vec<Track>> = Table::of(&[
@@ -24,6 +24,7 @@ pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_script", |t, a| tracks(t, TrackKind::Script, a)),
     ("track_file", |t, a| tracks(t, TrackKind::File, a)),
     ("track_process", |t, a| tracks(t, TrackKind::Process, a)),
+    ("track_bfd", |t, a| tracks(t, TrackKind::Bfd, a)),
 ]);
 
 /// How many trackers a misspelt name is compared with.
@@ -47,7 +48,16 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
     args.list(&mut |entry| {
         let (name, mut weight) = match kind {
             TrackKind::Interface => (entry.interface()?, Weight { value: default_weight(kind), reverse: false }),
-            _ => reference(kind, entry).map(|tracker| (tracker.name.clone(), tracker.weight))?,
+            _ => {
+                let tracker = reference(kind, entry)?;
+                if matches!(&tracker.subject, Subject::Bfd(bfd) if !bfd.for_vrrp) {
+                    return Err(warning(
+                        format!("'{}' is for checkers only, so it is not tracked", tracker.name),
+                        "add 'vrrp' to it",
+                    ));
+                }
+                (tracker.name.clone(), tracker.weight)
+            }
         };
         if entry.has("weight")
             && let Err(problem) = read_weight(&mut weight, MOST_WEIGHT, entry)
@@ -150,7 +160,7 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 /// The weight of a tracker that gives none. 0 makes a failure a fault.
 fn default_weight(kind: TrackKind) -> i32 {
     match kind {
-        TrackKind::Interface | TrackKind::Script | TrackKind::Process => 0,
+        TrackKind::Interface | TrackKind::Script | TrackKind::Process | TrackKind::Bfd => 0,
         TrackKind::File => 1,
     }
 }
@@ -172,6 +182,7 @@ pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
             args.block(&mut [&mut PROCESS.on(&mut process), &mut PROCESS_WEIGHT.on(&mut weight)]);
             (!process.words.is_empty()).then_some(Subject::Process(process))
         }
+        TrackKind::Bfd => Some(Subject::Bfd(super::bfd::read(&mut WEIGHT.on(&mut weight), args)?)),
         _ => script(&mut weight, args).map(Subject::Script),
     };
     let subject = subject

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use serde_json::Number;
 
+use crate::model::bfd::SessionStatus;
 use crate::model::pool::Admin;
 use crate::model::problem::Kind;
 use crate::model::status::{InstanceStatus, ServerHealth, ServerStatus, ServiceStatus, Status};
@@ -88,6 +89,7 @@ pub fn render(status: &Status) -> String {
         page.sample(&label("interface", interface), count);
     }
     add_services(&mut page, &status.services);
+    add_sessions(&mut page, &status.bfd);
     page.text
 }
 
@@ -108,6 +110,20 @@ fn add_instances(page: &mut Page, instances: &[InstanceStatus]) {
     page.begin("vrrp_adverts_dropped_total", "Adverts that failed a receive check.");
     for Labelled { labels, item } in &all {
         for (reason, count) in &item.adverts_dropped {
+            page.sample(&format!("{labels},{}", label("reason", reason)), count);
+        }
+    }
+}
+
+fn add_sessions(page: &mut Page, sessions: &[SessionStatus]) {
+    let all: Vec<_> = sessions.iter().map(|item| Labelled { labels: label("name", &item.name), item }).collect();
+    page.each("bfd_up", "1 while the session is up.", &all, |item| flag(item.is_up()));
+    page.each("bfd_downs_total", "Times that it went down.", &all, |item| item.downs);
+    page.each("bfd_packets_sent_total", "Packets sent.", &all, |item| item.packets_sent);
+    page.each("bfd_packets_received_total", "Valid packets received.", &all, |item| item.packets_received);
+    page.begin("bfd_packets_dropped_total", "Packets that failed a receive check.");
+    for Labelled { labels, item } in &all {
+        for (reason, count) in &item.packets_dropped {
             page.sample(&format!("{labels},{}", label("reason", reason)), count);
         }
     }

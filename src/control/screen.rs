@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use serde_json::Number;
 
+use crate::model::bfd::SessionStatus;
 use crate::model::pool::Admin;
 use crate::model::problem::Problem;
 use crate::model::status::{InstanceStatus, ServerStatus, ServiceStatus, Status};
@@ -40,6 +41,10 @@ pub fn render(status: &Status) -> String {
     if !status.services.is_empty() {
         let rows = status.services.iter().flat_map(service_rows);
         screen += &table(["SERVER", "HEALTH", "WEIGHT", "CONNS", "LATENCY", "LAST FAILURE"], rows);
+    }
+    if !status.bfd.is_empty() {
+        let rows = status.bfd.iter().map(|session| session_row(session, status.time));
+        screen += &table(["BFD", "STATE", "FOR", "NEIGHBOUR", "DETECTION", "WHY"], rows);
     }
     if let Some(problems) = &status.problems {
         screen += &problem_list(problems);
@@ -157,6 +162,12 @@ fn whereabouts(instance: &InstanceStatus) -> String {
         text += &format!(" and {} more", others.len());
     }
     text
+}
+
+fn session_row(session: &SessionStatus, now: u64) -> Row {
+    let SessionStatus { name, state, neighbor, cause, .. } = session.clone();
+    let detection = or_dash(session.is_up().then(|| format!("{:.1}ms", session.detection_ms)));
+    Row::Cells([name, state, age(now, session.since), neighbor, detection, cause])
 }
 
 fn service_rows(service: &ServiceStatus) -> Vec<Row> {

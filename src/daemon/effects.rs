@@ -82,6 +82,7 @@ impl<'a> Executor<'a> {
                 self.control.offer(|| control::Command::Publish(protocol::Event { subject, text, time: unix_time() }));
             }
             Effect::Vrrp(interface, command) => self.threads.tell_vrrp(interface, command),
+            Effect::Bfd(command) => self.threads.tell_bfd(command),
             Effect::StartChecker(start) => self.threads.start_checker(*start),
             Effect::Checker(id, command) => self.threads.tell_checker(id, command),
             Effect::Writer(command) => self.threads.tell_writer(command),

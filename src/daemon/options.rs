@@ -26,6 +26,7 @@ usage: keepalived [options]
   -R, --dont-respawn        exit after a crash, instead of starting again
   -P, --vrrp                run only VRRP
   -C, --check               run only health checks and load balancing
+  -B, --no_bfd              run no BFD, so that its sessions count as down
   -V, --dont-release-vrrp   leave addresses and routes at a stop
   -I, --dont-release-ipvs   leave the load-balancing table at a stop
   -l, --log-console         log to standard error too
@@ -38,6 +39,7 @@ usage: keepalived [options]
   -p, --pid FILE            the pid file (/run/keepalived.pid)
   -r, --vrrp_pid FILE       write the worker's pid here (/run/vrrp.pid)
   -c, --checkers_pid FILE   the same (/run/checkers.pid)
+  -b, --bfd_pid FILE        the same (/run/bfd.pid)
   -u, --umask MASK          the umask, in octal
   -m, --core-dump           allow core dumps
   -M, --core-dump-pattern[=PATTERN]  and set the host's pattern for them meanwhile
@@ -90,6 +92,8 @@ pub struct Options {
     pub pid_file: PathBuf,
     pub vrrp_pid: Option<PathBuf>,
     pub checkers_pid: Option<PathBuf>,
+    pub bfd_pid: Option<PathBuf>,
+    pub no_bfd: bool,
     pub socket: Option<PathBuf>,
     pub umask: Option<u32>,
     pub core_dump: bool,
@@ -179,8 +183,9 @@ impl Options {
                 }
                 Short('v') | Long("version") => options.mode = Mode::Version,
                 Short('h') | Long("help") => options.mode = Mode::Help,
+                Short('B') | Long("no_bfd") => options.no_bfd = true,
                 // These ask for what this program does anyway.
-                Short('B' | 'X') | Long("no_bfd" | "all" | "release-vips" | "flush-log-file") => {}
+                Short('X') | Long("all" | "release-vips" | "flush-log-file") => {}
                 Short('x') | Long("snmp") => options.ignored.push("--snmp"),
                 Short('a') | Long("address-monitoring") => options.log_addresses = true,
                 Short('m') | Long("core-dump") => options.core_dump = true,
@@ -192,10 +197,7 @@ impl Options {
                     parser.value()?;
                     options.ignored.push("--snmp-agent-socket");
                 }
-                Short('b') | Long("bfd_pid") => {
-                    parser.value()?;
-                    options.ignored.push("--bfd_pid");
-                }
+                Short('b') | Long("bfd_pid") => options.bfd_pid = Some(directory.join(parser.value()?)),
                 Short('s') | Long("namespace") => {
                     return Err("--namespace is not supported; run it with 'ip netns exec'".into());
                 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::model::Map;
+use crate::model::bfd;
 use crate::model::config::Tracker;
 use crate::model::job::Job;
 use crate::notify::Scripts;
@@ -23,12 +24,13 @@ pub struct Threads {
     writer: Option<Sender<lvs::Command>>,
     folders: Map<PathBuf, Sender<Vec<PathBuf>>>,
     processes: Option<Sender<Vec<Arc<Tracker>>>>,
+    bfd: Option<Sender<bfd::Command>>,
 }
 
 impl Threads {
     pub fn new(watchdog: Watchdog<Job>, events: Sender<Event>, scripts: Scripts) -> Threads {
         let (interfaces, checkers, folders) = Default::default();
-        Threads { watchdog, events, scripts, interfaces, checkers, writer: None, folders, processes: None }
+        Threads { watchdog, events, scripts, interfaces, checkers, writer: None, folders, processes: None, bfd: None }
     }
 
     pub fn tell_vrrp(&mut self, interface: Option<String>, command: vrrp::Command) {
@@ -39,6 +41,18 @@ impl Threads {
         }
         let is_last = matches!(command, vrrp::Command::End(_));
         self.interfaces.extend(deliver(mailbox, command, is_last).map(|mailbox| (interface, mailbox)));
+    }
+
+    pub fn tell_bfd(&mut self, command: bfd::Command) {
+        #[cfg(feature = "bfd")]
+        let spawn = || crate::bfd::spawn(&self.watchdog, self.events.wrapping(Event::Bfd));
+        #[cfg(not(feature = "bfd"))]
+        let spawn = || Err(io::Error::other("this build has no BFD"));
+        if self.bfd.is_none() && matches!(command, bfd::Command::Configure(_)) {
+            self.bfd = self.check_start(Job::Bfd, spawn());
+        }
+        let is_last = matches!(command, bfd::Command::Stop | bfd::Command::HandOver);
+        self.bfd = deliver(self.bfd.take(), command, is_last);
     }
 
     pub fn start_checker(&mut self, start: check::Start) {

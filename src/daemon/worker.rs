@@ -51,7 +51,7 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
     for flag in &options.ignored {
         warn!("{flag} is not supported, and is ignored");
     }
-    if options.vrrp_pid.is_some() || options.checkers_pid.is_some() {
+    if options.vrrp_pid.is_some() || options.checkers_pid.is_some() || options.bfd_pid.is_some() {
         super::worker_pids::write(options, None, &watchdog);
     }
     let launch = Launch {
@@ -63,6 +63,7 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         keep_vrrp: options.keep_vrrp,
         keep_lvs: options.keep_lvs,
         log_addresses: options.log_addresses,
+        no_bfd: options.no_bfd,
     };
     let status = match Coordinator::start(options, launch, watchdog.clone(), heartbeats) {
         Ok(coordinator) => leave(options, Box::leak(coordinator).run(), &watchdog),

@@ -1,4 +1,4 @@
-//! The pid files of keepalived's VRRP and checker processes. The one worker stands for both.
+//! The pid files of keepalived's VRRP, checker and BFD processes. The one worker stands for all.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,13 +7,14 @@ use std::time::Duration;
 use log::warn;
 
 use super::options::Options;
-use crate::model::config::Config;
+use crate::model::config::{Config, TrackKind};
 use crate::model::job::Job;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::{describe, files, procfs};
 
 const VRRP: &str = "/run/vrrp.pid";
 const CHECKERS: &str = "/run/checkers.pid";
+const BFD: &str = "/run/bfd.pid";
 const READABLE_BY_ALL: u32 = 0o644;
 const WAIT: Duration = Duration::from_millis(250);
 
@@ -22,7 +23,12 @@ const WAIT: Duration = Duration::from_millis(250);
 pub fn write(options: &Options, config: Option<&Config>, watchdog: &Watchdog<Job>) {
     let has_vrrp = config.is_some_and(|config| !config.instances.is_empty());
     let has_checks = config.is_some_and(|config| !config.servers.is_empty());
-    let halves = [(options.vrrp_pid.clone(), VRRP, has_vrrp), (options.checkers_pid.clone(), CHECKERS, has_checks)];
+    let has_bfd = config.is_some_and(|config| config.trackers.iter().any(|spec| spec.kind() == TrackKind::Bfd));
+    let halves = [
+        (options.vrrp_pid.clone(), VRRP, has_vrrp),
+        (options.checkers_pid.clone(), CHECKERS, has_checks),
+        (options.bfd_pid.clone(), BFD, has_bfd),
+    ];
     let written = watchdog.within(WAIT, Job::PidFiles, move || {
         for (named, default, has_work) in halves {
             match named {
@@ -40,7 +46,7 @@ pub fn write(options: &Options, config: Option<&Config>, watchdog: &Watchdog<Job
 
 /// Call it once the worker has ended.
 pub fn remove(options: &Options) {
-    for (named, default) in [(&options.vrrp_pid, VRRP), (&options.checkers_pid, CHECKERS)] {
+    for (named, default) in [(&options.vrrp_pid, VRRP), (&options.checkers_pid, CHECKERS), (&options.bfd_pid, BFD)] {
         let unused = || Some(PathBuf::from(default)).filter(|_| !is_another_daemon_s(default));
         if let Some(path) = named.clone().or_else(unused) {
             _ = fs::remove_file(path);

@@ -36,6 +36,7 @@ pub enum Job {
     Fifo(PathBuf),
     #[cfg(feature = "smtp")]
     Mail,
+    Bfd,
     Control,
     Dump,
     Log,
@@ -64,6 +65,7 @@ impl fmt::Display for Job {
             Job::Fifo(path) => write!(f, "fifo {}", path.display()),
             #[cfg(feature = "smtp")]
             Job::Mail => f.write_str("mail"),
+            Job::Bfd => f.write_str("bfd"),
             Job::Control => f.write_str("control"),
             Job::Dump => f.write_str("dump"),
             Job::Log => f.write_str("log"),
@@ -95,6 +97,7 @@ impl Job {
             Job::Fifo(_) => "its file system or the name service does not answer, so its lines wait",
             #[cfg(feature = "smtp")]
             Job::Mail => "it waits for the name service or a file, so alerts wait",
+            Job::Bfd => "it waits for the kernel, so its neighbours take this host to be down",
             Job::Control => "keepalivedctl and the metrics get no answer",
             Job::Dump => "the file system does not answer, so the dump is not written",
             Job::Log => "syslog, the log file or standard error takes nothing, so lines wait",

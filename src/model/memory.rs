@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Map;
+use super::bfd::SessionMemory;
 use super::config::Instance;
 use super::config::stored::is_default;
 use super::notice::Notice;
@@ -23,6 +24,8 @@ pub struct Memory {
     pub untold: Vec<Notice>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub users: Vec<KnownUser>,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub bfd: Map<String, SessionMemory>,
 }
 
 impl Memory {

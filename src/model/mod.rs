@@ -1,6 +1,7 @@
 //! Plain data that the layers above share: the resolved configuration, states, the status, requests,
 //! and what is stored.
 
+pub mod bfd;
 pub mod config;
 pub mod dump;
 pub mod holding;

@@ -42,10 +42,11 @@ impl Kind {
     pub const MISMATCH: Kind = Kind::warning("mismatch");
     pub const SERVER_DOWN: Kind = Kind::warning("server_down");
     pub const STALLED_JOB: Kind = Kind::warning("stalled_job");
+    pub const BFD_DOWN: Kind = Kind::warning("bfd_down");
     pub const MAIL: Kind = Kind::warning("mail");
     pub const RELOAD_FAILED: Kind = Kind::warning("reload_failed");
 
-    pub const ALL: [Kind; 15] = [
+    pub const ALL: [Kind; 16] = [
         Kind::FAULT,
         Kind::RIVAL_MASTER,
         Kind::ADVERTS_REFUSED,
@@ -59,6 +60,7 @@ impl Kind {
         Kind::MISMATCH,
         Kind::SERVER_DOWN,
         Kind::STALLED_JOB,
+        Kind::BFD_DOWN,
         Kind::MAIL,
         Kind::RELOAD_FAILED,
     ];

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::bfd::SessionStatus;
 use super::pool::Admin;
 use super::problem::Problem;
 use super::vrrp::State;
@@ -16,6 +17,8 @@ use crate::sys::ipvs::Totals;
 /// The fields without a default tell a status from any other JSON object.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Status {
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bfd: Vec<SessionStatus>,
     pub dataplane: Option<String>,
     pub instances: Vec<InstanceStatus>,
     /// The worker's.
@@ -243,7 +246,7 @@ mod tests {
 
     #[test]
     fn fields_may_be_missing_or_unknown_but_not_all_of_them() {
-        let other = r#"{"bfd":[],"instances":[{"name":"A","new":1}],"pid":1,"services":[],"version":"9"}"#;
+        let other = r#"{"newer":[],"instances":[{"name":"A","new":1}],"pid":1,"services":[],"version":"9"}"#;
         assert_eq!(serde_json::from_str::<Status>(other).unwrap().instances[0].name, "A");
         assert!(serde_json::from_str::<Status>("{}").is_err());
     }

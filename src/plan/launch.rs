@@ -42,6 +42,8 @@ pub struct Launch {
     pub keep_lvs: bool,
     /// `-a`.
     pub log_addresses: bool,
+    /// `-B`.
+    pub no_bfd: bool,
 }
 
 /// The old world: what the last worker stored, and what the kernel has now.

@@ -14,6 +14,7 @@ use super::storage::{ConfigChange, Revision};
 use super::turn::Turn;
 use super::{Departure, Effect, World};
 use crate::control;
+use crate::model::bfd;
 use crate::model::job::Job;
 use crate::model::protocol::{Answer, RequestId};
 use crate::model::record::Owned;
@@ -263,6 +264,7 @@ impl World {
                 turn.push(Effect::FlushLog);
                 self.host.aim_at(Goal::Rest);
                 self.routers.end(Ending::HandOver, turn);
+                self.bfd.end(bfd::Command::HandOver, turn);
             }
             Step::Store if way == Way::Stop => {
                 self.outbox.log_unsent_mail(turn);
@@ -283,7 +285,7 @@ impl World {
     fn is_done(&self, step: Step) -> bool {
         let host_is_done = || self.host.is_settled() || self.host_is_stalled();
         match step {
-            Step::Resign | Step::HandOver => self.routers.have_ended(),
+            Step::Resign | Step::HandOver => self.routers.have_ended() && self.bfd.have_ended(),
             Step::Clean => {
                 let services_are_done =
                     self.launch.keep_lvs || self.services.has_released() || self.stalls.has(&Job::Writer);
@@ -314,6 +316,7 @@ impl World {
         self.placements = None;
         self.host.aim_at(Goal::Rest);
         self.trackers.end(turn);
+        self.bfd.end(bfd::Command::Stop, turn);
         self.routers.end(if self.launch.keep_vrrp { Ending::Keep } else { Ending::Release }, turn);
     }
 

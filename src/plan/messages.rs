@@ -11,6 +11,7 @@ use super::storage::{Snapshot, StoreError, Stored};
 use super::survey::Asker;
 use crate::config::Loaded;
 use crate::host::{Outcome, Task};
+use crate::model::bfd;
 use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::record::Record;
@@ -30,6 +31,8 @@ pub enum Event {
     Reload,
     Dump(Asker),
     Vrrp(vrrp::Event),
+    #[cfg_attr(not(feature = "bfd"), expect(dead_code))]
+    Bfd(bfd::Event),
     Checker(check::Event),
     Writer(lvs::Event),
     Notify(notify::Event),
@@ -68,6 +71,7 @@ pub enum Effect {
         text: String,
     },
     Vrrp(Option<String>, vrrp::Command),
+    Bfd(bfd::Command),
     StartChecker(Box<check::Start>),
     Checker(check::CheckerId, check::Command),
     Writer(lvs::Command),

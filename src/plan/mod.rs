@@ -4,6 +4,7 @@
 //! Events only change what the world knows. Each [`Event::Tick`] then compares that with what is wanted,
 //! so the order in which events arrive matters little.
 
+mod bfd;
 mod changes;
 mod debounce;
 mod dump;
@@ -89,6 +90,7 @@ pub struct World {
     placements: Option<Undelivered>,
     routers: routers::Routers,
     trackers: trackers::Trackers,
+    bfd: bfd::Sessions,
     services: services::Services,
     hooks: hooks::Hooks,
     /// Kept for the next worker, which may find the name service silent.
@@ -117,7 +119,7 @@ impl World {
     /// Makes the old world again, with no thread running, and sets out for the wanted one.
     pub fn new(launch: Launch, inheritance: Inheritance, time: Time) -> (World, Vec<Effect>) {
         let Inheritance { config, memory, record, kernel } = inheritance;
-        let Memory { mut instances, services, mut trackers, mut untold, mut users } = memory;
+        let Memory { mut instances, services, mut trackers, mut untold, mut users, mut bfd } = memory;
         let start = launch.start;
         if !start.keeps_roles() {
             for instance in instances.values_mut() {
@@ -128,6 +130,7 @@ impl World {
             trackers.clear();
             untold.clear();
             users.clear();
+            bfd.clear();
             services::Services::recall_for_first_start(services)
         } else {
             services::Services::recall(services)
@@ -146,6 +149,7 @@ impl World {
             placements: None,
             routers: routers::Routers::recall(instances),
             trackers: trackers::Trackers::recall(trackers),
+            bfd: bfd::Sessions::recall(bfd),
             services,
             hooks: hooks::Hooks::default(),
             users,
@@ -230,6 +234,7 @@ impl World {
             }
             Event::Dump(asker) => self.surveys.ask(asker),
             Event::Vrrp(event) => self.take_from_vrrp(event, turn),
+            Event::Bfd(event) => self.take_from_bfd(event, turn),
             Event::Checker(event) => self.take_from_checker(event, turn),
             Event::Writer(event) => self.take_from_writer(event, turn),
             Event::Notify(event) => self.take_from_notifier(event, turn),
@@ -267,6 +272,9 @@ impl World {
             self.trackers.reader_stalled(&stall.job);
         }
         self.trackers.beat(turn);
+        if std::mem::take(&mut self.bfd.is_incomplete) {
+            self.configure_bfd(trackers::Occasion::Reload, turn);
+        }
         self.routers.beat();
         self.services.beat();
         self.host.beat();
@@ -344,6 +352,7 @@ impl World {
         match &job {
             Job::Vrrp(interface) => self.routers.thread_failed(interface),
             Job::Checker(name) => self.services.checker_failed(name, &mut self.ownership, turn),
+            Job::Bfd => self.bfd_thread_failed(turn),
             Job::Writer => self.services.writer_failed(),
             _ => self.trackers.reader_failed(&job),
         }
@@ -455,6 +464,7 @@ impl World {
             trackers: self.trackers.memory(),
             untold: self.outbox.untold(),
             users: self.users.clone(),
+            bfd: self.bfd.memory.clone(),
         }
     }
 }

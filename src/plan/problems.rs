@@ -81,6 +81,17 @@ impl World {
         problems.extend(status.services.iter().flat_map(of_service));
         problems.extend(self.routers.entries().iter().flat_map(|entry| &entry.problems.0).cloned());
         problems.extend(self.balancer_problems.0.iter().chain(&self.mail_problems.0).cloned());
+        for session in status.bfd.iter().filter(|session| !session.is_up()) {
+            let remedy = format!(
+                "mend that; {} must run BFD towards this host, and UDP port 3784 (multihop: 4784) pass both ways",
+                session.neighbor
+            );
+            problems.push(Kind::BFD_DOWN.of(
+                &session.name,
+                format!("the BFD session is down: {}", session.cause),
+                &remedy,
+            ));
+        }
         for stall in &status.stalled {
             let text = format!("STALLED for {}s: {}", stall.seconds, stall.cause);
             problems.push(Kind::STALLED_JOB.of(&stall.job, text, STALL_REMEDY));

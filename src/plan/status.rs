@@ -46,6 +46,7 @@ impl World {
             services: self.services.entries().map(|entry| self.service(entry, findings)).collect(),
             stalled: self.stalled_jobs(turn.now),
             problems: None,
+            bfd: findings.bfd.clone(),
         };
         Status { problems: Some(self.problems(&status)), ..status }
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::turn::Turn;
 use super::{Effect, World};
 use crate::control::{self, Dump, Reply};
+use crate::model::bfd;
 use crate::model::job::Job;
 use crate::model::protocol::RequestId;
 use crate::model::{Map, Set};
@@ -28,6 +29,7 @@ pub struct Findings {
     pub interfaces: Vec<vrrp::Survey>,
     pub services: Map<String, check::Survey>,
     pub kernel: Option<lvs::Survey>,
+    pub bfd: Vec<bfd::SessionStatus>,
 }
 
 impl Findings {
@@ -74,6 +76,7 @@ impl World {
             _ if self.stalls.has(job) => false,
             Job::Vrrp(interface) => self.routers.has_thread(interface),
             Job::Checker(name) => self.services.has_checker(name),
+            Job::Bfd => self.bfd.has_thread,
             Job::Writer => !self.stalls.has(&Job::Traffic),
             _ => true,
         };
@@ -88,6 +91,10 @@ impl World {
             // Dumps hold no services, and some of their readers do not wait.
             if askers.iter().any(|asker| matches!(asker, Asker::Client(_))) {
                 awaited.extend(self.services.survey(self.stalls.jobs(), turn));
+                if self.bfd.has_thread && !self.stalls.has(&Job::Bfd) {
+                    turn.push(Effect::Bfd(bfd::Command::Survey));
+                    awaited.insert(Job::Bfd);
+                }
             }
             turn.progressed |= awaited.is_empty();
             let deadline = turn.now + LONGEST_WAIT;

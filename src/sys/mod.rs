@@ -19,6 +19,8 @@ pub mod scheduling;
 pub mod signals;
 pub mod socket;
 pub mod spawn;
+#[cfg(feature = "bfd")]
+pub mod udp;
 
 use std::io;
 
@@ -58,4 +60,9 @@ pub fn describe_errno(errno: i32) -> String {
 /// This machine's host name.
 pub fn hostname() -> String {
     nix::unistd::gethostname().map_or_else(|_| "localhost".into(), |name| name.to_string_lossy().into_owned())
+}
+
+/// A number that an off-path sender cannot guess.
+pub fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0u8)
 }

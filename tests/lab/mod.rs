@@ -8,6 +8,7 @@ pub mod capture;
 pub mod case_study;
 pub mod certificates;
 pub mod daemon;
+pub mod frr;
 pub mod monitor;
 pub mod relay;
 pub mod servers;

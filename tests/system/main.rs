@@ -6,6 +6,7 @@ mod lab;
 
 mod alerts;
 mod balancing;
+mod bfd;
 mod checks;
 mod control;
 mod election;

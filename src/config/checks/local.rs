@@ -1,4 +1,4 @@
-//! The keywords of the checks that ask this machine: `MISC_CHECK` and `FILE_CHECK`.
+//! The keywords of the checks that ask this machine: `MISC_CHECK`, `FILE_CHECK` and `BFD_CHECK`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -66,4 +66,19 @@ pub(super) fn file(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
         return Err(warning("this FILE_CHECK is ignored, because it has no track_file", "add one"));
     };
     Ok(Method::File(FileCheck { path, weight: draft.weight.unwrap_or_default() }))
+}
+
+pub static BFD: Table<Option<String>> = Table::of(&[("name", |name, a| {
+    let tracker = reference(TrackKind::Bfd, a)?;
+    if matches!(&tracker.subject, Subject::Bfd(bfd) if !bfd.for_checks) {
+        return Err(warning(format!("'{}' is for VRRP only", tracker.name), "add 'checker' to it"));
+    }
+    *name = Some(tracker.name.clone());
+    Ok(())
+})]);
+
+pub(super) fn bfd(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
+    let mut name = None;
+    common.read_block(args, &mut BFD.on(&mut name));
+    name.map(Method::Bfd).ok_or_else(|| warning("this BFD_CHECK is ignored, because it has no usable name", "add one"))
 }

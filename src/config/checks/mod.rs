@@ -20,7 +20,6 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const FILE_PERIOD: Duration = Duration::from_millis(500);
 
 pub static CHECKS: Table<Vec<CheckDraft>> = Table {
-    unsupported: "BFD_CHECK",
     ..Table::of(&[
         ("TCP_CHECK", |c, a| add(c, a, network::tcp)),
         ("HTTP_GET", |c, a| add(c, a, http::plain)),
@@ -31,11 +30,12 @@ pub static CHECKS: Table<Vec<CheckDraft>> = Table {
         ("PING_CHECK", |c, a| add(c, a, network::ping)),
         ("MISC_CHECK", |c, a| add(c, a, local::misc)),
         ("FILE_CHECK", |c, a| add(c, a, local::file)),
+        ("BFD_CHECK", |c, a| add(c, a, local::bfd)),
     ])
 };
 
 /// The tables of checks, for the spelling hints and the man-page check.
-pub fn tables() -> [&'static dyn Keywords; 10] {
+pub fn tables() -> [&'static dyn Keywords; 11] {
     [
         &CHECKS,
         &TIMING,
@@ -47,6 +47,7 @@ pub fn tables() -> [&'static dyn Keywords; 10] {
         &network::UDP,
         &local::MISC,
         &local::FILE,
+        &local::BFD,
     ]
 }
 
@@ -146,7 +147,7 @@ impl CheckDraft {
         let CheckDraft { method, at, common: Common { connection, options, script_timeout } } = self;
         let Connection { ip, port, mut origin } = connection;
         let target = SocketAddr::new(ip.unwrap_or(server.ip()), port.unwrap_or(server.port()));
-        let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_));
+        let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_) | Method::Bfd(_));
         if needs_port && target.port() == 0 {
             let kind = method.keyword();
             findings.add(at, warning(format!("this {kind} will fail, because it has no port"), "add connect_port"));
@@ -169,7 +170,8 @@ impl CheckDraft {
             virtualhost: options.virtualhost,
             alpha: options.alpha.unwrap_or(false),
             timeout,
-            retry: options.retry.unwrap_or(default_retry(&method)),
+            // The session has had its own tries.
+            retry: options.retry.filter(|_| !matches!(method, Method::Bfd(_))).unwrap_or(default_retry(&method)),
             retry_delay: options.retry_delay.unwrap_or(default_retry_delay(&method, delay_loop)),
             warmup: options.warmup,
             period: if matches!(method, Method::File(_)) { FILE_PERIOD } else { delay_loop },
@@ -181,7 +183,7 @@ impl CheckDraft {
 
 fn default_retry(method: &Method) -> u32 {
     match method {
-        Method::Misc(_) | Method::File(_) => 0,
+        Method::Misc(_) | Method::File(_) | Method::Bfd(_) => 0,
         Method::Dns(_) => 3,
         Method::Tcp | Method::Http(_) | Method::Smtp(_) | Method::Udp(_) | Method::Ping => 1,
     }

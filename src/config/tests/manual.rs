@@ -42,7 +42,7 @@ fn keywords_without_effect_are_listed_in_the_manual_and_the_migration_guide() {
 }
 
 #[test]
-#[cfg(feature = "smtp")]
+#[cfg(all(feature = "smtp", feature = "bfd"))]
 fn every_block_has_an_example_and_the_examples_load_with_no_warning() {
     let sections: Vec<&str> = CONF.split(".Sh ").skip_while(|section| !section.starts_with("GLOBAL_DEFS")).collect();
     let mut file = String::new();

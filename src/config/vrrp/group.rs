@@ -23,7 +23,6 @@ pub struct GroupDraft {
 }
 
 pub static GROUP: Table<GroupDraft> = Table {
-    unsupported: "track_bfd",
     ..Table::of(&[
         ("group", |g, a| a.words(|entry| entry.text(), &mut g.members)),
         ("sync_group_tracking_weight", |g, a| a.flag().map(|v| g.member_weights = v)),

@@ -90,7 +90,7 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "vrf use_ipvlan use_vmac_addr track_bfd",
+    unsupported: "vrf use_ipvlan use_vmac_addr",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),

@@ -57,6 +57,7 @@ pub fn render(facts: &Facts) -> String {
         (TrackKind::Script, "VRRP Scripts"),
         (TrackKind::File, "VRRP Track files"),
         (TrackKind::Process, "VRRP Track processes"),
+        (TrackKind::Bfd, "VRRP Track BFDs"),
     ] {
         let is_tracked = |name: &str| {
             facts.routers.iter().any(|router| words::tracks(&router.spec, kind).any(|track| track.name == name))
@@ -155,6 +156,7 @@ fn lists(page: &mut Page, router: &RouterFacts) {
     page.list("Tracked scripts :", &tracks(spec, TrackKind::Script, ""));
     page.list("Tracked files :", &tracks(spec, TrackKind::File, ","));
     page.list("Tracked processes :", &tracks(spec, TrackKind::Process, ","));
+    page.list("Tracked BFDs :", &tracks(spec, TrackKind::Bfd, ":"));
 }
 
 fn tracks(spec: &Instance, kind: TrackKind, comma: &str) -> Vec<String> {
@@ -190,6 +192,11 @@ fn tracker(page: &mut Page, spec: &Tracker, facts: &Facts) {
             page.field("File", file.path.display());
             page.field("Status", reading);
             page.field("Weight", weight(spec.weight));
+        }
+        Subject::Bfd(_) => {
+            page.line(1, &format!("VRRP Track BFD = {}", spec.name));
+            page.field("Weight", weight(spec.weight));
+            page.field("Bfd is", if reading == 0 { "down" } else { "up" });
         }
         Subject::Process(_) => {
             page.line(1, &format!("VRRP Track process = {}", spec.name));

@@ -53,6 +53,8 @@ pub enum Method {
     Ping,
     Misc(Box<MiscCheck>),
     File(FileCheck),
+    /// With the name of a `bfd_instance`.
+    Bfd(String),
 }
 
 impl Method {
@@ -67,6 +69,7 @@ impl Method {
             Method::Ping => "PING_CHECK",
             Method::Misc(_) => "MISC_CHECK",
             Method::File(_) => "FILE_CHECK",
+            Method::Bfd(_) => "BFD_CHECK",
         }
     }
 
@@ -80,6 +83,7 @@ impl Method {
             Method::Udp(udp) if udp.reply.is_some() => "the configured reply".into(),
             Method::Udp(_) => "no ICMP error".into(),
             Method::Ping => "an echo reply".into(),
+            Method::Bfd(name) => format!("the BFD session {name} to be up"),
             Method::Misc(misc) if misc.dynamic => format!("exit status other than 1 from {}", misc.command.program()),
             Method::Misc(misc) => format!("exit status 0 from {}", misc.command.program()),
             Method::File(file) if file.adjusts_weight() => format!("a number in {}", file.path.display()),

@@ -50,7 +50,8 @@ pub struct Config {
 
 impl Config {
     pub fn is_empty(&self) -> bool {
-        self.instances.is_empty() && self.servers.is_empty() && self.statics == Resources::default()
+        let has_bfd = self.trackers.iter().any(|tracker| tracker.kind() == TrackKind::Bfd);
+        !has_bfd && self.instances.is_empty() && self.servers.is_empty() && self.statics == Resources::default()
     }
 
     /// The virtual servers that have something to balance.

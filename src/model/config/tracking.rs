@@ -1,5 +1,6 @@
 //! Trackers, and the references that instances make to them.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ pub enum TrackKind {
     Script,
     File,
     Process,
+    Bfd,
 }
 
 impl TrackKind {
@@ -24,6 +26,7 @@ impl TrackKind {
             TrackKind::Script => "script",
             TrackKind::File => "file",
             TrackKind::Process => "process",
+            TrackKind::Bfd => "bfd",
         }
     }
 }
@@ -55,6 +58,7 @@ pub enum Subject {
     Script(TrackedScript),
     File(TrackedFile),
     Process(TrackedProcess),
+    Bfd(Bfd),
 }
 
 impl Tracker {
@@ -63,6 +67,7 @@ impl Tracker {
             Subject::Script(_) => TrackKind::Script,
             Subject::File(_) => TrackKind::File,
             Subject::Process(_) => TrackKind::Process,
+            Subject::Bfd(_) => TrackKind::Bfd,
         }
     }
 }
@@ -107,4 +112,30 @@ pub struct TrackedProcess {
     pub most: Option<u32>,
     pub up_delay: Duration,
     pub down_delay: Duration,
+}
+
+/// A `bfd_instance`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bfd {
+    pub path: BfdPath,
+    pub min_rx: Duration,
+    pub min_tx: Duration,
+    pub idle_tx: Duration,
+    pub multiplier: u8,
+    pub passive: bool,
+    pub ttl: u8,
+    /// How far below `ttl` that of a received packet may be.
+    pub max_hops: u8,
+    pub for_vrrp: bool,
+    pub for_checks: bool,
+}
+
+/// If any of this changes, it is another session.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BfdPath {
+    pub neighbor_ip: IpAddr,
+    /// The zone of a link-local neighbour.
+    pub interface: Option<String>,
+    pub source_ip: Option<IpAddr>,
+    pub multihop: bool,
 }

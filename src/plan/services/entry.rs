@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::check::{CheckerId, Command, QuorumChange, ServerChange, Settings};
 use crate::model::Set;
-use crate::model::config::{RealServer, VirtualServer};
+use crate::model::config::{Method, RealServer, VirtualServer};
 use crate::model::memory::{ServerMemory, ServiceMemory};
 use crate::model::pool::Health;
 use crate::plan::Effect;
@@ -146,6 +146,15 @@ impl Entry {
         }
         if reached || !first || self.spec.sorry.is_some() {
             notices.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
+        }
+    }
+
+    /// Tells the checker, if it has a `BFD_CHECK` of that session.
+    pub fn tell_session(&self, name: &str, is_up: bool, turn: &mut Turn) {
+        let Some(checker) = &self.checker else { return };
+        let mut checks = checker.settings.spec.servers.iter().flat_map(|server| &server.checks);
+        if checks.any(|check| matches!(&check.method, Method::Bfd(own) if own == name)) {
+            turn.push(Effect::Checker(checker.id, Command::Session { name: name.to_owned(), is_up }));
         }
     }
 

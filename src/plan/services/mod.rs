@@ -69,6 +69,8 @@ pub struct Services {
     pub unserved: Map<IpAddr, String>,
     /// `lvs_flush` has yet to be obeyed.
     flush_first: bool,
+    /// Whether each BFD session is up.
+    sessions: Map<String, bool>,
 }
 
 impl Services {
@@ -214,6 +216,17 @@ impl Services {
                 }
             };
             *self.unanswered.entry(id).or_default() += 1;
+            for (name, &is_up) in &self.sessions {
+                entry.tell_session(name, is_up, turn);
+            }
+        }
+    }
+
+    pub fn take_session(&mut self, name: &str, is_up: bool, turn: &mut Turn) {
+        if self.sessions.insert(name.to_owned(), is_up) != Some(is_up) {
+            for entry in self.entries.values() {
+                entry.tell_session(name, is_up, turn);
+            }
         }
     }
 

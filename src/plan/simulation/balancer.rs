@@ -59,7 +59,9 @@ impl Checkers {
             }
             check::Command::Survey => sent.tell(id, News::Surveyed(roster.survey())),
             check::Command::Stop => _ = self.0.remove(&id),
-            check::Command::Suspend(_) | check::Command::Probe { .. } => panic!("no site asks for this"),
+            check::Command::Suspend(_) | check::Command::Session { .. } | check::Command::Probe { .. } => {
+                panic!("no site asks for this")
+            }
         }
         sent
     }

@@ -20,7 +20,7 @@ use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
 use crate::sys::files::NumberError;
 use crate::track::{Command, Event};
-use watch::{BAD, Running, Silence, Watch};
+use watch::{BAD, GOOD, Running, Silence, Watch};
 use weights::{Consequence, consequence};
 
 /// Takes any priority but an owner's down to 1.
@@ -74,10 +74,10 @@ fn folder_of(path: &Path) -> PathBuf {
     path.parent().unwrap_or(path).to_owned()
 }
 
-/// The job that gives a tracker its results. Scripts have one each.
+/// The job that gives a tracker its results. Scripts have one each, and BFD has its own plan.
 fn reader_of(tracker: &Tracker) -> Option<Job> {
     match &tracker.subject {
-        Subject::Script(_) => None,
+        Subject::Script(_) | Subject::Bfd(_) => None,
         Subject::File(file) => Some(Job::Files(folder_of(&file.path))),
         Subject::Process(_) => Some(Job::Processes),
     }
@@ -108,7 +108,9 @@ impl Trackers {
         let used: Set<(TrackKind, &str)> = tracks.map(|track| (track.kind, &*track.name)).collect();
         let mut old = std::mem::take(&mut self.watches);
         let recalled = std::mem::take(&mut self.recalled);
-        for spec in config.trackers.iter().filter(|spec| used.contains(&(spec.kind(), &*spec.name))) {
+        // A BFD session runs for the neighbour's sake too.
+        let is_run = |spec: &&Arc<Tracker>| spec.kind() == TrackKind::Bfd || used.contains(&(spec.kind(), &*spec.name));
+        for spec in config.trackers.iter().filter(is_run) {
             let key = (spec.kind(), spec.name.clone());
             let watch = match old.remove(&key) {
                 Some(watch) => revise(watch, spec, turn),
@@ -223,6 +225,13 @@ impl Trackers {
         }
     }
 
+    pub fn take_session(&mut self, name: &str, is_up: bool, cause: &str, turn: &mut Turn) {
+        if let Some(watch) = self.watches.get_mut(&(TrackKind::Bfd, name.to_owned())) {
+            let (reading, detail) = if is_up { (GOOD, "is UP".into()) } else { (BAD, format!("is DOWN: {cause}")) };
+            self.changed |= watch.set(reading, detail, turn);
+        }
+    }
+
     /// No instance waits any longer for a tracker of this job.
     pub fn reader_stalled(&mut self, job: &Job) {
         for watch in self.watches.values_mut().filter(|watch| reader_of(&watch.spec).as_ref() == Some(job)) {
@@ -308,13 +317,15 @@ impl Assessment {
 fn path_of(tracker: &Arc<Tracker>) -> Option<PathBuf> {
     match &tracker.subject {
         Subject::File(file) => Some(file.path.clone()),
-        Subject::Script(_) | Subject::Process(_) => None,
+        Subject::Script(_) | Subject::Process(_) | Subject::Bfd(_) => None,
     }
 }
 
 fn begin(spec: &Arc<Tracker>, recalled: Option<i64>, occasion: Occasion, now: Moment) -> Watch {
     let Subject::Script(script) = &spec.subject else {
-        let mut watch = Watch::new(spec.clone(), recalled, Silence::Awaited);
+        let is_settling = spec.kind() == TrackKind::Bfd && occasion != Occasion::FirstStart;
+        let mut watch =
+            Watch::new(spec.clone(), recalled, if is_settling { Silence::Ignored } else { Silence::Awaited });
         watch.is_late_addition = occasion == Occasion::Reload;
         return watch;
     };

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::model::config::{Subject, TrackedProcess, Tracker};
+use log::Level;
+
+use crate::model::config::{Subject, TrackKind, TrackedProcess, Tracker};
 use crate::model::script::{Exit, RunId};
 use crate::plan::turn::Turn;
 use crate::sys::clock::Moment;
 
-const GOOD: i64 = 1;
+pub const GOOD: i64 = 1;
 pub const BAD: i64 = 0;
 
 /// Why a tracker has no reading.
@@ -78,7 +80,8 @@ impl Watch {
         self.dissent = None;
         let is_news = std::mem::take(&mut self.is_presumed) || self.reading != Some(reading);
         if is_news {
-            turn.event(&self.label(), &detail);
+            let is_loss = self.spec.kind() == TrackKind::Bfd && reading == BAD;
+            turn.event_at(if is_loss { Level::Warn } else { Level::Info }, &self.label(), &detail);
             turn.memory_changed = true;
         }
         let changed = is_news || detail != self.detail;
