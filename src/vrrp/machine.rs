@@ -250,9 +250,7 @@ impl Machine {
             return Actions::default();
         }
         if self.state == State::Master {
-            let silence_allowed = |rival| self.rules.interval * self.rules.down_adverts.into() + self.skew_of(rival);
-            if self.rules.late_master_yields_to.is_some_and(|rival| now - self.advertised_at > silence_allowed(rival)) {
-                self.enter(State::Backup, Cause::Late, now);
+            if self.steps_down_if_late(now) {
                 return Actions::default();
             }
             return self.advertise(now);
@@ -275,6 +273,7 @@ impl Machine {
     }
 
     pub fn on_advert(&mut self, heard: Heard, now: Moment) -> Actions {
+        self.steps_down_if_late(now);
         match self.state {
             State::Master if self.rules.owner_ignores_adverts && self.priority() == Priority::OWNER => {
                 Actions::default()
@@ -286,6 +285,16 @@ impl Machine {
             }
             State::Init | State::Fault => Actions::default(),
         }
+    }
+
+    fn steps_down_if_late(&mut self, now: Moment) -> bool {
+        let silence_allowed = |rival| self.rules.interval * self.rules.down_adverts.into() + self.skew_of(rival);
+        let is_late = self.state == State::Master
+            && self.rules.late_master_yields_to.is_some_and(|rival| now - self.advertised_at > silence_allowed(rival));
+        if is_late {
+            self.enter(State::Backup, Cause::Late, now);
+        }
+        is_late
     }
 
     fn would_preempt(&self, heard: Heard) -> bool {
