@@ -24,7 +24,7 @@ pub enum Cause {
     Silence,
     #[error("the neighbour has lost the session")]
     Lost,
-    #[error("the neighbour has shut the session down")]
+    #[error("the neighbour has shut the session down, which is no failure")]
     ShutDown,
 }
 
@@ -54,6 +54,8 @@ pub struct Machine {
     /// Until then, only a session that is seen to be up has a verdict.
     settling_until: Option<Moment>,
     jitter: u32,
+    /// The neighbour has shut a working session down. That says nothing about the path (RFC 5882, section 3.2).
+    is_excused: bool,
 }
 
 /// A neighbour that has not been heard may be sent packets at any pace.
@@ -81,6 +83,7 @@ impl Machine {
             is_expiry_extended: false,
             settling_until: None,
             jitter: discriminator,
+            is_excused: false,
         }
     }
 
@@ -88,8 +91,12 @@ impl Machine {
         self.settling_until = Some(now + SETTLING);
     }
 
-    /// Carries on a session that another worker had up.
+    /// Carries on a session that another worker counted as up. With no discriminator, it was shut down.
     pub fn resume(&mut self, remote_discriminator: u32, now: Moment) {
+        if remote_discriminator == 0 {
+            self.is_excused = true;
+            return self.enter(State::Down, Cause::ShutDown, packet::NO_DIAGNOSTIC);
+        }
         self.remote.my_discriminator = remote_discriminator;
         self.expiry = now + SETTLING;
         self.allow_settling(now);
@@ -114,7 +121,7 @@ impl Machine {
     }
 
     pub fn is_up(&self) -> Option<bool> {
-        self.settling_until.is_none().then_some(self.state == State::Up)
+        (self.is_excused || self.settling_until.is_none()).then_some(self.is_excused || self.state == State::Up)
     }
 
     pub fn send_interval(&self) -> Duration {
@@ -166,6 +173,11 @@ impl Machine {
     }
 
     fn enter(&mut self, state: State, cause: Cause, diagnostic: u8) {
+        self.is_excused = match cause {
+            Cause::ShutDown => self.is_excused || self.state == State::Up,
+            Cause::Start | Cause::OneWay => self.is_excused,
+            Cause::Answered | Cause::Silence | Cause::Lost => false,
+        };
         self.state = state;
         self.cause = cause;
         self.diagnostic = diagnostic;

@@ -171,9 +171,11 @@ impl Neighbour {
     }
 
     fn memory(&self) -> Option<SessionMemory> {
-        let [local_discriminator, remote_discriminator] = self.machine.discriminators();
+        let [local_discriminator, remote] = self.machine.discriminators();
+        let is_up = self.machine.state() == State::Up;
+        let remote_discriminator = if is_up { remote } else { 0 };
         let memory = SessionMemory { local_discriminator, remote_discriminator, source_port: self.source_port };
-        (self.machine.state() == State::Up).then_some(memory)
+        (is_up || self.machine.is_up() == Some(true)).then_some(memory)
     }
 
     /// `None` if the coordinator knows it all.

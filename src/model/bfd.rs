@@ -39,7 +39,7 @@ pub struct Report {
     /// `None` while it is too early to tell.
     pub is_up: Option<bool>,
     pub cause: String,
-    /// Set while the session is up.
+    /// Set while the session counts as up.
     pub memory: Option<SessionMemory>,
 }
 
@@ -47,6 +47,7 @@ pub struct Report {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionMemory {
     pub local_discriminator: u32,
+    /// 0 if the neighbour has shut the session down.
     pub remote_discriminator: u32,
     pub source_port: u16,
 }

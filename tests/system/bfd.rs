@@ -73,23 +73,29 @@ fn frr_over_one_hop_and_several_in_both_families() {
 }
 
 #[test]
-fn keepalived_follows_a_stop_but_not_a_restart() {
+fn beside_keepalived_only_a_lost_path_is_a_failure() {
     for (own, other) in [("192.0.2.1", "192.0.2.2"), ("2001:db8::1", "2001:db8::2")] {
-        let Pair { lab: _lab, a, b, .. } = Pair::new();
+        let Pair { lab, a, b, .. } = Pair::new();
         let theirs = renamed(&quick(255, "track_bfd {\nb\n}\nvirtual_ipaddress {\n192.0.2.101\n}"), "A", 52);
         let peer = b.start_peer(&(session("b", own, "") + &theirs));
         let daemon = a.start(&(session("b", other, "weight -30") + &quick(100, "track_bfd { b }")));
         b.gains("192.0.2.101");
         eventually("the weight is back", || a.instance("A")["effective_priority"] == 100);
-        let faults = peer.log().matches("FAULT").count();
         restart_slowly(&daemon);
-        stays("keepalived has noticed nothing", 1.5, || peer.log().matches("FAULT").count() == faults);
-        daemon.stop();
+        stays("keepalived has noticed nothing", 1.5, || !peer.log().contains("Entering Down"));
+        lab.partition(&[&a, &b], true);
         b.loses("192.0.2.101");
-        let _daemon = a.start(&(session("b", other, "weight -30") + &quick(100, "track_bfd { b }")));
-        all_become(&a, "UP", 1);
-        peer.stop();
         eventually("the weight counts", || a.instance("A")["effective_priority"] == 70);
+        lab.partition(&[&a, &b], false);
+        b.gains("192.0.2.101");
+        daemon.stop();
+        peer.logs("Administratively Down");
+        let daemon = a.start(&(session("b", other, "") + &quick(255, "track_bfd { b }")));
+        a.gains(VIP);
+        peer.stop();
+        all_become(&a, "DOWN", 1);
+        daemon.restart();
+        stays("a shutdown is no failure", 4.0, || a.has(VIP));
     }
 }
 
