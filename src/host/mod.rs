@@ -17,9 +17,9 @@ use crate::model::holding::Holding;
 use crate::model::job::Job;
 use crate::model::record::Owned;
 use crate::runtime::watchdog::Pulse;
-use crate::sys::ip::Family;
 use crate::sys::link::{ABSENT, LinkIndex, Macvlan, read_sysctl, set_group, set_ipv4, write_sysctl};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
+use crate::sys::socket::{Origin, Transport, connect};
 use crate::sys::{describe, signals, unless};
 
 /// Any port will do, since nothing is sent to it.
@@ -59,7 +59,10 @@ pub enum Task {
     },
     Filter(Filter),
     /// Asks which source address the kernel would use towards a peer.
-    FindSource(IpAddr),
+    FindSource {
+        peer: IpAddr,
+        vrf: Option<String>,
+    },
     /// `init_file`.
     WriteFile {
         path: PathBuf,
@@ -105,7 +108,7 @@ impl Task {
             Task::ReadSetting { .. }
             | Task::SwapSetting { .. }
             | Task::Add(_)
-            | Task::FindSource(_)
+            | Task::FindSource { .. }
             | Task::Remove(_) => Job::Host,
         }
     }
@@ -133,7 +136,7 @@ impl Worker {
     fn perform(&self, task: &Task, netlink: &mut LazyNetlink) -> io::Result<Outcome> {
         let changed = match task {
             Task::ReadSetting { path, .. } => return read_sysctl(path).map(Outcome::Setting),
-            Task::FindSource(peer) => return source_towards(*peer).map(Outcome::Source),
+            Task::FindSource { peer, vrf } => return source_towards(*peer, vrf.clone()).map(Outcome::Source),
             Task::SwapSetting { path, from, .. } if !is_set_to(path, *from)? => false,
             Task::SwapSetting { path, link, to, .. } => write_setting(path, *link, *to, netlink)?,
             Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
@@ -194,9 +197,9 @@ fn write_setting(path: &str, link: Option<LinkIndex>, value: u8, netlink: &mut L
 }
 
 /// Connecting a UDP socket sends nothing; it only makes the kernel choose a source.
-fn source_towards(peer: IpAddr) -> io::Result<IpAddr> {
-    let socket = UdpSocket::bind((Family::of(peer).unspecified(), 0))?;
-    socket.connect((peer, DISCARD_PORT))?;
+fn source_towards(peer: IpAddr, interface: Option<String>) -> io::Result<IpAddr> {
+    let origin = Origin { interface, ..Origin::default() };
+    let socket = UdpSocket::from(connect(Transport::Udp, (peer, DISCARD_PORT).into(), &origin)?);
     Ok(socket.local_addr()?.ip())
 }
 

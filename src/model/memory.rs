@@ -43,7 +43,7 @@ pub struct Identity(String);
 
 impl Identity {
     pub fn of(spec: &Instance) -> Identity {
-        Identity(format!("{} {} {}", spec.interface.as_deref().unwrap_or("-"), spec.vrid.get(), spec.family))
+        Identity(format!("{} {} {}", spec.device().as_deref().unwrap_or("-"), spec.vrid.get(), spec.family))
     }
 }
 

@@ -146,7 +146,7 @@ impl<'a> Planner<'a> {
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
-        let obstacle = self.obstacle_of_link(spec.interface.as_ref()?);
+        let obstacle = self.obstacle_of_link(spec.device().as_ref()?);
         obstacle.filter(|obstacle| !(spec.ignore_link && matches!(obstacle, Obstacle::LinkDown(_))))
     }
 

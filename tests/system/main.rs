@@ -17,6 +17,7 @@ mod installing;
 mod interop;
 mod ipvs;
 mod launching;
+mod links;
 mod nftables;
 mod oddities;
 mod ownership;

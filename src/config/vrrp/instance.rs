@@ -57,6 +57,7 @@ pub struct Draft {
     pub owner_ignore_adverts: Option<bool>,
     pub timer_expired_backup: Option<Priority>,
     pub old_checksum: OldChecksum,
+    pub vrf: Option<String>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -90,7 +91,7 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "vrf use_ipvlan use_vmac_addr",
+    unsupported: "use_ipvlan use_vmac_addr",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
@@ -99,6 +100,7 @@ pub static INSTANCE: Table<Draft> = Table {
     ..Table::of(&[
         ("state", |d, a| a.choice(&[("MASTER", true), ("BACKUP", false)]).map(|v| d.starts_master |= v)),
         ("interface", |d, a| a.interface().map(|v| d.interface = Some(v))),
+        ("vrf", |d, a| a.interface().map(|v| d.vrf = Some(v))),
         ("virtual_router_id", vrid),
         ("priority", |d, a| {
             // A bad value gives the usual default, never the 255 that a MASTER with none gets.

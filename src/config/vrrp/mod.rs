@@ -152,11 +152,11 @@ impl Routers {
     fn find_clashes(&self, context: &mut Context<'_>) {
         let mut listeners = HashMap::new();
         for Declared { instance, at, .. } in &self.instances {
-            let Instance { name, interface, peers, .. } = instance;
+            let Instance { name, peers, .. } = instance;
             let vrid = instance.vrid.get();
             let multicast = peers.is_empty().then_some(instance.multicast);
             for address in peers.iter().map(|peer| peer.address).chain(multicast) {
-                if let Some(other) = listeners.insert((interface, vrid, address), name) {
+                if let Some(other) = listeners.insert((instance.device(), vrid, address), name) {
                     let cause = format!("instances {other} and {name} both use VRID {vrid} on one interface");
                     context.findings.add(*at, error(cause, "change one"));
                     break;

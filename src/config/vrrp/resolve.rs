@@ -122,6 +122,7 @@ impl Draft {
         Instance {
             name,
             interface: self.interface.take(),
+            vrf: self.vrf.take(),
             vrid,
             priority,
             family,
@@ -181,6 +182,9 @@ fn choose_transport(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, 
             format!("instance {name} has an empty unicast_peer list, so it uses multicast"),
             "list the other routers there",
         ));
+    }
+    if instance.interface.is_some() && instance.vrf.take().is_some() {
+        args.report(warning("vrf is ignored, because the interface decides that", "remove one of the two"));
     }
     if instance.interface.is_none() {
         if instance.peers.is_empty() && !instance.fault_without_peer {

@@ -37,6 +37,7 @@ fn released_kernel() -> monitor::Snapshot {
             group: 0,
             macvlan_of: index_of(base),
             macvlan_mode: None,
+            ..Link::default()
         }
     };
     let address = |(ip, length): (&str, u8)| {

@@ -215,9 +215,17 @@ pub struct Instance {
     pub timer_expired_backup: Option<Priority>,
     #[serde(default)]
     pub old_unicast_checksum: OldChecksum,
+    /// Only for an instance with no interface.
+    #[serde(default)]
+    pub vrf: Option<String>,
 }
 
 impl Instance {
+    /// What its sockets are bound to.
+    pub fn device(&self) -> &Option<String> {
+        if self.vrf.is_some() { &self.vrf } else { &self.interface }
+    }
+
     /// The lifetime of its addresses, in seconds.
     pub fn lease(&self) -> Option<u32> {
         if let Lease::Seconds(seconds) = self.options.lease { Some(seconds) } else { None }

@@ -99,7 +99,7 @@ impl Host {
             Task::Add(holding) if !holding.tracked => matches!(outcome, Some(Outcome::Failed(_))),
             Task::Add(Holding { item: Item::Address(link, address), .. }) => !links.has(*link, address.prefix),
             Task::Add(_) => true,
-            Task::FindSource(_) => matters,
+            Task::FindSource { .. } => matters,
             _ => false,
         });
     }
@@ -218,7 +218,7 @@ impl Host {
         let (None, None, Some(peer)) = (&spec.interface, spec.source, spec.peers.first()) else {
             return vmacs::provide(spec, site.links, site.ownership, &mut self.tasks);
         };
-        match self.tasks.want(Task::FindSource(peer.address)) {
+        match self.tasks.want(Task::FindSource { peer: peer.address, vrf: spec.vrf.clone() }) {
             Some(Outcome::Source(source)) => Groundwork { source: Some(source), ..Groundwork::default() },
             outcome => Groundwork { unfinished: outcome.is_none(), ..Groundwork::default() },
         }
@@ -344,7 +344,7 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
         }
         Task::Remove(entry) => format!("cannot remove {entry}: {cause}"),
         // These show as an instance's fault, or mean that there is no such setting.
-        Task::MakeVmac { .. } | Task::FindSource(_) | Task::ReadSetting { .. } => return,
+        Task::MakeVmac { .. } | Task::FindSource { .. } | Task::ReadSetting { .. } => return,
     };
     turn.log(Level::Error, line);
 }

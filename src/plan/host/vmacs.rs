@@ -77,7 +77,7 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
             ownership.forget(&entry);
             return Groundwork { obstacle: Some(Obstacle::VmacNameTaken(name)), ..Groundwork::default() };
         }
-        if is_as_wanted && link.macvlan_mode == Some(mode) {
+        if is_as_wanted && link.macvlan_mode == Some(mode) && link.vrf == interface.vrf {
             ownership.claim(entry);
             let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6: carries_ipv6(spec, vmac) });
             if link.group != group {
@@ -91,7 +91,7 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
         tasks.want(Task::DeleteVmac { name: name.clone(), link: link.index });
     }
     ownership.claim(entry);
-    let macvlan = Macvlan { name: name.clone(), base: interface.index, mac: vmac.mac, mode, group };
+    let macvlan = Macvlan { name: name.clone(), base: interface.index, mac: vmac.mac, mode, group, vrf: interface.vrf };
     let (obstacle, unfinished) = match tasks.want(Task::MakeVmac(macvlan)) {
         Some(Outcome::Failed(failure)) if failure.errno == Some(libc::EOPNOTSUPP) => (Obstacle::NoMacvlan, false),
         Some(Outcome::Failed(failure)) => (Obstacle::VmacRefused { name, cause: failure.cause }, false),

@@ -31,7 +31,7 @@ use crate::sys::scheduling::Scheduling;
 use crate::vrrp::machine::Condition;
 use crate::vrrp::{Attachment, Command, Ending, Report, RouterId, Update};
 
-/// Names a thread: its interface, or `None` for the unicast instances that have none.
+/// Names a thread: its interface or VRF, or `None` for the unicast instances that have none.
 type Interface = Option<String>;
 
 /// What a thread last got, besides its instances.
@@ -125,7 +125,7 @@ impl Routers {
             turn.event(&entry.spec.name, &format!("{} -> removed by a reload", entry.memory.state.name()));
             entry.tell(News::Deleted, "removed by a reload", &mut NoticeWriter { global: &config.global, turn });
             if entry.sent.is_some() {
-                self.removed.push((entry.spec.interface.clone(), entry.id));
+                self.removed.push((entry.spec.device().clone(), entry.id));
             }
         }
         is_newcomer
@@ -180,11 +180,11 @@ impl Routers {
             updates.entry(interface).or_default().removed.insert(id);
         }
         for (entry, condition) in self.entries.iter_mut().zip(conditions) {
-            if self.incomplete && !self.threads.contains_key(&entry.spec.interface) {
+            if self.incomplete && !self.threads.contains_key(entry.spec.device()) {
                 continue;
             }
             if let Some(assignment) = entry.assign(condition, &mut NoticeWriter { global: &self.config.global, turn }) {
-                updates.entry(entry.spec.interface.clone()).or_default().assignments.push(assignment);
+                updates.entry(entry.spec.device().clone()).or_default().assignments.push(assignment);
             }
         }
         for (interface, update) in updates {
@@ -202,7 +202,7 @@ impl Routers {
         update.scheduling = self.config.global.vrrp_scheduling.clone();
         let thread = Thread { attachment: update.attachment.clone(), scheduling: update.scheduling.clone() };
         let is_emptied =
-            !update.removed.is_empty() && self.entries.iter().all(|entry| entry.spec.interface != interface);
+            !update.removed.is_empty() && self.entries.iter().all(|entry| *entry.spec.device() != interface);
         if is_emptied {
             if self.threads.remove(&interface).is_some() {
                 self.command(interface, Command::End(Ending::Release), turn);
@@ -229,7 +229,7 @@ impl Routers {
             return;
         }
         self.unanswered.remove(interface);
-        for entry in self.entries.iter_mut().filter(|entry| entry.spec.interface == *interface) {
+        for entry in self.entries.iter_mut().filter(|entry| entry.spec.device() == interface) {
             if let Some(sent) = entry.sent.as_mut().filter(|sent| sent.leftovers.len() == entry.leftovers.len()) {
                 sent.leftovers = Vec::new();
                 entry.leftovers = Vec::new();
@@ -242,7 +242,7 @@ impl Routers {
         self.incomplete = true;
         self.threads.remove(interface);
         self.unanswered.remove(interface);
-        for entry in self.entries.iter_mut().filter(|entry| entry.spec.interface == *interface) {
+        for entry in self.entries.iter_mut().filter(|entry| entry.spec.device() == interface) {
             entry.sent = None;
         }
     }
@@ -286,9 +286,9 @@ impl Routers {
         let lost = Arc::new(differences.lost);
         let is_at_risk = |holding: &Holding| holding.address().is_none_or(|address| lost.contains(&address));
         let mut affected: Map<&Interface, Vec<RouterId>> = Map::default();
-        for entry in self.entries.iter().filter(|entry| self.threads.contains_key(&entry.spec.interface)) {
+        for entry in self.entries.iter().filter(|entry| self.threads.contains_key(entry.spec.device())) {
             if differences.everything || entry.placement.holdings.iter().any(is_at_risk) {
-                affected.entry(&entry.spec.interface).or_default().push(entry.id);
+                affected.entry(entry.spec.device()).or_default().push(entry.id);
             }
         }
         for (interface, routers) in affected {

@@ -105,6 +105,7 @@ impl Kernel {
             group: 0,
             macvlan_of: base,
             macvlan_mode: base.map(|_| MacvlanMode::Bridge),
+            ..Link::default()
         };
         self.changes.push(Change::Link(link.clone()));
         self.links.insert(index, (link, maker));

@@ -17,6 +17,7 @@ const IFLA_ADDRESS: u16 = 1;
 const IFLA_IFNAME: u16 = 3;
 const IFLA_MTU: u16 = 4;
 const IFLA_LINK: u16 = 5;
+const IFLA_MASTER: u16 = 10;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_GROUP: u16 = 27;
 const IFLA_EXT_MASK: u16 = 29;
@@ -24,6 +25,8 @@ const RTEXT_FILTER_SKIP_STATS: u32 = 8;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_INFO_DATA: u16 = 2;
 const IFLA_MACVLAN_MODE: u16 = 1;
+const IFLA_INFO_SLAVE_KIND: u16 = 4;
+const IFLA_VRF_TABLE: u16 = 1;
 
 // `struct ifinfomsg`, which starts with the family.
 const HEADER: usize = 16;
@@ -38,7 +41,7 @@ pub const ETHERNET_MTU: u32 = 1500;
 /// The kernel's number for an interface.
 pub type LinkIndex = u32;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub index: LinkIndex,
     pub name: String,
@@ -54,6 +57,10 @@ pub struct Link {
     pub macvlan_of: Option<LinkIndex>,
     /// `None` for other links, and for the other modes.
     pub macvlan_mode: Option<MacvlanMode>,
+    /// The VRF that this link belongs to.
+    pub vrf: Option<LinkIndex>,
+    /// Set if this link is a VRF.
+    pub vrf_table: Option<u32>,
 }
 
 /// The modes of a VMAC that let its base hear a peer that sends from the same MAC.
@@ -72,6 +79,7 @@ pub struct Macvlan {
     pub mac: Mac,
     pub mode: MacvlanMode,
     pub group: u32,
+    pub vrf: Option<LinkIndex>,
 }
 
 impl Link {
@@ -83,8 +91,11 @@ impl Link {
         let flags = u32_at(body, FLAGS_AT)? as i32;
         let attributes = Attributes::after(body, HEADER);
         let info = attributes.nested(IFLA_LINKINFO);
-        let is_macvlan = info.and_then(|info| info.text(IFLA_INFO_KIND)).is_some_and(|kind| kind == "macvlan");
-        let macvlan_mode = info.and_then(|info| info.nested(IFLA_INFO_DATA)?.u32(IFLA_MACVLAN_MODE));
+        let is_of =
+            |attribute, kind: &str| info.and_then(|info| info.text(attribute)).is_some_and(|found| found == kind);
+        let data_of = |kind| info.filter(|_| is_of(IFLA_INFO_KIND, kind)).and_then(|info| info.nested(IFLA_INFO_DATA));
+        let is_macvlan = is_of(IFLA_INFO_KIND, "macvlan");
+        let macvlan_mode = data_of("macvlan").and_then(|data| data.u32(IFLA_MACVLAN_MODE));
         let working = libc::IFF_UP | libc::IFF_RUNNING;
         Some(Link {
             index: u32_at(body, INDEX_AT)?,
@@ -94,10 +105,12 @@ impl Link {
             mac: attributes.get(IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
             mtu: attributes.u32(IFLA_MTU).unwrap_or(ETHERNET_MTU),
             group: attributes.u32(IFLA_GROUP).unwrap_or(0),
+            vrf: attributes.u32(IFLA_MASTER).filter(|_| is_of(IFLA_INFO_SLAVE_KIND, "vrf")),
+            vrf_table: data_of("vrf").and_then(|data| data.u32(IFLA_VRF_TABLE)),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
             macvlan_mode: [MacvlanMode::Vepa, MacvlanMode::Bridge]
                 .into_iter()
-                .find(|mode| is_macvlan && macvlan_mode == Some(*mode as u32)),
+                .find(|mode| macvlan_mode == Some(*mode as u32)),
         })
     }
 
@@ -150,11 +163,14 @@ pub fn delete_link(index: LinkIndex) -> Message {
     request(libc::RTM_DELLINK, index)
 }
 
-pub fn create_macvlan(Macvlan { name, base, mac, mode, group }: &Macvlan) -> Message {
+pub fn create_macvlan(Macvlan { name, base, mac, mode, group, vrf }: &Macvlan) -> Message {
     let mut message = request_by_name(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, name);
     message.u32(IFLA_LINK, *base);
     message.put(IFLA_ADDRESS, mac);
     message.u32(IFLA_GROUP, *group);
+    if let Some(vrf) = vrf {
+        message.u32(IFLA_MASTER, *vrf);
+    }
     message.nest(IFLA_LINKINFO, |info| {
         info.text(IFLA_INFO_KIND, "macvlan");
         info.nest(IFLA_INFO_DATA, |data| {
