@@ -201,6 +201,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("bfd_rt_priority", |g, a| a.number(1..=99).map(|v| g.bfd_scheduling.real_time = Some(v))),
     ("bfd_cpu_affinity", |g, a| cpus(a).map(|v| g.bfd_scheduling.cpus = v)),
     ("bfd_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
+    ("iproute_etc_dir", |g, a| a.text().map(|v| g.iproute_etc_dir = Some(v))),
+    ("iproute_usr_dir", |g, a| a.text().map(|v| g.iproute_usr_dir = Some(v))),
     ("vrrp_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or(DEFAULT_NFTABLES_TABLE.into()))),
@@ -245,7 +247,7 @@ pub static GLOBAL: Table<Global> = Table {
         enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name dbus_no_interface_name umask
         vmac_addr_prefix reload_time_file reload_repeat reload_file data_use_instance json_version
         use_symlink_paths snmp_vs_stats_update_interval snmp_rs_stats_update_interval
-        state_file_location stats_file_location json_file_location iproute_usr_dir iproute_etc_dir",
+        state_file_location stats_file_location json_file_location",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",

@@ -156,7 +156,8 @@ impl<'a> Planner<'a> {
         // The base is judged by itself, unless a route needs it.
         let of_addresses = of_addresses.filter(|&name| Some(name) != spec.interface.as_ref());
         let hops = routes.iter().filter(|route| route.tracked).flat_map(|route| &route.item.hops);
-        of_addresses.chain(hops.filter_map(|hop| hop.dev.as_ref())).find_map(|name| {
+        let vrfs = routes.iter().filter(|route| route.tracked).filter_map(|route| route.item.vrf.as_ref());
+        of_addresses.chain(hops.filter_map(|hop| hop.dev.as_ref())).chain(vrfs).find_map(|name| {
             // A VMAC is down until its instance is master.
             let is_vmac = self.vmacs.contains(&**name) && self.links.link(name).is_some();
             if is_vmac { None } else { self.obstacle_of_link(name) }
@@ -259,7 +260,7 @@ impl<'a> Planner<'a> {
     /// Routes on an interface that is missing are left out.
     fn add_routing(&self, resources: &Resources, holdings: &mut Vec<Holding>) {
         for Kept { item: route, tracked } in &resources.routes {
-            if let Ok(addition) = route.add(&|name| self.links.link(name).map(|link| link.index)) {
+            if let Ok(addition) = route.add(&|name| self.links.link(name)) {
                 let description = route.description();
                 holdings.push(Holding::new(Item::Routing { description, addition }, *tracked));
             }

@@ -120,3 +120,36 @@ fn what_the_kernel_refuses_is_tried_again_and_is_no_repair() {
     eventually("both are added", || a.has(VIP6) && a.sh("ip route").contains("203.0.113.0/24"));
     assert_eq!((&a.instance("A")["repairs"], &a.instance("A")["takeovers"]), (&0.into(), &1.into()));
 }
+
+/// Each line must give what it gives in ip(8), and go at a stop.
+pub fn are_as_ip_makes_them(routes: &[&str], rules: &[&str]) {
+    let (_lab, a) = lone();
+    a.sh("mkdir /run/names; echo '7 seven' >/run/names/rt_realms");
+    let shown = || a.sh("ip route show table 9; ip -6 route show table 9; ip rule");
+    let lines = |all: &[&str]| all.iter().map(|line| format!("{line} table 9 protocol 18\n")).collect::<String>();
+    let empty = a.sh("ip rule");
+    let config = format!("static_routes {{\n{}}}\nstatic_rules {{\n{}}}\n", lines(routes), lines(rules));
+    let daemon = a.start(&(config.replace("realms 7", "realms seven") + "global_defs { iproute_etc_dir /run/names }"));
+    let ours = shown();
+    daemon.stop();
+    assert_eq!(shown(), empty);
+    for (object, all) in [("route", routes), ("rule", rules)] {
+        for line in lines(all).lines() {
+            a.sh(&format!("ip {object} add {line}"));
+        }
+    }
+    assert_eq!(ours, shown());
+}
+
+#[test]
+fn the_rarer_options_of_routes_and_rules() {
+    are_as_ip_makes_them(
+        &[
+            "203.0.113.1 via 192.0.2.9 rtt 20ms rttvar lock 1.5s rto_min 200ms features ecn fastopen_no_cookie 1",
+            "203.0.113.2 via 192.0.2.9 rtt 80 congctl lock reno realms 7",
+            "203.0.113.3 encap ip id 5 dst 192.0.2.9 ttl 7 dev eth0 realms 3/4",
+            "2001:db8:3::/64 encap ip6 id 5 dst 2001:db8::9 hoplimit 7 dev eth0 pref high",
+        ],
+        &["from 192.0.2.0/24 preference 5 realms 7 suppress_ifgroup 3", "from 192.0.2.0/24 preference 6 tun_id 9"],
+    );
+}

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{iproute2, tracking_option, unknown_option};
 use crate::config::args::{Args, Parsed, look_up};
-use crate::config::diagnostic::warning;
+use crate::config::diagnostic::{note, warning};
 use crate::model::config::{Kept, Vip};
 use crate::sys::ip::{Family, Prefix};
 use crate::sys::link::{Address, FOREVER};
@@ -63,7 +63,20 @@ fn apply_option(option: &str, kept: &mut Kept<Vip>, args: &mut Args<'_, '_>) -> 
     let family = prefix.family();
     match option {
         "dev" => kept.item.dev = args.interface()?,
-        "label" if family == Family::V4 => address.label = Some(args.new_interface()?),
+        "label" if family == Family::V6 => {
+            args.token()?;
+            return Err(warning("the label is ignored, because an IPv6 address cannot have one", "remove it"));
+        }
+        "label" => {
+            let label = args.token()?;
+            if label.len() >= libc::IFNAMSIZ {
+                return Err(note(
+                    "the label is left out, because it is longer than the kernel's 15 bytes",
+                    "shorten it",
+                ));
+            }
+            address.label = Some(label);
+        }
         "scope" => address.scope = iproute2::scope(args)?,
         "peer" => {
             let same_family = |text: &str| Prefix::parse(text).filter(|peer| peer.family() == family);

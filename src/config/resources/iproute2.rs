@@ -1,11 +1,12 @@
 //! The names that ip(8) has for routing tables, scopes and the like.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use crate::config::args::{Args, Context, Parsed, look_up};
 use crate::config::decode::unescape;
 use crate::config::machine::Machine;
 use crate::config::wildcard;
+use crate::model::config::Global;
 use crate::sys::files::parse_integer;
 use crate::sys::route::{MAIN_TABLE, OUR_PROTOCOL};
 
@@ -63,16 +64,30 @@ fn named(args: &mut Args<'_, '_>, built_in: &[(&str, u32)], list: &'static str) 
     let expected = format!("a number or a name from /etc/iproute2/{list}");
     let written = args.word(&expected)?.text;
     let name = unescape(written);
-    if let Some(number) = look_up(built_in, &name) {
-        return Ok(number);
+    look_up(built_in, &name)
+        .or_else(|| number_of(args.context, list, &name))
+        .ok_or_else(|| args.invalid(written, &expected))
+}
+
+fn number_of(context: &mut Context<'_>, list: &'static str, name: &str) -> Option<u32> {
+    parse_integer(name).or_else(|| listed(context, list, name))?.try_into().ok()
+}
+
+/// `[FROM/]TO`
+pub fn realms(args: &mut Args<'_, '_>) -> Parsed<u32> {
+    let expected = "one or two realms, as numbers or as names from /etc/iproute2/rt_realms";
+    let written = args.word(expected)?.text;
+    let (from, to) = written.split_once('/').unwrap_or(("0", written));
+    match [from, to].map(|name| u16::try_from(number_of(args.context, "rt_realms", name)?).ok()) {
+        [Some(from), Some(to)] => Ok(u32::from(from) << 16 | u32::from(to)),
+        _ => Err(args.invalid(written, expected)),
     }
-    let number = parse_integer(&name).or_else(|| listed(args.context, list, &name));
-    number.and_then(|number| u32::try_from(number).ok()).ok_or_else(|| args.invalid(written, &expected))
 }
 
 /// Each line of a list is a number and its name.
 fn listed(context: &mut Context<'_>, list: &'static str, name: &str) -> Option<i64> {
-    let text = context.iproute2_lists.entry(list).or_insert_with(|| read_list(context.machine, list));
+    let text =
+        context.iproute2_lists.entry(list).or_insert_with(|| read_list(context.machine, &context.config.global, list));
     text.lines().find_map(|line| {
         let mut words = line.split_whitespace();
         let number = words.next()?;
@@ -80,10 +95,11 @@ fn listed(context: &mut Context<'_>, list: &'static str, name: &str) -> Option<i
     })
 }
 
-fn read_list(machine: &dyn Machine, list: &str) -> String {
-    let mut paths: Vec<PathBuf> =
-        vec![format!("/etc/iproute2/{list}").into(), format!("/usr/share/iproute2/{list}").into()];
-    paths.extend(wildcard::files(machine, "/etc/iproute2".as_ref(), &format!("{list}.d/*.conf")));
+fn read_list(machine: &dyn Machine, global: &Global, list: &str) -> String {
+    let local = Path::new(global.iproute_etc_dir.as_deref().unwrap_or("/etc/iproute2"));
+    let shipped = Path::new(global.iproute_usr_dir.as_deref().unwrap_or("/usr/share/iproute2"));
+    let mut paths = vec![local.join(list), shipped.join(list)];
+    paths.extend(wildcard::files(machine, local, &format!("{list}.d/*.conf")));
     let mut text = String::new();
     for bytes in paths.iter().filter_map(|path| machine.read(path, MOST_LIST_BYTES).ok()) {
         text.push_str(&String::from_utf8_lossy(&bytes));

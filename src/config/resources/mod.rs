@@ -4,6 +4,7 @@ mod address;
 mod iproute2;
 mod route;
 mod rule;
+mod tuning;
 
 use std::net::IpAddr;
 

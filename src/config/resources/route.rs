@@ -1,10 +1,11 @@
 //! Lines of `virtual_routes` and `static_routes`.
 
-use super::{iproute2, one_family, tracking_option, unknown_option};
+use super::{iproute2, one_family, tracking_option, tuning, unknown_option};
 use crate::config::args::{Args, Parsed, look_up};
 use crate::config::diagnostic::warning;
 use crate::model::config::{Kept, Resources};
 use crate::sys::ip::{Family, Prefix};
+use crate::sys::netlink::Message;
 use crate::sys::route::{MAIN_TABLE, NextHop, OUR_PROTOCOL, Route};
 
 const MOST_HOPS: usize = 256;
@@ -31,9 +32,8 @@ const METRICS: &[(&str, u16)] = &[
     ("initcwnd", 11),
     ("initrwnd", 14),
     ("quickack", 15),
+    ("fastopen_no_cookie", 17),
 ];
-/// Options without which a route still leads the same way.
-const TUNING: &[&str] = &["rtt", "rttvar", "rto_min", "realms", "features", "congctl", "fastopen_no_cookie", "pref"];
 
 pub fn routes(into: &mut Resources, args: &mut Args<'_, '_>) -> Parsed {
     args.list(&mut |entry| {
@@ -80,6 +80,9 @@ impl Draft {
             metrics: Vec::new(),
             locked: 0,
             append: false,
+            attributes: Message::default(),
+            other_metrics: Message::default(),
+            vrf: None,
         };
         Draft { route, tracked: true, to: None, family: None }
     }
@@ -110,6 +113,7 @@ impl Draft {
             "dev" | "oif" => route.hops[last].dev = Some(args.interface()?),
             "weight" => route.hops[last].extra_weight = (args.number(1..=256u16)? - 1) as u8,
             "onlink" => route.hops[last].onlink = true,
+            "vrf" => route.vrf = Some(args.interface()?),
             "table" => route.table = iproute2::table(args)?,
             "metric" | "priority" | "preference" => route.metric = Some(args.number(0..=u32::MAX)?),
             "scope" => route.scope = Some(iproute2::scope(args)?),
@@ -132,11 +136,7 @@ impl Draft {
                 self.route.locked |= 1 << metric;
             }
             self.route.metrics.push((metric, args.number(0..=u32::MAX)?));
-        } else if TUNING.contains(&word) {
-            args.has("lock");
-            args.word("a value")?;
-            args.report(unknown_option(word, "it is ignored"));
-        } else {
+        } else if !tuning::option(word, &mut self.route, args)? {
             return Err(unknown_option(word, "the route is ignored"));
         }
         Ok(())

@@ -80,6 +80,9 @@ fn add_selector(option: &str, attributes: &mut Message, args: &mut Args<'_, '_>)
         "oif" => attributes.text(fra::OIFNAME, &args.new_interface()?),
         "suppress_prefixlength" => attributes.u32(fra::SUPPRESS_PREFIXLEN, args.number(0..=128)?),
         "ipproto" | "ip_proto" => attributes.put(fra::IP_PROTO, &[iproute2::ip_protocol(args)?]),
+        "suppress_ifgroup" => attributes.u32(fra::SUPPRESS_IFGROUP, iproute2::link_group(args)?),
+        "realms" => attributes.u32(fra::FLOW, iproute2::realms(args)?),
+        "tunnel-id" | "tun_id" => attributes.put(fra::TUN_ID, &args.number(0..=i64::MAX)?.to_be_bytes()),
         "fwmark" => {
             let (mark, mask) = args.pair('/', "a mark with an optional /mask")?;
             attributes.u32(fra::FWMARK, mark).u32(fra::FWMASK, mask.unwrap_or(u32::MAX))

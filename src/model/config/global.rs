@@ -50,6 +50,11 @@ pub struct Global {
     pub delay_after_boot: Duration,
     #[serde(default)]
     pub bfd_scheduling: Scheduling,
+    /// These two serve only while the file is read.
+    #[serde(default)]
+    pub iproute_etc_dir: Option<String>,
+    #[serde(default)]
+    pub iproute_usr_dir: Option<String>,
 }
 
 /// The groups that adverts go to.

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::ip::{Family, Prefix, octets};
-use super::link::LinkIndex;
+use super::link::{Link, LinkIndex};
 use super::netlink::{APPEND, CREATE, Message};
 
 pub use rule::{Rule, fra};
@@ -41,6 +41,9 @@ pub struct NextHop {
     /// One less than the weight, as the kernel counts it.
     pub extra_weight: u8,
     pub onlink: bool,
+    /// Further `RTA_*` attributes.
+    #[serde(default)]
+    pub attributes: Message,
 }
 
 /// A route, with the options of ip-route(8).
@@ -61,6 +64,14 @@ pub struct Route {
     /// A bit for each metric that the kernel may not adjust.
     pub locked: u32,
     pub append: bool,
+    /// The same for the route, and further `RTAX_*` ones.
+    #[serde(default)]
+    pub attributes: Message,
+    #[serde(default)]
+    pub other_metrics: Message,
+    /// Whose table it is in, whatever `table` says.
+    #[serde(default)]
+    pub vrf: Option<String>,
 }
 
 impl Route {
@@ -68,23 +79,30 @@ impl Route {
         format!("route {}", self.to)
     }
 
-    /// The request that adds this route, or the name of an interface that `index_of` does not know.
-    pub fn add<'a>(&'a self, index_of: &dyn Fn(&str) -> Option<LinkIndex>) -> Result<Message, &'a str> {
+    /// The request that adds this route, or the name of an interface that `link_named` does not know.
+    pub fn add<'a, 'l>(&'a self, link_named: &dyn Fn(&str) -> Option<&'l Link>) -> Result<Message, &'a str> {
+        let index_of = &|name: &str| link_named(name).map(|link| link.index);
+        let table = match &self.vrf {
+            Some(name) => link_named(name).and_then(|link| link.vrf_table).ok_or(&**name)?,
+            None => self.table,
+        };
         let flags = if self.append { CREATE | APPEND } else { CREATE };
         let mut message = Message::new(libc::RTM_NEWROUTE, flags, self.header().as_flattened());
         message.ip(libc::RTA_DST, self.to.network().ip);
-        message.u32(libc::RTA_TABLE, self.table);
+        message.u32(libc::RTA_TABLE, table);
+        message.body.extend(&self.attributes.body);
         if let Some(source) = self.source {
             message.ip(libc::RTA_PREFSRC, source);
         }
         if let Some(metric) = self.metric {
             message.u32(libc::RTA_PRIORITY, metric);
         }
-        if !self.metrics.is_empty() {
+        if !self.metrics.is_empty() || !self.other_metrics.body.is_empty() {
             message.nest(libc::RTA_METRICS, |metrics| {
                 for &(kind, value) in &self.metrics {
                     metrics.u32(kind, value);
                 }
+                metrics.body.extend(&self.other_metrics.body);
                 metrics.u32(RTAX_LOCK, self.locked);
             });
         }
@@ -145,10 +163,10 @@ impl NextHop {
         if self.onlink { RTNH_F_ONLINK } else { 0 }
     }
 
-    /// The attribute that names the gateway, if there is one. `family` is the route's.
+    /// Its attributes, with the one that names the gateway. `family` is the route's.
     fn gateway(&self, family: Family) -> Vec<u8> {
-        let Some(via) = self.via else { return Vec::new() };
-        let mut attribute = Message::default();
+        let mut attribute = self.attributes.clone();
+        let Some(via) = self.via else { return attribute.body };
         if Family::of(via) == family {
             attribute.ip(libc::RTA_GATEWAY, via);
         } else {

@@ -16,6 +16,9 @@ pub mod fra {
     pub const IIFNAME: u16 = 3;
     pub const GOTO: u16 = 4;
     pub const FWMARK: u16 = 10;
+    pub const FLOW: u16 = 11;
+    pub const TUN_ID: u16 = 12;
+    pub const SUPPRESS_IFGROUP: u16 = 13;
     pub const SUPPRESS_PREFIXLEN: u16 = 14;
     pub const TABLE: u16 = 15;
     pub const FWMASK: u16 = 16;
