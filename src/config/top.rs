@@ -23,7 +23,7 @@ struct Top {
 }
 
 static TOP: Table<Top> = Table {
-    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir track_group",
+    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir",
     needless: &[
         ("linkbeat_use_polling linkbeat_interfaces", "the kernel reports link changes"),
         ("child_wait_time", "there are no VRRP or checker processes"),
@@ -40,6 +40,7 @@ static TOP: Table<Top> = Table {
         ("vrrp_instance", |t, a| t.routers.read_instance(a)),
         ("vrrp_sync_group", |t, a| t.routers.read_sync_group(a)),
         ("interface_up_down_delays", |_, a| vrrp::delays::read(a)),
+        ("track_group", |t, a| t.routers.read_track_group(a)),
         ("garp_group", |t, a| t.routers.read_garp_group(a)),
         ("static_ipaddress", |_, a| with_statics(a, |statics, a| resources::addresses(&mut statics.addresses, a))),
         ("static_routes", |_, a| with_statics(a, resources::routes)),

@@ -43,6 +43,8 @@ pub enum Obstacle {
     PrivateBase(String),
     #[error("cannot create the VMAC {name}: {cause}")]
     VmacRefused { name: String, cause: String },
+    #[error("the static {0} of its track_group cannot be added")]
+    NoStatic(String),
 }
 
 /// What the host has done for one instance so far.
@@ -130,7 +132,8 @@ impl<'a> Planner<'a> {
             .obstacle_of_base(spec)
             .or_else(|| source.clone().err())
             .or_else(|| groundwork.obstacle.clone())
-            .or_else(|| self.obstacle_of_holdings(spec))
+            .or_else(|| self.obstacle_of_holdings(&spec.resources, spec.interface.as_ref()))
+            .or_else(|| self.obstacle_of_holdings(&spec.tracked_statics, None))
             .or(lonely.then_some(Obstacle::NoPeer));
         let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
         let holdings = self.holdings(spec, base, vmac, source.as_ref().ok()).into();
@@ -150,11 +153,14 @@ impl<'a> Planner<'a> {
         obstacle.filter(|obstacle| !(spec.ignore_link && matches!(obstacle, Obstacle::LinkDown(_))))
     }
 
-    fn obstacle_of_holdings(&self, spec: &Instance) -> Option<Obstacle> {
-        let Resources { addresses, routes, .. } = &spec.resources;
+    fn obstacle_of_holdings(
+        &self,
+        Resources { addresses, routes, .. }: &Resources,
+        base: Option<&String>,
+    ) -> Option<Obstacle> {
         let of_addresses = addresses.iter().filter(|vip| vip.tracked).map(|vip| &vip.item.dev);
         // The base is judged by itself, unless a route needs it.
-        let of_addresses = of_addresses.filter(|&name| Some(name) != spec.interface.as_ref());
+        let of_addresses = of_addresses.filter(|&name| Some(name) != base);
         let hops = routes.iter().filter(|route| route.tracked).flat_map(|route| &route.item.hops);
         let vrfs = routes.iter().filter(|route| route.tracked).filter_map(|route| route.item.vrf.as_ref());
         of_addresses.chain(hops.filter_map(|hop| hop.dev.as_ref())).chain(vrfs).find_map(|name| {
@@ -238,7 +244,7 @@ impl<'a> Planner<'a> {
                 }
             }
         }
-        for Kept { item: vip, tracked } in &spec.resources.addresses {
+        for Kept { item: vip, tracked, .. } in &spec.resources.addresses {
             let is_on_vmac = spec.vmac.as_ref().is_some_and(|own| own.name == vip.dev);
             let Some(link) = (if is_on_vmac { vmac } else { self.links.link(&vip.dev) }) else { continue };
             // A VMAC's frames go out through its base, where they need not wait for it to come up.
@@ -259,13 +265,13 @@ impl<'a> Planner<'a> {
 
     /// Routes on an interface that is missing are left out.
     fn add_routing(&self, resources: &Resources, holdings: &mut Vec<Holding>) {
-        for Kept { item: route, tracked } in &resources.routes {
+        for Kept { item: route, tracked, .. } in &resources.routes {
             if let Ok(addition) = route.add(&|name| self.links.link(name)) {
                 let description = route.description();
                 holdings.push(Holding::new(Item::Routing { description, addition }, *tracked));
             }
         }
-        for Kept { item: rule, tracked } in &resources.rules {
+        for Kept { item: rule, tracked, .. } in &resources.rules {
             let description = rule.description();
             holdings.push(Holding::new(Item::Routing { description, addition: rule.add() }, *tracked));
         }
@@ -274,7 +280,7 @@ impl<'a> Planner<'a> {
     /// A static address that the host already has is the host's, and is left out.
     pub fn statics(&self, resources: &Resources) -> Vec<Holding> {
         let mut holdings = Vec::new();
-        for Kept { item: vip, tracked } in &resources.addresses {
+        for Kept { item: vip, tracked, .. } in &resources.addresses {
             let Some(link) = self.links.link(&vip.dev) else { continue };
             let address = LinkAddress { link: link.index, ip: vip.address.prefix.ip };
             if !self.ownership.is_foreign(address, &Owned::address(link.index, &vip.address), self.links) {

@@ -153,3 +153,18 @@ fn the_rarer_options_of_routes_and_rules() {
         &["from 192.0.2.0/24 preference 5 realms 7 suppress_ifgroup 3", "from 192.0.2.0/24 preference 6 tun_id 9"],
     );
 }
+
+#[test]
+fn a_static_route_that_cannot_be_put_back_faults_its_track_group() {
+    let lab = Lab::new();
+    let a = lab.host("a", &["192.0.2.1/24", "198.51.100.1/24"]);
+    let statics = "static_routes { 203.0.113.0/24 via 198.51.100.9 track_group G }\ntrack_group G { group { A } }";
+    let _daemon = a.start(&(quick(255, "") + statics));
+    a.sh("ip route del 203.0.113.0/24");
+    stays("a route that is put back is no fault", 1.0, || a.has(VIP));
+    a.sh("ip address flush eth1");
+    a.reaches("A", "FAULT");
+    assert_has(&a.ctl("status"), "the static route 203.0.113.0/24 of its track_group cannot be added");
+    a.sh("ip address add 198.51.100.1/24 dev eth1");
+    a.gains(VIP);
+}

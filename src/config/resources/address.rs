@@ -27,7 +27,7 @@ pub fn addresses(into: &mut Vec<Kept<Vip>>, args: &mut Args<'_, '_>) -> Parsed {
 
 fn address(args: &mut Args<'_, '_>) -> Parsed<Kept<Vip>> {
     let vip = Vip { address: Address::new(prefix(args)?), dev: String::new() };
-    let mut kept = Kept { item: vip, tracked: true };
+    let mut kept = Kept::new(vip);
     // In a one-line block, another address starts the next entry.
     let inline = args.is_inline();
     while let Some(option) = args.take_unless(|word| inline && Prefix::parse(word).is_some()) {
@@ -58,6 +58,9 @@ fn address_before_bad_length(text: &str) -> Option<IpAddr> {
 }
 
 fn apply_option(option: &str, kept: &mut Kept<Vip>, args: &mut Args<'_, '_>) -> Parsed {
+    if tracking_option(option, kept, args)? {
+        return Ok(());
+    }
     let address = &mut kept.item.address;
     let prefix = address.prefix;
     let family = prefix.family();
@@ -88,7 +91,6 @@ fn apply_option(option: &str, kept: &mut Kept<Vip>, args: &mut Args<'_, '_>) -> 
         }
         "preferred_lft" => address.preferred = if args.has("forever") { FOREVER } else { args.number(0..=FOREVER)? },
         "-nodad" => address.flags &= !libc::IFA_F_NODAD,
-        _ if tracking_option(option, &mut kept.tracked, args)? => {}
         _ => address.flags |= look_up(FLAGS, option).ok_or_else(|| unknown_option(option, "it is ignored"))?,
     }
     Ok(())

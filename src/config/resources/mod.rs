@@ -11,6 +11,7 @@ use std::net::IpAddr;
 use super::args::{Args, Parsed};
 use super::diagnostic::{Problem, warning};
 use super::redact;
+use crate::model::config::Kept;
 use crate::sys::ip::Family;
 
 pub use address::addresses;
@@ -26,12 +27,13 @@ fn unknown_option(option: &str, consequence: &str) -> Problem {
 }
 
 /// The options that every kind of line takes. Returns whether `option` was one.
-fn tracking_option(option: &str, tracked: &mut bool, args: &mut Args<'_, '_>) -> Parsed<bool> {
+fn tracking_option<T>(option: &str, kept: &mut Kept<T>, args: &mut Args<'_, '_>) -> Parsed<bool> {
     match option {
-        "no_track" | "no-track" => *tracked = false,
+        "no_track" | "no-track" => kept.tracked = false,
+        "track_group" if args.keyword().starts_with("static_") => kept.track_group = Some(args.text()?),
         "track_group" => {
             args.text()?;
-            args.report(unknown_option(option, "it is ignored"));
+            args.report(warning("track_group is ignored, because it is for static entries", "remove it"));
         }
         _ => return Ok(false),
     }

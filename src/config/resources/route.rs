@@ -55,8 +55,7 @@ enum Target {
 
 struct Draft {
     /// Its destination is set last, from `to`.
-    route: Route,
-    tracked: bool,
+    kept: Kept<Route>,
     to: Option<Target>,
     family: Option<Family>,
 }
@@ -84,11 +83,11 @@ impl Draft {
             other_metrics: Message::default(),
             vrf: None,
         };
-        Draft { route, tracked: true, to: None, family: None }
+        Draft { kept: Kept::new(route), to: None, family: None }
     }
 
     fn option(&mut self, option: &str, args: &mut Args<'_, '_>) -> Parsed {
-        let route = &mut self.route;
+        let route = &mut self.kept.item;
         let last = route.hops.len() - 1;
         match option {
             "to" | "add" | "prepend" => {}
@@ -119,7 +118,7 @@ impl Draft {
             "scope" => route.scope = Some(iproute2::scope(args)?),
             "protocol" | "proto" => route.protocol = iproute2::routing_protocol(args)?,
             "tos" | "dsfield" => route.tos = iproute2::tos(args)?,
-            _ if tracking_option(option, &mut self.tracked, args)? => {}
+            _ if tracking_option(option, &mut self.kept, args)? => {}
             _ => self.other_word(option, args)?,
         }
         Ok(())
@@ -130,20 +129,21 @@ impl Draft {
         if let Some(prefix) = Prefix::parse(word) {
             self.to = Some(Target::Prefix(prefix));
         } else if let Some(kind) = look_up(KINDS, word) {
-            self.route.kind = kind;
+            self.kept.item.kind = kind;
         } else if let Some(metric) = look_up(METRICS, word) {
             if args.has("lock") {
-                self.route.locked |= 1 << metric;
+                self.kept.item.locked |= 1 << metric;
             }
-            self.route.metrics.push((metric, args.number(0..=u32::MAX)?));
-        } else if !tuning::option(word, &mut self.route, args)? {
+            self.kept.item.metrics.push((metric, args.number(0..=u32::MAX)?));
+        } else if !tuning::option(word, &mut self.kept.item, args)? {
             return Err(unknown_option(word, "the route is ignored"));
         }
         Ok(())
     }
 
     fn finish(self) -> Parsed<Kept<Route>> {
-        let Draft { mut route, tracked, to, family } = self;
+        let Draft { mut kept, to, family } = self;
+        let route = &mut kept.item;
         route.hops.retain(|hop| hop.via.is_some() || hop.dev.is_some());
         route.to = match to {
             None => {
@@ -162,6 +162,6 @@ impl Draft {
         if route.kind == libc::RTN_UNICAST && !(1..=MOST_HOPS).contains(&route.hops.len()) {
             return Err(warning("this route has no next hop or too many, so it is ignored", "give it 'via' or 'dev'"));
         }
-        Ok(Kept { item: route, tracked })
+        Ok(kept)
     }
 }

@@ -25,23 +25,23 @@ pub fn rules(into: &mut Resources, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 fn rule(args: &mut Args<'_, '_>) -> Parsed<Kept<Rule>> {
-    let mut rule = Rule { protocol: OUR_PROTOCOL, action: NO_ACTION, ..Rule::default() };
-    let mut tracked = true;
+    let mut kept = Kept::new(Rule { protocol: OUR_PROTOCOL, action: NO_ACTION, ..Rule::default() });
     let mut stated = None;
     // In a one-line block, a second "from" starts the next rule.
-    while let Some(option) = args.take_unless(|word| word == "from" && rule.from.is_some()) {
+    while let Some(option) = args.take_unless(|word| word == "from" && kept.item.from.is_some()) {
         match option {
             "inet" => stated = Some(Family::V4),
             "inet6" => stated = Some(Family::V6),
-            _ if tracking_option(option, &mut tracked, args)? => {}
-            _ => apply_option(option, &mut rule, args)?,
+            _ if tracking_option(option, &mut kept, args)? => {}
+            _ => apply_option(option, &mut kept.item, args)?,
         }
     }
+    let rule = &mut kept.item;
     rule.family = one_family(stated, rule.from.iter().chain(&rule.to).map(|prefix| prefix.ip))?;
     if rule.action == NO_ACTION {
         return Err(warning("this rule has no action, so it is ignored", "add 'table'"));
     }
-    Ok(Kept { item: rule, tracked })
+    Ok(kept)
 }
 
 fn apply_option(option: &str, rule: &mut Rule, args: &mut Args<'_, '_>) -> Parsed {

@@ -7,6 +7,7 @@ mod instance;
 mod lease;
 pub mod options;
 mod resolve;
+mod track_group;
 mod tracks;
 
 use std::collections::{HashMap, HashSet};
@@ -70,6 +71,7 @@ pub struct Routers {
     by_name: HashMap<String, usize>,
     groups: Vec<GroupDraft>,
     garp_groups: Vec<GarpGroup>,
+    track_groups: Vec<track_group::TrackGroup>,
 }
 
 impl Routers {
@@ -109,6 +111,7 @@ impl Routers {
         let default_interface = context.config.global.default_interface.clone();
         let mut rule_priority = RulePriorities { v4: FIRST_RULE_PRIORITY, v6: FIRST_RULE_PRIORITY };
         complete(&mut context.config.statics, &default_interface, &mut rule_priority);
+        self.link_statics(context);
         let shortest_lease = lease::shortest(self.instances.iter().map(|declared| &declared.instance));
         for Declared { mut instance, at, .. } in self.instances {
             if let Err(problem) = lease::check(&instance, shortest_lease) {

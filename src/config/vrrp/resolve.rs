@@ -146,6 +146,7 @@ impl Draft {
             tracks: Vec::new(),
             hooks: Hooks::default(),
             group: None,
+            tracked_statics: Resources::default(),
             starts_master: self.starts_master,
             timer_expired_backup: self.timer_expired_backup,
             old_unicast_checksum: self.old_checksum,

@@ -218,6 +218,9 @@ pub struct Instance {
     /// Only for an instance with no interface.
     #[serde(default)]
     pub vrf: Option<String>,
+    /// The static entries of its `track_group`s. It is at fault without them.
+    #[serde(default)]
+    pub tracked_statics: Resources,
 }
 
 impl Instance {
@@ -238,6 +241,15 @@ pub struct Kept<T> {
     pub item: T,
     /// Put back if someone removes it.
     pub tracked: bool,
+    /// Only for a static entry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub track_group: Option<String>,
+}
+
+impl<T> Kept<T> {
+    pub fn new(item: T) -> Kept<T> {
+        Kept { item, tracked: true, track_group: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use log::Level;
 
 use super::links::{Differences, LinkCache};
 use super::ownership::Ownership;
-use super::placement::{Groundwork, Placement, Planner};
+use super::placement::{Groundwork, Obstacle, Placement, Planner};
 use super::turn::Turn;
 use crate::host::{Failure, Filter, Outcome, Task};
 use crate::model::Set;
@@ -180,13 +180,19 @@ impl Host {
         let groundwork: Vec<Groundwork> = config.instances.iter().map(|spec| self.lay_groundwork(spec, site)).collect();
 
         let planner = Planner::new(config, links, site.ownership);
-        let placements: Vec<Placement> = config
+        let mut placements: Vec<Placement> = config
             .instances
             .iter()
             .zip(&groundwork)
             .map(|(spec, groundwork)| planner.place(spec, groundwork))
             .collect();
         let statics = planner.statics(&config.statics);
+        for (spec, placement) in config.instances.iter().zip(&mut placements) {
+            let mut needed = planner.statics(&spec.tracked_statics).into_iter();
+            let missing = needed.find(|holding| self.tasks.has_failed(&Task::Add(holding.clone())));
+            placement.obstacle =
+                placement.obstacle.take().or(missing.map(|holding| Obstacle::NoStatic(holding.to_string())));
+        }
         self.floating = planner.floating;
         claim_holdings(&placements, &mut wanted, site);
         wanted.extend(statics.iter().filter_map(Holding::entry));

@@ -50,6 +50,10 @@ impl Tasks {
         entry.outcome.clone()
     }
 
+    pub fn has_failed(&self, task: &Task) -> bool {
+        self.entries.get(task).is_some_and(|entry| matches!(entry.outcome, Some(Outcome::Failed(_))))
+    }
+
     pub fn is_wanted(&self, task: &Task) -> bool {
         self.entries.get(task).is_some_and(|entry| entry.rank.is_some())
     }
