@@ -174,7 +174,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("fifo_write_vrrp_states_on_reload", |g, a| a.flag().map(|v| g.fifo_states_on_reload = v)),
     ("default_interface", |g, a| a.interface().map(|v| g.default_interface = v)),
     ("vrrp_startup_delay", |g, a| a.seconds().map(|v| g.startup_delay = v)),
-    ("vmac_prefix", |g, a| a.new_interface().map(|v| g.vmac_prefix = v.chars().take(LONGEST_VMAC_PREFIX).collect())),
+    ("vmac_prefix", |g, a| vmac_prefix(a).map(|v| g.vmac_prefix = v)),
+    ("vmac_addr_prefix", |g, a| vmac_prefix(a).map(|v| g.vmac_addr_prefix = Some(v))),
     ("vrrp_mcast_group4", |g, a| group(a, Family::V4).map(|v| g.multicast.v4 = v)),
     ("vrrp_mcast_group6", |g, a| group(a, Family::V6).map(|v| g.multicast.v6 = v)),
     ("vrrp_priority", |g, a| a.number(-20..=19).map(|v| g.vrrp_scheduling.nice = Some(v))),
@@ -245,9 +246,9 @@ pub static GLOBAL: Table<Global> = Table {
         nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp snmp_socket
         enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2
         enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name dbus_no_interface_name umask
-        vmac_addr_prefix reload_time_file reload_repeat reload_file data_use_instance json_version
-        use_symlink_paths snmp_vs_stats_update_interval snmp_rs_stats_update_interval
-        state_file_location stats_file_location json_file_location",
+        reload_time_file reload_repeat reload_file data_use_instance json_version use_symlink_paths
+        snmp_vs_stats_update_interval snmp_rs_stats_update_interval state_file_location
+        stats_file_location json_file_location",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",
@@ -286,6 +287,10 @@ fn cpus(args: &mut Args<'_, '_>) -> Parsed<Vec<u16>> {
         cpus.push(args.number(0..=LAST_CPU)?);
     }
     Ok(cpus)
+}
+
+fn vmac_prefix(args: &mut Args<'_, '_>) -> Parsed<String> {
+    Ok(args.new_interface()?.chars().take(LONGEST_VMAC_PREFIX).collect())
 }
 
 fn fifo(fifo: &mut Fifo, args: &mut Args<'_, '_>) -> Parsed {

@@ -79,7 +79,7 @@ fn resources(resources: &Resources) -> Value {
 }
 
 fn address(kept: &Kept<Vip>) -> Value {
-    let Vip { address, dev } = &kept.item;
+    let Vip { address, dev, .. } = &kept.item;
     object([
         ("address", json!(address.prefix.to_string())),
         ("dev", json!(dev)),

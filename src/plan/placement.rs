@@ -50,7 +50,8 @@ pub enum Obstacle {
 /// What the host has done for one instance so far.
 #[derive(Default)]
 pub struct Groundwork {
-    pub vmac: Option<LinkIndex>,
+    /// Those of its VMACs that are as they should be.
+    pub vmacs: Vec<LinkIndex>,
     /// The kernel's choice of source, for an instance with no interface.
     pub source: Option<IpAddr>,
     pub obstacle: Option<Obstacle>,
@@ -84,7 +85,7 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(config: &'a Config, links: &'a LinkCache, ownership: &'a Ownership) -> Planner<'a> {
-        let vmacs = config.instances.iter().filter_map(|spec| Some(&*spec.vmac.as_ref()?.name)).collect();
+        let vmacs = config.instances.iter().flat_map(|spec| spec.vmacs()).map(|(vmac, ..)| &*vmac.name).collect();
         let mut planner =
             Planner { links, ownership, vmacs, fixed: Map::default(), homes: Map::default(), floating: Set::default() };
         let mut owners_vips = Vec::new();
@@ -130,13 +131,17 @@ impl<'a> Planner<'a> {
         let lonely = spec.fault_without_peer && spec.peers.is_empty();
         let obstacle = self
             .obstacle_of_base(spec)
+            .or_else(|| {
+                spec.address_vmacs.iter().find_map(|other| {
+                    self.obstacle_of_link(&other.base).filter(|_| Some(&other.base) != spec.interface.as_ref())
+                })
+            })
             .or_else(|| source.clone().err())
             .or_else(|| groundwork.obstacle.clone())
             .or_else(|| self.obstacle_of_holdings(&spec.resources, spec.interface.as_ref()))
             .or_else(|| self.obstacle_of_holdings(&spec.tracked_statics, None))
             .or(lonely.then_some(Obstacle::NoPeer));
-        let vmac = groundwork.vmac.and_then(|index| self.links.link_at(index));
-        let holdings = self.holdings(spec, base, vmac, source.as_ref().ok()).into();
+        let holdings = self.holdings(spec, &groundwork.vmacs, source.as_ref().ok()).into();
         let listed = room_for_addresses(spec, base.map_or(ETHERNET_MTU, |base| base.mtu));
         let source = source.ok();
         let source_outlet = source.filter(|_| !spec.peers.is_empty()).and_then(|source| self.outlet_of(source));
@@ -226,29 +231,25 @@ impl<'a> Planner<'a> {
         self.fixed.values().flatten().filter(fits).min_by_key(distance).map(|address| address.prefix.ip)
     }
 
-    fn holdings(
-        &self,
-        spec: &Instance,
-        base: Option<&Link>,
-        vmac: Option<&Link>,
-        source: Option<&IpAddr>,
-    ) -> Vec<Holding> {
-        let mut holdings = Vec::new();
-        if let Some(link) = vmac {
-            holdings.push(Holding::new(Item::Vmac(link.index), true));
-            if let Some(&ip) = source.filter(|ip| sends_from_vmac(spec) && is_link_local_v6(**ip)) {
-                // It is deprecated, so that a link-local VIP is the source of router advertisements.
-                let address = Address { preferred: 0, ..Address::new(Prefix { ip, length: LINK_LOCAL_LENGTH }) };
-                if spec.resources.addresses.iter().all(|vip| vip.item.address.prefix.ip != ip) {
-                    holdings.push(Holding::new(Item::Address(link.index, address), true));
-                }
+    fn holdings(&self, spec: &Instance, vmacs: &[LinkIndex], source: Option<&IpAddr>) -> Vec<Holding> {
+        let mut holdings: Vec<Holding> = vmacs.iter().map(|&index| Holding::new(Item::Vmac(index), true)).collect();
+        let ready = |name: &str| self.links.link(name).filter(|link| vmacs.contains(&link.index));
+        if let Some(link) = spec.vmac.as_ref().and_then(|vmac| ready(&vmac.name))
+            && let Some(&ip) = source.filter(|ip| sends_from_vmac(spec) && is_link_local_v6(**ip))
+        {
+            // It is deprecated, so that a link-local VIP is the source of router advertisements.
+            let address = Address { preferred: 0, ..Address::new(Prefix { ip, length: LINK_LOCAL_LENGTH }) };
+            if spec.resources.addresses.iter().all(|vip| vip.item.address.prefix.ip != ip) {
+                holdings.push(Holding::new(Item::Address(link.index, address), true));
             }
         }
         for Kept { item: vip, tracked, .. } in &spec.resources.addresses {
-            let is_on_vmac = spec.vmac.as_ref().is_some_and(|own| own.name == vip.dev);
-            let Some(link) = (if is_on_vmac { vmac } else { self.links.link(&vip.dev) }) else { continue };
+            let base = spec.vmacs().find(|(vmac, ..)| vmac.name == vip.dev).map(|(_, base, _)| base);
+            let Some(link) = (if base.is_some() { ready(&vip.dev) } else { self.links.link(&vip.dev) }) else {
+                continue;
+            };
             // A VMAC's frames go out through its base, where they need not wait for it to come up.
-            let outlet = base.filter(|_| is_on_vmac).unwrap_or(link);
+            let outlet = base.and_then(|name| self.links.link(name)).unwrap_or(link);
             let prefix = vip.address.prefix;
             let covered = self.fixed_on(link.index).any(|other| other.prefix.network() == prefix.network());
             holdings.push(Holding {

@@ -18,6 +18,34 @@ fn pairs_with_keepalived(pair: &Pair, ours: &str, theirs: &str) {
     daemon.stop();
 }
 
+#[test]
+fn addresses_elsewhere_get_the_vmacs_that_keepalived_gives_them() {
+    let lab = Lab::new();
+    let [a, b] = [("a", 1), ("b", 2)]
+        .map(|(name, n)| lab.host(name, &[&format!("192.0.2.{n}/24"), &format!("198.51.100.{n}/24")]));
+    let client = lab.host("client", &["", "198.51.100.9/24"]);
+    let addresses =
+        "virtual_ipaddress {\n192.0.2.100\n198.51.100.100 dev eth1\n}\nvirtual_ipaddress_excluded {\n2001:db8::100\n}";
+    let config = |priority| {
+        "global_defs {\nvmac_addr_prefix far\n}\n".to_owned()
+            + &quick(priority, &format!("use_vmac\nuse_vmac_addr\n{addresses}"))
+    };
+    let vmacs = |host: &Host| {
+        host.sh("ip -br link show type macvlan | awk '{ print $1, $3 }' | sort; ip -o address | awk '/100\\/(32|128)/ { print $2, $4 }' | sort")
+    };
+    let _peer = b.start_peer(&config(100));
+    b.gains(VIP6);
+    let theirs = vmacs(&b);
+    let (daemon, _server) = (a.start(&config(150)), a.web(80));
+    eventually("a serves", || a.has(VIP6) && client.fetch("198.51.100.100") == "a");
+    assert_eq!(vmacs(&a), theirs);
+    assert_has(&client.sh("ip neighbour"), "198.51.100.100 dev eth1 lladdr 00:00:5e:00:01:33");
+    lab.cable(&a, 1, false);
+    a.reaches("A", "FAULT");
+    daemon.stop();
+    assert_eq!(vmacs(&a), "");
+}
+
 mod ipvs {
     use super::*;
 

@@ -26,7 +26,7 @@ pub fn addresses(into: &mut Vec<Kept<Vip>>, args: &mut Args<'_, '_>) -> Parsed {
 }
 
 fn address(args: &mut Args<'_, '_>) -> Parsed<Kept<Vip>> {
-    let vip = Vip { address: Address::new(prefix(args)?), dev: String::new() };
+    let vip = Vip { address: Address::new(prefix(args)?), dev: String::new(), wants_vmac: false };
     let mut kept = Kept::new(vip);
     // In a one-line block, another address starts the next entry.
     let inline = args.is_inline();
@@ -80,6 +80,7 @@ fn apply_option(option: &str, kept: &mut Kept<Vip>, args: &mut Args<'_, '_>) -> 
             }
             address.label = Some(label);
         }
+        "use_vmac" if args.keyword().starts_with("virtual_") => kept.item.wants_vmac = true,
         "scope" => address.scope = iproute2::scope(args)?,
         "peer" => {
             let same_family = |text: &str| Prefix::parse(text).filter(|peer| peer.family() == family);

@@ -58,6 +58,7 @@ pub struct Draft {
     pub timer_expired_backup: Option<Priority>,
     pub old_checksum: OldChecksum,
     pub vrf: Option<String>,
+    pub vmac_for_addresses: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -91,7 +92,7 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "use_ipvlan use_vmac_addr",
+    unsupported: "use_ipvlan",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
@@ -127,6 +128,7 @@ pub static INSTANCE: Table<Draft> = Table {
         ("unicast_ttl", |d, a| a.number(1..=255).map(|v| d.unicast_ttl = Some(v))),
         ("unicast_fault_no_peer", |d, a| a.flag().map(|v| d.fault_without_peer = v)),
         ("use_vmac", |d, a| vmac(a).map(|v| d.vmac = Some(v))),
+        ("use_vmac_addr", |d, a| a.flag().map(|v| d.vmac_for_addresses = v)),
         ("vmac_xmit_base", |d, a| a.flag().map(|v| d.transmit_on_base = v)),
         ("accept", |d, a| a.flag().map(|v| d.accept = Some(v))),
         ("no_accept", |d, a| a.flag().map(|v| d.accept = Some(!v))),

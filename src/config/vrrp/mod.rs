@@ -144,10 +144,11 @@ impl Routers {
         let global = &context.config.global;
         for Declared { instance, .. } in &mut self.instances {
             let Some(Vmac { name, automatic: true, .. }) = &mut instance.vmac else { continue };
-            *name = global
-                .vmac_names(instance.vrid, instance.family)
-                .find(|name| taken.insert(name.clone()))
-                .unwrap_or_default();
+            let mut names = vmac_names(&global.vmac_prefix, instance.vrid, instance.family);
+            *name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
+        }
+        for Declared { instance, .. } in &mut self.instances {
+            add_address_vmacs(instance, global, &mut taken);
         }
     }
 
@@ -191,6 +192,35 @@ impl GarpGroup {
             arp: self.gaps.arp.saturating_mul(sharers),
             neighbour_advert: self.gaps.neighbour_advert.saturating_mul(sharers),
         }
+    }
+}
+
+/// Moves the addresses that ask for a VMAC, and that the instance's own would not suit, to others.
+fn add_address_vmacs(instance: &mut Instance, global: &Global, taken: &mut HashSet<String>) {
+    let home = instance.interface.as_ref().unwrap_or(&global.default_interface);
+    let prefix = global.vmac_addr_prefix.as_ref().unwrap_or(&global.vmac_prefix);
+    for vip in instance.resources.addresses.iter_mut().map(|kept| &mut kept.item) {
+        let (base, family) = (if vip.dev.is_empty() { home } else { &vip.dev }, vip.address.prefix.family());
+        if !std::mem::take(&mut vip.wants_vmac) || (base == home && family == instance.family) {
+            continue;
+        }
+        let others = &mut instance.address_vmacs;
+        let place =
+            others.iter().position(|other| other.base == *base && other.family == family).unwrap_or(others.len());
+        if place == others.len() {
+            let name =
+                vmac_names(prefix, instance.vrid, family).find(|name| taken.insert(name.clone())).unwrap_or_default();
+            let vmac = Vmac {
+                name,
+                automatic: true,
+                mac: instance.vrid.mac(family),
+                transmit_on_base: true,
+                group: None,
+                notify_base: false,
+            };
+            others.push(AddressVmac { base: base.clone(), family, vmac });
+        }
+        vip.dev = others[place].vmac.name.clone();
     }
 }
 

@@ -98,6 +98,9 @@ impl Draft {
             ));
         }
         resources.addresses.append(&mut self.excluded);
+        for vip in &mut resources.addresses {
+            vip.item.wants_vmac |= self.vmac_for_addresses;
+        }
         let multicast = args.context.config.global.multicast;
         let priority = match self.priority.and_then(Priority::new) {
             Some(priority) => priority,
@@ -106,8 +109,7 @@ impl Draft {
             None => Priority::DEFAULT,
         };
         let vmac = self.vmac.take().map(|VmacDraft { name, octets, group, notify_base }| {
-            // RFC 5798, section 7.3.
-            let mut mac = [0x00, 0x00, 0x5e, 0x00, family.pick(0x01, 0x02), vrid.get()];
+            let mut mac = vrid.mac(family);
             mac[..octets.len()].copy_from_slice(&octets);
             // An automatic name is chosen once all the written ones are known.
             Vmac {
@@ -147,6 +149,7 @@ impl Draft {
             hooks: Hooks::default(),
             group: None,
             tracked_statics: Resources::default(),
+            address_vmacs: Vec::new(),
             starts_master: self.starts_master,
             timer_expired_backup: self.timer_expired_backup,
             old_unicast_checksum: self.old_checksum,

@@ -26,7 +26,7 @@ pub fn addresses(router: &RouterFacts) -> [Vec<String>; 2] {
     [listed, excluded].map(|vips| vips.into_iter().map(|vip| address(vip, router)).collect())
 }
 
-fn address(Kept { item: Vip { address, dev }, tracked, .. }: &Kept<Vip>, router: &RouterFacts) -> String {
+fn address(Kept { item: Vip { address, dev, .. }, tracked, .. }: &Kept<Vip>, router: &RouterFacts) -> String {
     let spec = &router.spec;
     let is_v6 = address.prefix.family() == Family::V6;
     let base = spec.interface.as_ref().filter(|_| spec.vmac.as_ref().is_some_and(|vmac| vmac.name == *dev));

@@ -55,6 +55,8 @@ pub struct Global {
     pub iproute_etc_dir: Option<String>,
     #[serde(default)]
     pub iproute_usr_dir: Option<String>,
+    #[serde(default)]
+    pub vmac_addr_prefix: Option<String>,
 }
 
 /// The groups that adverts go to.
@@ -155,11 +157,9 @@ pub struct SyncDaemon {
     pub id_given: bool,
 }
 
-impl Global {
-    /// The automatic names of a VMAC, of which it takes the first that is free.
-    pub fn vmac_names(&self, vrid: Vrid, family: Family) -> impl Iterator<Item = String> {
-        let of_family = (family == Family::V6).then(|| "6".to_owned());
-        let infixes = [String::new()].into_iter().chain(of_family).chain((1u32..).map(|rank| rank.to_string()));
-        infixes.map(move |infix| format!("{}{infix}.{}", self.vmac_prefix, vrid.get()))
-    }
+/// The automatic names of a VMAC, of which it takes the first that is free.
+pub fn vmac_names(prefix: &str, vrid: Vrid, family: Family) -> impl Iterator<Item = String> {
+    let of_family = (family == Family::V6).then(|| "6".to_owned());
+    let infixes = [String::new()].into_iter().chain(of_family).chain((1u32..).map(|rank| rank.to_string()));
+    infixes.map(move |infix| format!("{prefix}{infix}.{}", vrid.get()))
 }

@@ -15,6 +15,11 @@ use crate::sys::route::{Route, Rule};
 pub struct Vrid(pub NonZeroU8);
 
 impl Vrid {
+    /// RFC 5798, section 7.3.
+    pub fn mac(self, family: Family) -> Mac {
+        [0x00, 0x00, 0x5e, 0x00, family.pick(0x01, 0x02), self.get()]
+    }
+
     pub fn get(self) -> u8 {
         self.0.get()
     }
@@ -175,6 +180,14 @@ pub struct Vmac {
     pub notify_base: bool,
 }
 
+/// A VMAC for addresses on another interface than the instance's, or of the other family.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AddressVmac {
+    pub base: String,
+    pub family: Family,
+    pub vmac: Vmac,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Instance {
     pub name: String,
@@ -221,9 +234,18 @@ pub struct Instance {
     /// The static entries of its `track_group`s. It is at fault without them.
     #[serde(default)]
     pub tracked_statics: Resources,
+    /// Those of `use_vmac_addr`.
+    #[serde(default)]
+    pub address_vmacs: Vec<AddressVmac>,
 }
 
 impl Instance {
+    /// All its VMACs, each with its base and its family.
+    pub fn vmacs(&self) -> impl Iterator<Item = (&Vmac, &String, Family)> {
+        let own = self.vmac.as_ref().zip(self.interface.as_ref()).map(|(vmac, base)| (vmac, base, self.family));
+        own.into_iter().chain(self.address_vmacs.iter().map(|other| (&other.vmac, &other.base, other.family)))
+    }
+
     /// What its sockets are bound to.
     pub fn device(&self) -> &Option<String> {
         if self.vrf.is_some() { &self.vrf } else { &self.interface }
@@ -256,6 +278,9 @@ impl<T> Kept<T> {
 pub struct Vip {
     pub address: Address,
     pub dev: String,
+    /// It asks for a VMAC, as `use_vmac_addr` does for all.
+    #[serde(skip)]
+    pub wants_vmac: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::model::config::{Config, Instance, VirtualServer};
+use crate::model::config::{Config, Instance, VirtualServer, vmac_names};
 use crate::model::{Map, Set};
 use crate::runtime::logger::printable;
 
@@ -37,6 +37,7 @@ pub fn keep_vmac_names(new: &mut Config, old: &Config) {
         old.instances.iter().filter_map(|spec| Some((place(spec)?, &spec.vmac.as_ref()?.name))).collect();
     let vmacs = new.instances.iter().filter_map(|spec| spec.vmac.as_ref());
     let mut taken: Set<String> = vmacs.filter(|vmac| !vmac.automatic).map(|vmac| vmac.name.clone()).collect();
+    taken.extend(new.instances.iter().flat_map(|spec| &spec.address_vmacs).map(|other| other.vmac.name.clone()));
     let mut newcomers = Vec::new();
     for spec in &mut new.instances {
         let Some(place) = place(spec) else { continue };
@@ -46,7 +47,7 @@ pub fn keep_vmac_names(new: &mut Config, old: &Config) {
         }
     }
     for spec in newcomers {
-        let mut names = new.global.vmac_names(spec.vrid, spec.family);
+        let mut names = vmac_names(&new.global.vmac_prefix, spec.vrid, spec.family);
         if let Some(name) = names.find(|name| taken.insert(name.clone())) {
             rename_vmac(spec, &name);
         }

@@ -88,7 +88,7 @@ impl Host {
         let is_named = |name: &String| {
             config.interfaces.contains(name)
                 || *name == config.global.default_interface
-                || config.instances.iter().any(|spec| spec.vmac.as_ref().is_some_and(|vmac| vmac.name == *name))
+                || config.instances.iter().any(|spec| spec.vmacs().any(|(vmac, ..)| vmac.name == *name))
         };
         let matters = differences.everything
             || differences.links.iter().any(is_named)
@@ -221,12 +221,11 @@ impl Host {
     }
 
     fn lay_groundwork(&mut self, spec: &Instance, site: &mut Site<'_>) -> Groundwork {
-        let (None, None, Some(peer)) = (&spec.interface, spec.source, spec.peers.first()) else {
-            return vmacs::provide(spec, site.links, site.ownership, &mut self.tasks);
-        };
+        let groundwork = vmacs::provide(spec, site.links, site.ownership, &mut self.tasks);
+        let (None, None, Some(peer)) = (&spec.interface, spec.source, spec.peers.first()) else { return groundwork };
         match self.tasks.want(Task::FindSource { peer: peer.address, vrf: spec.vrf.clone() }) {
-            Some(Outcome::Source(source)) => Groundwork { source: Some(source), ..Groundwork::default() },
-            outcome => Groundwork { unfinished: outcome.is_none(), ..Groundwork::default() },
+            Some(Outcome::Source(source)) => Groundwork { source: Some(source), ..groundwork },
+            outcome => Groundwork { unfinished: groundwork.unfinished || outcome.is_none(), ..groundwork },
         }
     }
 

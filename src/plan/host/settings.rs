@@ -49,10 +49,18 @@ fn needed_by(spec: &Instance) -> Set<Need<'_>> {
     let mut needs = Set::default();
     let mut vmac_has_routes = !spec.resources.routes.is_empty();
     for vip in &spec.resources.addresses {
-        if spec.vmac.as_ref().is_some_and(|vmac| vmac.name == vip.item.dev) {
+        if spec.vmacs().any(|(vmac, ..)| vmac.name == vip.item.dev) {
             vmac_has_routes |= !vip.item.address.prefix.is_host();
         } else {
             needs.extend(promotion(&vip.item));
+        }
+    }
+    for (_, base, _) in spec.vmacs().filter(|(.., family)| *family == Family::V4) {
+        // The base must neither answer ARP for a VMAC's addresses nor ask in their name.
+        needs.extend([Need::raise(base, "arp_ignore", 1), Need::raise(base, "arp_announce", 2)]);
+        // The way back to the peer may lead through the VMAC, and a strict base would drop its adverts.
+        if vmac_has_routes {
+            needs.extend([0, STRICT].map(|was| Need { interface: base, name: "rp_filter", was, value: LOOSE }));
         }
     }
     let Some(base) = spec.interface.as_deref() else { return needs };
@@ -63,14 +71,6 @@ fn needed_by(spec: &Instance) -> Set<Need<'_>> {
     // and the kernel would drop the adverts that announce the owner's return.
     if spec.family == Family::V4 && spec.priority != Priority::OWNER {
         needs.insert(Need::raise(base, "accept_local", 1));
-    }
-    if spec.family == Family::V4 && spec.vmac.is_some() {
-        // The base must neither answer ARP for a VMAC's addresses nor ask in their name.
-        needs.extend([Need::raise(base, "arp_ignore", 1), Need::raise(base, "arp_announce", 2)]);
-        // The way back to the peer may lead through the VMAC, and a strict base would drop its adverts.
-        if vmac_has_routes {
-            needs.extend([0, STRICT].map(|was| Need { interface: base, name: "rp_filter", was, value: LOOSE }));
-        }
     }
     needs
 }

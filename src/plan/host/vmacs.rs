@@ -11,12 +11,10 @@ use crate::plan::placement::{Groundwork, Obstacle};
 use crate::sys::ip::{Family, Mac};
 use crate::sys::link::{Link, LinkIndex, Macvlan, MacvlanMode};
 
-/// Each instance that has a VMAC and whose interface exists, with the link that the VMAC sits on.
+/// Each VMAC whose base exists, with the link that it sits on.
 fn placed<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = (&'a Vmac, LinkIndex)> {
-    config
-        .instances
-        .iter()
-        .filter_map(|spec| Some((spec.vmac.as_ref()?, links.link(spec.interface.as_ref()?)?.macvlan_base())))
+    let all = config.instances.iter().flat_map(|spec| spec.vmacs());
+    all.filter_map(|(vmac, base, _)| Some((vmac, links.link(base)?.macvlan_base())))
 }
 
 pub fn entries<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<Item = Owned> {
@@ -53,8 +51,25 @@ impl<'a> Taken<'a> {
 }
 
 pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, tasks: &mut Tasks) -> Groundwork {
-    let interface = spec.interface.as_ref().and_then(|name| links.link(name));
-    let (Some(vmac), Some(interface)) = (&spec.vmac, interface) else { return Groundwork::default() };
+    let mut groundwork = Groundwork::default();
+    for (vmac, base, _) in spec.vmacs() {
+        let Some(interface) = links.link(base) else { continue };
+        let done = provide_one(vmac, interface, carries_ipv6(spec, vmac), links, ownership, tasks);
+        groundwork.vmacs.extend(done.vmacs);
+        groundwork.obstacle = groundwork.obstacle.or(done.obstacle);
+        groundwork.unfinished |= done.unfinished;
+    }
+    groundwork
+}
+
+fn provide_one(
+    vmac: &Vmac,
+    interface: &Link,
+    ipv6: bool,
+    links: &LinkCache,
+    ownership: &mut Ownership,
+    tasks: &mut Tasks,
+) -> Groundwork {
     let base = interface.macvlan_base();
     let mode = match (interface.macvlan_of, interface.macvlan_mode) {
         (None, _) => MacvlanMode::Bridge,
@@ -79,14 +94,14 @@ pub fn provide(spec: &Instance, links: &LinkCache, ownership: &mut Ownership, ta
         }
         if is_as_wanted && link.macvlan_mode == Some(mode) && link.vrf == interface.vrf {
             ownership.claim(entry);
-            let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6: carries_ipv6(spec, vmac) });
+            let tuning = tasks.want(Task::TuneVmac { name, link: link.index, ipv6 });
             if link.group != group {
                 tasks.want(Task::SetGroup { link: link.index, group, vmac: link.index });
             }
             if vmac.notify_base {
                 tasks.want(Task::SetGroup { link: interface.index, group: interface.group, vmac: link.index });
             }
-            return Groundwork { vmac: Some(link.index), unfinished: tuning.is_none(), ..Groundwork::default() };
+            return Groundwork { vmacs: vec![link.index], unfinished: tuning.is_none(), ..Groundwork::default() };
         }
         tasks.want(Task::DeleteVmac { name: name.clone(), link: link.index });
     }

@@ -142,7 +142,7 @@ impl Routers {
                 entry.leftovers.append(&mut ownership.entrust(&placement.holdings));
                 // A VMAC that was there already may be up.
                 let is_new_vmac = |holding: &&Holding| holding.is_vmac() && !entry.placement.holdings.contains(holding);
-                entry.leftovers.extend(placement.holdings.iter().find(is_new_vmac).cloned());
+                entry.leftovers.extend(placement.holdings.iter().filter(is_new_vmac).cloned());
             }
             entry.placement = placement;
         }
