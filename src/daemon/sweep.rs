@@ -165,7 +165,7 @@ fn remove(entry: &Owned, links: &[Link]) -> Outcome {
         }
         Owned::Vmac { name, base } => links
             .iter()
-            .find(|link| link.name == *name && link.macvlan_of == Some(*base))
+            .find(|link| link.name == *name && link.base() == Some(*base))
             .map(|link| Task::DeleteVmac { name: name.clone(), link: link.index }),
         Owned::Setting(setting) => restoration(setting, links),
         _ => Some(Task::Remove(entry.clone())),

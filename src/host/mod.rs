@@ -18,6 +18,7 @@ use crate::model::job::Job;
 use crate::model::record::Owned;
 use crate::runtime::watchdog::Pulse;
 use crate::sys::link::{ABSENT, LinkIndex, Macvlan, read_sysctl, set_group, set_ipv4, write_sysctl};
+use crate::sys::link::{NewIpvlan, create_ipvlan, set_enabled};
 use crate::sys::netlink::{EXCLUSIVE, Netlink};
 use crate::sys::socket::{Origin, Transport, connect};
 use crate::sys::{describe, signals, unless};
@@ -42,6 +43,8 @@ pub enum Task {
     /// Adds a static address, route or rule.
     Add(Holding),
     MakeVmac(Macvlan),
+    MakeIpvlan(NewIpvlan),
+    Enable(LinkIndex),
     TuneVmac {
         name: String,
         link: LinkIndex,
@@ -99,9 +102,12 @@ impl Task {
     /// The tasks of one job run in order. Those that can block on different things have different jobs.
     pub fn job(&self) -> Job {
         match self {
-            Task::MakeVmac { .. } | Task::TuneVmac { .. } | Task::SetGroup { .. } | Task::DeleteVmac { .. } => {
-                Job::Vmacs
-            }
+            Task::MakeVmac { .. }
+            | Task::MakeIpvlan(_)
+            | Task::Enable(_)
+            | Task::TuneVmac { .. }
+            | Task::SetGroup { .. }
+            | Task::DeleteVmac { .. } => Job::Vmacs,
             Task::Filter(_) | Task::Remove(Owned::Filter(_)) => Job::Filter,
             Task::WriteFile { path, .. } => Job::Files(path.parent().unwrap_or(path).to_owned()),
             Task::Remove(Owned::Fifo(path)) => Job::Fifo(path.clone()),
@@ -141,6 +147,8 @@ impl Worker {
             Task::SwapSetting { path, link, to, .. } => write_setting(path, *link, *to, netlink)?,
             Task::Add(holding) => unless(&[libc::EEXIST], netlink.get()?.execute(&holding.addition(EXCLUSIVE, None)))?,
             Task::MakeVmac(link) => vmac::make(netlink.get()?, link)?,
+            Task::MakeIpvlan(ipvlan) => unless(&[], netlink.get()?.execute(&create_ipvlan(ipvlan)))?,
+            Task::Enable(link) => unless(ABSENT, netlink.get()?.execute(&set_enabled(*link, true)))?,
             Task::TuneVmac { name, link, ipv6 } => vmac::tune(netlink.get()?, name, *link, *ipv6)?,
             Task::SetGroup { link, group, .. } => unless(ABSENT, netlink.get()?.execute(&set_group(*link, *group)))?,
             Task::DeleteVmac { link, .. } => vmac::delete(netlink.get()?, *link)?,

@@ -45,6 +45,8 @@ pub enum Obstacle {
     VmacRefused { name: String, cause: String },
     #[error("the static {0} of its track_group cannot be added")]
     NoStatic(String),
+    #[error("cannot create its ipvlan: {0}; it needs the ipvlan module, and a base with no macvlan")]
+    IpvlanRefused(String),
 }
 
 /// What the host has done for one instance so far.
@@ -129,8 +131,9 @@ impl<'a> Planner<'a> {
         let base = spec.interface.as_ref().and_then(|name| self.links.link(name));
         let source = self.source(spec, base, groundwork);
         let lonely = spec.fault_without_peer && spec.peers.is_empty();
-        let obstacle = self
-            .obstacle_of_base(spec)
+        // Without its ipvlan an instance has no interface, and this says why.
+        let obstacle = (groundwork.obstacle.clone().filter(|_| spec.ipvlan.is_some()))
+            .or_else(|| self.obstacle_of_base(spec))
             .or_else(|| {
                 spec.address_vmacs.iter().find_map(|other| {
                     self.obstacle_of_link(&other.base).filter(|_| Some(&other.base) != spec.interface.as_ref())
@@ -154,7 +157,8 @@ impl<'a> Planner<'a> {
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
-        let obstacle = self.obstacle_of_link(spec.device().as_ref()?);
+        let below = spec.ipvlan.as_ref().and_then(|ipvlan| self.obstacle_of_link(&ipvlan.base));
+        let obstacle = below.or_else(|| self.obstacle_of_link(spec.device().as_ref()?));
         obstacle.filter(|obstacle| !(spec.ignore_link && matches!(obstacle, Obstacle::LinkDown(_))))
     }
 

@@ -77,6 +77,23 @@ mod ipvs {
     }
 
     #[test]
+    fn an_ipvlan_has_its_own_address_and_goes_at_a_stop() {
+        let pair = Pair::new();
+        pairs_with_keepalived(&pair, "use_ipvlan ours 192.0.2.11/24 private", "use_ipvlan theirs 192.0.2.12/24");
+        assert_eq!(pair.a.sh("ip link show type ipvlan"), "");
+        let _daemon = pair.a.start(&quick(150, "use_ipvlan 192.0.2.11"));
+        pair.b.loses(VIP);
+        assert_eq!(pair.a.instance("A")["master"]["address"], "192.0.2.11");
+        pair.a.sh("ip link delete vrrp.51");
+        pair.a.gains(VIP);
+    }
+
+    #[test]
+    fn a_route_may_push_mpls_labels() {
+        crate::holdings::are_as_ip_makes_them(&["203.0.113.0/24 encap mpls 100/200 via 192.0.2.9"], &[]);
+    }
+
+    #[test]
     fn a_vlan_on_a_bond() {
         let pair = Pair::new();
         for (host, n) in [(&pair.a, 1), (&pair.b, 2), (&pair.client, 9)] {

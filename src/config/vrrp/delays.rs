@@ -25,7 +25,9 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
 /// A master whose own link is down must have let go before its backup takes over.
 pub fn fit(Context { config, findings, .. }: &mut Context<'_>) {
     for delay in &mut config.link_delays {
-        let users = config.instances.iter().filter(|spec| spec.interface.as_ref() == Some(&delay.interface));
+        let users = config.instances.iter().filter(|spec| {
+            spec.ipvlan.as_ref().map(|ipvlan| &ipvlan.base).or(spec.interface.as_ref()) == Some(&delay.interface)
+        });
         let most = users.map(|spec| spec.interval * (spec.options.down_adverts - 1).into()).min();
         if let Some(most) = most.filter(|most| delay.down > *most) {
             delay.down = most;

@@ -5,6 +5,7 @@ use std::num::NonZeroU8;
 use std::time::Duration;
 
 use super::hmac::{HMAC, HmacDraft};
+use super::ipvlan::{self, IpvlanDraft};
 use super::options::lease;
 use crate::config::args::{Args, Parsed};
 use crate::config::diagnostic::{Problem, error, note, warning};
@@ -59,6 +60,7 @@ pub struct Draft {
     pub old_checksum: OldChecksum,
     pub vrf: Option<String>,
     pub vmac_for_addresses: bool,
+    pub ipvlan: Option<IpvlanDraft>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -92,7 +94,6 @@ pub struct AuthDraft {
 }
 
 pub static INSTANCE: Table<Draft> = Table {
-    unsupported: "use_ipvlan",
     needless: &[
         ("debug", "keepalived does nothing with it either"),
         ("linkbeat_use_polling", "the kernel reports link changes"),
@@ -129,6 +130,7 @@ pub static INSTANCE: Table<Draft> = Table {
         ("unicast_fault_no_peer", |d, a| a.flag().map(|v| d.fault_without_peer = v)),
         ("use_vmac", |d, a| vmac(a).map(|v| d.vmac = Some(v))),
         ("use_vmac_addr", |d, a| a.flag().map(|v| d.vmac_for_addresses = v)),
+        ("use_ipvlan", |d, a| ipvlan::read(a).map(|v| d.ipvlan = Some(v))),
         ("vmac_xmit_base", |d, a| a.flag().map(|v| d.transmit_on_base = v)),
         ("accept", |d, a| a.flag().map(|v| d.accept = Some(v))),
         ("no_accept", |d, a| a.flag().map(|v| d.accept = Some(!v))),

@@ -4,6 +4,7 @@ pub mod delays;
 mod group;
 mod hmac;
 mod instance;
+mod ipvlan;
 mod lease;
 pub mod options;
 mod resolve;
@@ -48,6 +49,7 @@ struct Declared {
     synced_with: Option<String>,
     /// Its own setting, which outranks its group's.
     priority_changes: Option<bool>,
+    ipvlan: Option<ipvlan::IpvlanDraft>,
 }
 
 #[derive(Default)]
@@ -105,8 +107,8 @@ impl Routers {
     /// Settles what depends on several blocks, and puts the instances and groups in the configuration.
     pub fn finish(mut self, context: &mut Context<'_>) {
         self.form_groups(context);
-        self.name_vmacs(context);
         self.find_clashes(context);
+        self.name_vmacs(context);
         self.link_sync_daemon(context);
         let default_interface = context.config.global.default_interface.clone();
         let mut rule_priority = RulePriorities { v4: FIRST_RULE_PRIORITY, v6: FIRST_RULE_PRIORITY };
@@ -149,6 +151,13 @@ impl Routers {
         }
         for Declared { instance, .. } in &mut self.instances {
             add_address_vmacs(instance, global, &mut taken);
+        }
+        for Declared { instance, at, ipvlan, .. } in &mut self.instances {
+            if let Some(Err(problem)) =
+                ipvlan.take().map(|draft| draft.apply(instance, &mut context.config, &mut taken))
+            {
+                context.findings.add(*at, problem);
+            }
         }
     }
 

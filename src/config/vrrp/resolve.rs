@@ -61,7 +61,13 @@ pub(super) fn read(name: String, args: &mut Args<'_, '_>) -> Parsed<Option<Decla
     }
     choose_authentication(&mut instance, &draft.auth, args);
     apply_strictness(&mut instance, &draft, args);
-    Ok(Some(Declared { instance, at: args.at(), synced_with, priority_changes: draft.priority_changes }))
+    Ok(Some(Declared {
+        instance,
+        at: args.at(),
+        synced_with,
+        priority_changes: draft.priority_changes,
+        ipvlan: draft.ipvlan,
+    }))
 }
 
 impl Draft {
@@ -150,6 +156,7 @@ impl Draft {
             group: None,
             tracked_statics: Resources::default(),
             address_vmacs: Vec::new(),
+            ipvlan: None,
             starts_master: self.starts_master,
             timer_expired_backup: self.timer_expired_backup,
             old_unicast_checksum: self.old_checksum,

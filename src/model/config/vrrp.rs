@@ -180,6 +180,15 @@ pub struct Vmac {
     pub notify_base: bool,
 }
 
+/// It shares its base's MAC, so it is up on a backup too.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ipvlan {
+    pub base: String,
+    /// `IPVLAN_F_*`
+    pub flags: u16,
+    pub group: Option<u32>,
+}
+
 /// A VMAC for addresses on another interface than the instance's, or of the other family.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AddressVmac {
@@ -237,6 +246,9 @@ pub struct Instance {
     /// Those of `use_vmac_addr`.
     #[serde(default)]
     pub address_vmacs: Vec<AddressVmac>,
+    /// Set if `interface` is an ipvlan that the daemon makes.
+    #[serde(default)]
+    pub ipvlan: Option<Ipvlan>,
 }
 
 impl Instance {

@@ -2,6 +2,7 @@
 //! filter. One pass compares the goal with the link cache and the ownership record, and asks for the
 //! difference, so a start, a reload, a repair and a stop are all the same thing.
 
+mod ipvlans;
 mod settings;
 mod tasks;
 mod vmacs;
@@ -107,7 +108,7 @@ impl Host {
     /// Tries again what no event will announce the cure of.
     pub fn beat(&mut self) {
         self.tasks.repeat(&|task, outcome| match task {
-            Task::Filter(_) | Task::MakeVmac { .. } => outcome.is_some(),
+            Task::Filter(_) | Task::MakeVmac { .. } | Task::MakeIpvlan(_) | Task::Enable(_) => outcome.is_some(),
             Task::ReadSetting { .. } | Task::SwapSetting { .. } | Task::TuneVmac { .. } => false,
             _ => matches!(outcome, Some(Outcome::Failed(_))),
         });
@@ -175,6 +176,7 @@ impl Host {
         let links = site.links;
         // An old VMAC that is in a new one's way goes first.
         let mut wanted: Set<Owned> = vmacs::entries(config, links).collect();
+        wanted.extend(config.instances.iter().filter_map(|spec| ipvlans::entry(spec, links)));
         let is_old_vmac = |entry: &Owned| matches!(entry, Owned::Vmac { .. }) && !wanted.contains(entry);
         self.sweep(&is_old_vmac, &vmacs::Taken::by(config, links), site);
         let groundwork: Vec<Groundwork> = config.instances.iter().map(|spec| self.lay_groundwork(spec, site)).collect();
@@ -221,7 +223,13 @@ impl Host {
     }
 
     fn lay_groundwork(&mut self, spec: &Instance, site: &mut Site<'_>) -> Groundwork {
-        let groundwork = vmacs::provide(spec, site.links, site.ownership, &mut self.tasks);
+        let mut groundwork = vmacs::provide(spec, site.links, site.ownership, &mut self.tasks);
+        if let Some(Groundwork { obstacle, unfinished, .. }) =
+            ipvlans::provide(spec, site.links, site.ownership, &mut self.tasks)
+        {
+            groundwork.obstacle = obstacle.or(groundwork.obstacle);
+            groundwork.unfinished |= unfinished;
+        }
         let (None, None, Some(peer)) = (&spec.interface, spec.source, spec.peers.first()) else { return groundwork };
         match self.tasks.want(Task::FindSource { peer: peer.address, vrf: spec.vrf.clone() }) {
             Some(Outcome::Source(source)) => Groundwork { source: Some(source), ..groundwork },
@@ -349,7 +357,11 @@ fn log_outcome(task: &Task, outcome: &Outcome, turn: &mut Turn) {
         }
         Task::Remove(entry) => format!("cannot remove {entry}: {cause}"),
         // These show as an instance's fault, or mean that there is no such setting.
-        Task::MakeVmac { .. } | Task::FindSource { .. } | Task::ReadSetting { .. } => return,
+        Task::MakeVmac { .. }
+        | Task::MakeIpvlan(_)
+        | Task::Enable(_)
+        | Task::FindSource { .. }
+        | Task::ReadSetting { .. } => return,
     };
     turn.log(Level::Error, line);
 }

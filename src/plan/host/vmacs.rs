@@ -23,7 +23,7 @@ pub fn entries<'a>(config: &'a Config, links: &'a LinkCache) -> impl Iterator<It
 
 /// The link that a record's entry stands for, unless another has taken its name.
 pub fn link_of<'a>(name: &str, base: LinkIndex, links: &'a LinkCache) -> Option<&'a Link> {
-    links.link(name).filter(|link| link.macvlan_of == Some(base))
+    links.link(name).filter(|link| link.base() == Some(base))
 }
 
 /// The names and MACs that the wanted VMACs take.
@@ -87,7 +87,7 @@ fn provide_one(
     if let Some(link) = links.link(&name) {
         // One with this very name, base and MAC is keepalived's leftover, and is adopted.
         let is_as_wanted = link.macvlan_of == Some(base) && link.mac == Some(vmac.mac);
-        let is_ours = link.macvlan_of.is_some_and(|base| ownership.owns(&Owned::Vmac { name: name.clone(), base }));
+        let is_ours = link.base().is_some_and(|base| ownership.owns(&Owned::Vmac { name: name.clone(), base }));
         if !is_as_wanted && !is_ours {
             ownership.forget(&entry);
             return Groundwork { obstacle: Some(Obstacle::VmacNameTaken(name)), ..Groundwork::default() };

@@ -27,6 +27,9 @@ const IFLA_INFO_DATA: u16 = 2;
 const IFLA_MACVLAN_MODE: u16 = 1;
 const IFLA_INFO_SLAVE_KIND: u16 = 4;
 const IFLA_VRF_TABLE: u16 = 1;
+const IFLA_IPVLAN_MODE: u16 = 1;
+const IFLA_IPVLAN_FLAGS: u16 = 2;
+const IPVLAN_MODE_L2: u16 = 0;
 
 // `struct ifinfomsg`, which starts with the family.
 const HEADER: usize = 16;
@@ -61,6 +64,9 @@ pub struct Link {
     pub vrf: Option<LinkIndex>,
     /// Set if this link is a VRF.
     pub vrf_table: Option<u32>,
+    /// The link below, and the flags, if this is an ipvlan.
+    pub ipvlan_of: Option<LinkIndex>,
+    pub ipvlan_flags: Option<u16>,
 }
 
 /// The modes of a VMAC that let its base hear a peer that sends from the same MAC.
@@ -78,6 +84,16 @@ pub struct Macvlan {
     pub base: LinkIndex,
     pub mac: Mac,
     pub mode: MacvlanMode,
+    pub group: u32,
+    pub vrf: Option<LinkIndex>,
+}
+
+/// An ipvlan to be made.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NewIpvlan {
+    pub name: String,
+    pub base: LinkIndex,
+    pub flags: u16,
     pub group: u32,
     pub vrf: Option<LinkIndex>,
 }
@@ -107,11 +123,18 @@ impl Link {
             group: attributes.u32(IFLA_GROUP).unwrap_or(0),
             vrf: attributes.u32(IFLA_MASTER).filter(|_| is_of(IFLA_INFO_SLAVE_KIND, "vrf")),
             vrf_table: data_of("vrf").and_then(|data| data.u32(IFLA_VRF_TABLE)),
+            ipvlan_of: attributes.u32(IFLA_LINK).filter(|_| is_of(IFLA_INFO_KIND, "ipvlan")),
+            ipvlan_flags: data_of("ipvlan").and_then(|data| data.u16(IFLA_IPVLAN_FLAGS)),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
             macvlan_mode: [MacvlanMode::Vepa, MacvlanMode::Bridge]
                 .into_iter()
                 .find(|mode| macvlan_mode == Some(*mode as u32)),
         })
+    }
+
+    /// The link below a macvlan or an ipvlan.
+    pub fn base(&self) -> Option<LinkIndex> {
+        self.macvlan_of.or(self.ipvlan_of)
     }
 
     /// Where the kernel puts a macvlan that is made on this link. It never stacks them.
@@ -163,19 +186,28 @@ pub fn delete_link(index: LinkIndex) -> Message {
     request(libc::RTM_DELLINK, index)
 }
 
-pub fn create_macvlan(Macvlan { name, base, mac, mode, group, vrf }: &Macvlan) -> Message {
+fn creation(name: &str, base: LinkIndex, group: u32, vrf: Option<LinkIndex>) -> Message {
     let mut message = request_by_name(libc::RTM_NEWLINK, CREATE | EXCLUSIVE, name);
-    message.u32(IFLA_LINK, *base);
-    message.put(IFLA_ADDRESS, mac);
-    message.u32(IFLA_GROUP, *group);
+    message.u32(IFLA_LINK, base).u32(IFLA_GROUP, group);
     if let Some(vrf) = vrf {
-        message.u32(IFLA_MASTER, *vrf);
+        message.u32(IFLA_MASTER, vrf);
     }
+    message
+}
+
+pub fn create_macvlan(Macvlan { name, base, mac, mode, group, vrf }: &Macvlan) -> Message {
+    let mut message = creation(name, *base, *group, *vrf);
+    message.put(IFLA_ADDRESS, mac).nest(IFLA_LINKINFO, |info| {
+        info.text(IFLA_INFO_KIND, "macvlan").nest(IFLA_INFO_DATA, |data| _ = data.u32(IFLA_MACVLAN_MODE, *mode as u32));
+    });
+    message
+}
+
+pub fn create_ipvlan(NewIpvlan { name, base, flags, group, vrf }: &NewIpvlan) -> Message {
+    let mut message = creation(name, *base, *group, *vrf);
     message.nest(IFLA_LINKINFO, |info| {
-        info.text(IFLA_INFO_KIND, "macvlan");
-        info.nest(IFLA_INFO_DATA, |data| {
-            data.u32(IFLA_MACVLAN_MODE, *mode as u32);
-        });
+        info.text(IFLA_INFO_KIND, "ipvlan")
+            .nest(IFLA_INFO_DATA, |data| _ = data.u16(IFLA_IPVLAN_MODE, IPVLAN_MODE_L2).u16(IFLA_IPVLAN_FLAGS, *flags));
     });
     message
 }
