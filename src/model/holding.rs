@@ -4,8 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use super::record::Owned;
-use crate::sys::ip::Mac;
-use crate::sys::link::{self, Address, FOREVER, LinkIndex};
+use crate::sys::link::{self, Address, FOREVER, Hardware, LinkIndex};
 use crate::sys::netlink::Message;
 use crate::sys::route;
 
@@ -28,11 +27,11 @@ pub struct LinkAddress {
     pub ip: IpAddr,
 }
 
-/// Where an address is announced, and with which MAC.
+/// Where an address is announced, and with which hardware address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Announcement {
     pub link: LinkIndex,
-    pub mac: Mac,
+    pub hardware: Hardware,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

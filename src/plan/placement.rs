@@ -153,7 +153,7 @@ impl<'a> Planner<'a> {
 
     fn outlet_of(&self, ip: IpAddr) -> Option<Announcement> {
         let link = self.links.link_at(*self.homes.get(&ip)?)?;
-        link.mac.filter(|mac| *mac != [0; 6]).map(|mac| Announcement { link: link.index, mac })
+        link.hardware().map(|hardware| Announcement { link: link.index, hardware })
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
@@ -260,7 +260,7 @@ impl<'a> Planner<'a> {
                 essential: *tracked && spec.advertised.contains(&prefix.ip),
                 own: self.is_hosts_own(spec, vip, link),
                 shares_prefix: prefix.family() == Family::V6 && spec.lease().is_some() && (prefix.is_host() || covered),
-                announce: link.mac.filter(|mac| *mac != [0; 6]).map(|mac| Announcement { link: outlet.index, mac }),
+                announce: link.hardware().map(|hardware| Announcement { link: outlet.index, hardware }),
                 ..Holding::new(Item::Address(link.index, vip.address.clone()), *tracked)
             });
         }

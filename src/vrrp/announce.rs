@@ -133,7 +133,7 @@ impl Announcer {
     /// The frames that may go now, at most one batch.
     pub fn take_due(&mut self, now: Moment) -> Vec<Outgoing> {
         let mut frames: Vec<Outgoing> =
-            self.own.drain(..).map(|(address, outlet)| announcement(address, outlet.link, outlet.mac)).collect();
+            self.own.drain(..).map(|(address, outlet)| announcement(address, outlet)).collect();
         while frames.len() < BATCH && self.not_before <= now {
             let Some(round) = self.rounds.front_mut() else { break };
             let Some(holding) = round.holdings.get(round.next) else {
@@ -141,9 +141,8 @@ impl Announcer {
                 continue;
             };
             round.next += 1;
-            if let Holding { item: Item::Address(_, address), announce: Some(Announcement { link, mac }), .. } = holding
-            {
-                frames.push(announcement(address.prefix.ip, *link, *mac));
+            if let Holding { item: Item::Address(_, address), announce: Some(outlet), .. } = holding {
+                frames.push(announcement(address.prefix.ip, *outlet));
                 self.not_before = now + address.prefix.family().pick(round.gaps.arp, round.gaps.neighbour_advert);
             }
         }

@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use super::ip_header::{ON_LINK_TTL, ip_packet};
 use super::wire::Outgoing;
+use crate::model::holding::Announcement;
 use crate::sys::ip::{Mac, transport_checksum};
-use crate::sys::link::LinkIndex;
+use crate::sys::link::Hardware;
 
 const BROADCAST: Mac = [0xff; 6];
 const ALL_NODES: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1));
@@ -16,31 +17,76 @@ const ICMPV6_CHECKSUM: Range<usize> = 2..4;
 const NEIGHBOUR_ADVERT: u8 = 136;
 const ROUTER_FLAG: u8 = 0x80;
 const OVERRIDE_FLAG: u8 = 0x20;
-/// The start of the option that gives the target's MAC: its type, and its length in units of 8 bytes.
-const TARGET_MAC_OPTION: [u8; 2] = [2, 1];
+const TARGET_ADDRESS_OPTION: u8 = 2;
 
-/// The frame that tells the neighbours on `link` that `address` is at `mac`.
-pub fn announcement(address: IpAddr, link: LinkIndex, mac: Mac) -> Outgoing {
-    match address {
-        IpAddr::V4(address) => Outgoing::frame(link, mac, BROADCAST, libc::ETH_P_ARP, &gratuitous_arp(address, mac)),
-        IpAddr::V6(address) => Outgoing::multicast_frame(link, mac, ALL_NODES, &neighbour_advert(address, mac)),
+/// The frame that tells the neighbours where `address` is.
+pub fn announcement(address: IpAddr, Announcement { link, hardware }: Announcement) -> Outgoing {
+    match (address, hardware) {
+        (IpAddr::V4(address), Hardware::Ethernet(mac)) => {
+            let arp = gratuitous_arp(address, libc::ARPHRD_ETHER, &mac, &BROADCAST);
+            Outgoing::frame(link, mac, BROADCAST, libc::ETH_P_ARP, &arp)
+        }
+        (IpAddr::V6(address), Hardware::Ethernet(mac)) => {
+            Outgoing::multicast_frame(link, mac, ALL_NODES, &neighbour_advert(address, &mac))
+        }
+        (IpAddr::V4(address), Hardware::Infiniband(own)) => {
+            let arp = gratuitous_arp(address, libc::ARPHRD_INFINIBAND, &own.address, &own.broadcast);
+            Outgoing::infiniband_frame(link, own.broadcast, libc::ETH_P_ARP, &arp)
+        }
+        (IpAddr::V6(address), Hardware::Infiniband(own)) => {
+            // RFC 4391, section 9.3, pads the address.
+            let advert = neighbour_advert(address, &[&[0, 0], &own.address[..]].concat());
+            Outgoing::infiniband_frame(link, all_nodes_of(own.broadcast), libc::ETH_P_IPV6, &advert)
+        }
     }
 }
 
-fn gratuitous_arp(address: Ipv4Addr, mac: Mac) -> Vec<u8> {
+/// RFC 4391, section 4. The group has the scope and the partition of the link's broadcast group.
+fn all_nodes_of(broadcast: [u8; 20]) -> [u8; 20] {
+    const SIGNATURE: Range<usize> = 6..8;
+    const IPV6: [u8; 2] = [0x60, 0x1b];
+    const GROUP_ID: Range<usize> = 10..20;
+    let mut group = broadcast;
+    group[SIGNATURE].copy_from_slice(&IPV6);
+    group[GROUP_ID].copy_from_slice(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1]);
+    group
+}
+
+fn gratuitous_arp(address: Ipv4Addr, hardware_type: u16, own: &[u8], broadcast: &[u8]) -> Vec<u8> {
     let ip = address.octets();
-    let hardware_type = libc::ARPHRD_ETHER.to_be_bytes();
     let protocol_type = (libc::ETH_P_IP as u16).to_be_bytes();
-    let lengths = [mac.len() as u8, ip.len() as u8];
+    let lengths = [own.len() as u8, ip.len() as u8];
     let operation = libc::ARPOP_REQUEST.to_be_bytes();
-    [&hardware_type[..], &protocol_type, &lengths, &operation, &mac, &ip, &BROADCAST, &ip].concat()
+    [&hardware_type.to_be_bytes()[..], &protocol_type, &lengths, &operation, own, &ip, broadcast, &ip].concat()
 }
 
 /// A whole IP packet.
-fn neighbour_advert(address: Ipv6Addr, mac: Mac) -> Vec<u8> {
+fn neighbour_advert(address: Ipv6Addr, own: &[u8]) -> Vec<u8> {
     let header = [[NEIGHBOUR_ADVERT, 0, 0, 0], [ROUTER_FLAG | OVERRIDE_FLAG, 0, 0, 0]];
-    let mut advert = [header.as_flattened(), &address.octets(), &TARGET_MAC_OPTION, &mac].concat();
+    // An option counts its length in units of 8 bytes.
+    let option = [TARGET_ADDRESS_OPTION, own.len().div_ceil(8) as u8];
+    let mut advert = [header.as_flattened(), &address.octets(), &option, own].concat();
     let sum = transport_checksum(address.into(), ALL_NODES, ICMPV6, &advert);
     advert[ICMPV6_CHECKSUM].copy_from_slice(&sum.to_be_bytes());
     ip_packet(address.into(), ALL_NODES, ICMPV6, ON_LINK_TTL, &advert)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::link::Infiniband;
+
+    #[test]
+    fn infiniband_frames_are_as_rfc_4391_has_them() {
+        let broadcast =
+            [0, 0xff, 0xff, 0xff, 0xff, 0x12, 0x40, 0x1b, 0x80, 1, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff];
+        let outlet =
+            Announcement { link: 2, hardware: Hardware::Infiniband(Infiniband { address: [7; 20], broadcast }) };
+        let ip = [192, 0, 2, 100];
+        let arp = [&broadcast[..], &[8, 6, 0, 0], &[0, 32, 8, 0, 20, 4, 0, 1], &[7; 20], &ip, &broadcast, &ip].concat();
+        assert_eq!(announcement(ip.into(), outlet).bytes, arp);
+        let advert = announcement("2001:db8::100".parse().unwrap(), outlet).bytes;
+        assert_eq!(advert[4..24], [0xff, 0x12, 0x60, 0x1b, 0x80, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0x86, 0xdd, 0, 0]);
+        assert_eq!(advert[24 + 40 + 24..], [&[2, 3, 0, 0], &[7; 20][..]].concat());
+    }
 }

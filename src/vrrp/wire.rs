@@ -55,6 +55,12 @@ impl Outgoing {
         Outgoing { via: Via::Frame, to: Destination::link(link, ethertype as u16), bytes, refusal: Cell::default() }
     }
 
+    /// The driver takes the destination from in front of the header (RFC 4391, section 6).
+    pub fn infiniband_frame(link: LinkIndex, destination: [u8; 20], ethertype: i32, payload: &[u8]) -> Outgoing {
+        let bytes = [&destination[..], &(ethertype as u16).to_be_bytes(), &[0, 0], payload].concat();
+        Outgoing { via: Via::Frame, to: Destination::link(link, ethertype as u16), bytes, refusal: Cell::default() }
+    }
+
     /// RFC 1112, section 6.4, and RFC 2464, section 7.
     pub fn multicast_frame(link: LinkIndex, source: Mac, group: IpAddr, packet: &[u8]) -> Outgoing {
         match group {

@@ -14,6 +14,7 @@ pub use settings::{generate_no_address, set_ipv4};
 pub use sysctl::{read_sysctl, write_sysctl};
 
 const IFLA_ADDRESS: u16 = 1;
+const IFLA_BROADCAST: u16 = 2;
 const IFLA_IFNAME: u16 = 3;
 const IFLA_MTU: u16 = 4;
 const IFLA_LINK: u16 = 5;
@@ -67,6 +68,21 @@ pub struct Link {
     /// The link below, and the flags, if this is an ipvlan.
     pub ipvlan_of: Option<LinkIndex>,
     pub ipvlan_flags: Option<u16>,
+    pub infiniband: Option<Infiniband>,
+}
+
+/// The addresses of an IP-over-InfiniBand link (RFC 4391, section 9.1.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Infiniband {
+    pub address: [u8; 20],
+    pub broadcast: [u8; 20],
+}
+
+/// What neighbours know a link by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Hardware {
+    Ethernet(Mac),
+    Infiniband(Infiniband),
 }
 
 /// The modes of a VMAC that let its base hear a peer that sends from the same MAC.
@@ -112,6 +128,7 @@ impl Link {
         let data_of = |kind| info.filter(|_| is_of(IFLA_INFO_KIND, kind)).and_then(|info| info.nested(IFLA_INFO_DATA));
         let is_macvlan = is_of(IFLA_INFO_KIND, "macvlan");
         let macvlan_mode = data_of("macvlan").and_then(|data| data.u32(IFLA_MACVLAN_MODE));
+        let long_address = |kind| attributes.get(kind)?.try_into().ok();
         let working = libc::IFF_UP | libc::IFF_RUNNING;
         Some(Link {
             index: u32_at(body, INDEX_AT)?,
@@ -125,11 +142,19 @@ impl Link {
             vrf_table: data_of("vrf").and_then(|data| data.u32(IFLA_VRF_TABLE)),
             ipvlan_of: attributes.u32(IFLA_LINK).filter(|_| is_of(IFLA_INFO_KIND, "ipvlan")),
             ipvlan_flags: data_of("ipvlan").and_then(|data| data.u16(IFLA_IPVLAN_FLAGS)),
+            infiniband: long_address(IFLA_ADDRESS)
+                .zip(long_address(IFLA_BROADCAST))
+                .map(|(address, broadcast)| Infiniband { address, broadcast }),
             macvlan_of: if is_macvlan { attributes.u32(IFLA_LINK) } else { None },
             macvlan_mode: [MacvlanMode::Vepa, MacvlanMode::Bridge]
                 .into_iter()
                 .find(|mode| macvlan_mode == Some(*mode as u32)),
         })
+    }
+
+    /// `None` for a link that has no neighbours to tell.
+    pub fn hardware(&self) -> Option<Hardware> {
+        self.mac.filter(|mac| *mac != [0; 6]).map(Hardware::Ethernet).or(self.infiniband.map(Hardware::Infiniband))
     }
 
     /// The link below a macvlan or an ipvlan.
