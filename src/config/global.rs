@@ -104,6 +104,14 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     Ok(())
 }
 
+/// Daemons in one network namespace must not share a table.
+pub fn take_identity(global: &mut Global, identity: DaemonIdentity) {
+    if let Some(instance) = identity.instance.as_ref().filter(|_| global.nftables == DEFAULT_NFTABLES_TABLE) {
+        global.nftables = format!("{DEFAULT_NFTABLES_TABLE}_{instance}");
+    }
+    global.process.identity = identity;
+}
+
 fn check_mail(mail: &Mail) -> Parsed {
     if mail.user.is_some() != mail.password_file.is_some() {
         return Err(error("smtp_user and smtp_password_file work only together", "set both"));

@@ -11,6 +11,7 @@ mod global;
 pub mod json;
 mod limits;
 pub mod machine;
+mod process;
 mod redact;
 mod resources;
 mod services;
@@ -29,7 +30,7 @@ mod words;
 
 use std::path::Path;
 
-use crate::model::config::{Config, Sources};
+use crate::model::config::{Config, Process, Sources};
 use diagnostic::{Diagnostic, Level};
 
 pub use args::parse_ip;
@@ -64,6 +65,15 @@ pub fn load(path: &Path, id: &str) -> Loaded {
 /// Every file and every answer comes from `machine`. `id` is what `@id` conditionals are compared with.
 pub fn load_on(machine: &dyn Machine, path: &Path, id: &str) -> Loaded {
     top::build(expand::expand_file(machine, path, id), machine)
+}
+
+/// What `load_on` would find for the processes.
+pub fn process_settings(machine: &dyn Machine, path: &Path, id: &str) -> Process {
+    let expansion = expand::expand_file(machine, path, id);
+    if !process::is_mentioned(&expansion.source.text) {
+        return Process::default();
+    }
+    top::build(expansion, machine).config.global.process
 }
 
 /// Loads text that holds no preprocessor syntax, as if it were the file at `path`.

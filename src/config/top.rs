@@ -7,6 +7,7 @@ use super::args::{Args, Context, Parsed};
 use super::diagnostic::{note, warning};
 use super::expand::Expansion;
 use super::machine::Machine;
+use super::process::IDENTITY;
 use super::services::{self, Services};
 use super::source::Position;
 use super::table::{Keywords, Table, walk};
@@ -14,7 +15,7 @@ use super::tracking::{self, define};
 use super::tree::{self, Node};
 use super::vrrp::{self, Routers};
 use super::{Loaded, checks, global, resources};
-use crate::model::config::{Config, Resources, Sources, TlsFiles, TrackKind};
+use crate::model::config::{Config, DaemonIdentity, Resources, Sources, TlsFiles, TrackKind};
 
 #[derive(Default)]
 struct Top {
@@ -23,7 +24,6 @@ struct Top {
 }
 
 static TOP: Table<Top> = Table {
-    unsupported: "net_namespace net_namespace_ipvs namespace_with_ipsets instance use_pid_dir",
     needless: &[
         ("linkbeat_use_polling linkbeat_interfaces", "the kernel reports link changes"),
         ("child_wait_time", "there are no VRRP or checker processes"),
@@ -68,7 +68,7 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &TLS, &global::GLOBAL, &global::MAIL];
+    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &IDENTITY, &TLS, &global::GLOBAL, &global::MAIL];
     tables.extend(tracking::tables());
     tables.extend(vrrp::tables());
     tables.extend(services::tables());
@@ -110,9 +110,12 @@ fn merge_globals(nodes: &mut Vec<Node<'_>>) {
 pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machine) -> Loaded {
     // After a failed expansion the text stops anywhere, so its braces would only add noise.
     let mut nodes = if source.abandoned { Vec::new() } else { tree::parse(&source, &mut findings) };
-    // Every keyword of the top level that has an effect has a block.
+    // Every keyword of `TOP` that has an effect has a block.
     let lacks_block = |node: &Node<'_>| {
-        node.block.is_none() && node.words.first().is_some_and(|word| TOP.why_ignored(word.text).is_none())
+        let is_whole = |keyword| {
+            TOP.why_ignored(keyword).or(IDENTITY.why_ignored(keyword)).is_some() || IDENTITY.supports(keyword)
+        };
+        node.block.is_none() && node.words.first().is_some_and(|word| !is_whole(word.text))
     };
     let cut_short = source.unterminated && nodes.last().is_some_and(lacks_block);
     nodes.sort_by_cached_key(|node| phase(node) as usize);
@@ -127,7 +130,9 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
         iproute2_lists: HashMap::new(),
     };
     let mut top = Top::default();
-    walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top)]);
+    let mut identity = DaemonIdentity::default();
+    walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)]);
+    global::take_identity(&mut context.config.global, identity);
     top.routers.finish(&mut context);
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {

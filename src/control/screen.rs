@@ -27,6 +27,11 @@ pub fn render(status: &Status) -> String {
         printable(&status.router_id),
         age(status.time, status.started)
     );
+    for (kind, name) in [("instance", &status.instance), ("namespace", &status.net_namespace)] {
+        if let Some(name) = name {
+            screen += &format!(", {kind} {}", printable(name));
+        }
+    }
     if status.starting {
         screen += ", still starting";
     }

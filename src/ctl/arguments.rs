@@ -10,7 +10,7 @@ use crate::model::pool::{Admin, Order};
 use crate::model::protocol::{Request, Target};
 
 pub const USAGE: &str = "\
-usage: keepalivedctl [--socket FILE | --pid PID] COMMAND
+usage: keepalivedctl [--socket FILE | --pid PID | --instance NAME --namespace NAME] COMMAND
   status [--json | --check]        instances, servers and problems, or one line for monitoring
   events [--follow] [--json]       recent changes, with their causes
   yield [--force] NAME | --all     hand an instance or its group to the peer, and stay backup
@@ -75,6 +75,8 @@ pub enum UsageError {
     ExtraOperand { command: String, operand: String },
     #[error("{command} does not take --{flag}")]
     ExtraFlag { command: String, flag: String },
+    #[error("--instance and --namespace do not go with --socket or --pid")]
+    NamedTwice,
 }
 
 pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
@@ -83,10 +85,14 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
     let mut words = Vec::new();
     let mut flags = Vec::new();
     let mut timeout = None;
+    let mut instance = None;
+    let mut namespace = None;
     while let Some(argument) = parser.next()? {
         match argument {
             Short('s') | Long("socket") => daemon = Choice::Socket(parser.value()?.into()),
             Long("pid") => daemon = Choice::Process(parser.value()?.parse()?),
+            Long("instance") => instance = Some(parser.value()?.string()?),
+            Long("namespace") => namespace = Some(parser.value()?.string()?),
             Short('h') | Long("help") => return Ok(Action::Help),
             Short('v') | Long("version") => return Ok(Action::Version),
             Long(flag @ ("json" | "check" | "follow" | "all" | "force" | "wait" | "dry-run")) => {
@@ -97,6 +103,12 @@ pub fn parse(arguments: Vec<OsString>) -> Result<Action, UsageError> {
             Value(word) => words.push(word.string()?),
             _ => return Err(argument.unexpected().into()),
         }
+    }
+    if instance.is_some() || namespace.is_some() {
+        if !matches!(daemon, Choice::Usual) {
+            return Err(UsageError::NamedTwice);
+        }
+        daemon = Choice::Named { instance, namespace };
     }
     let (name, operands) = words.split_first().ok_or(UsageError::NoCommand)?;
     let mut command = Command { name, operands, flags };

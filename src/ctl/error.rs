@@ -14,7 +14,9 @@ pub enum Error {
     Unreachable { socket: PathBuf, cause: io::Error },
     #[error("no daemon answers as process {0}; is keepalived running?")]
     NoSuchDaemon(Pid),
-    #[error("several daemons run here; name one of these with --socket: {}", .0.join(", "))]
+    #[error("no daemon answers as '{0}'; is keepalived running?")]
+    NoSuchName(String),
+    #[error("several daemons run here; name one with {}", .0.join(" or "))]
     Several(Vec<String>),
     #[error("the daemon runs in another network namespace; run this there, or add --socket {SOCKET}")]
     OtherNamespace,

@@ -1,13 +1,17 @@
 //! Finds the daemon that is meant. Several may share /run, each in a network namespace of its own.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use mio::net::UnixStream;
 use nix::sys::socket::{getsockopt, sockopt};
 
+use super::connection;
 use super::error::Error;
 use crate::model::protocol::{RUN_DIRECTORY, Request, SHARED_DIRECTORY, SOCKET, own_socket_name};
+use crate::model::status::Status;
+use crate::sys::namespace::Namespace;
 use crate::sys::process::Pid;
 use crate::sys::procfs;
 
@@ -16,6 +20,11 @@ pub enum Choice {
     Socket(PathBuf),
     /// The supervisor's, or the worker's.
     Process(Pid),
+    /// At least one is given.
+    Named {
+        instance: Option<String>,
+        namespace: Option<String>,
+    },
 }
 
 struct Daemon {
@@ -33,7 +42,43 @@ pub fn socket(choice: &Choice, request: &Request) -> Result<PathBuf, Error> {
             all.find(is_meant).map(|daemon| daemon.socket).ok_or(Error::NoSuchDaemon(*pid))
         }
         Choice::Usual => usual(request),
+        Choice::Named { instance, namespace } => named(instance.as_deref(), namespace.as_deref()),
     }
+}
+
+/// With no namespace, the instance may be in any. With no instance, a daemon that has none is preferred.
+fn named(instance: Option<&str>, namespace: Option<&str>) -> Result<PathBuf, Error> {
+    let mut found = match namespace {
+        Some(name) => {
+            let about = fs::metadata(Namespace::Named(name.into()).path());
+            about.map_or(Vec::new(), |about| daemons(&own_socket_name(about.ino())))
+        }
+        None => daemons(".sock"),
+    };
+    if instance.is_some() || found.len() > 1 {
+        let (meant, others): (Vec<_>, Vec<_>) =
+            found.into_iter().partition(|daemon| daemon.instance().as_deref() == instance);
+        found = if meant.is_empty() && instance.is_none() { others } else { meant };
+    }
+    match &found[..] {
+        [] => Err(Error::NoSuchName([namespace, instance].into_iter().flatten().collect::<Vec<_>>().join("/"))),
+        [daemon] => Ok(daemon.socket.clone()),
+        _ => Err(several(&found)),
+    }
+}
+
+impl Daemon {
+    fn instance(&self) -> Option<String> {
+        connection::ask::<Status>(&self.socket, &Request::Status).ok()?.content.instance
+    }
+}
+
+fn several(daemons: &[Daemon]) -> Error {
+    let option = |daemon: &Daemon| match daemon.instance().filter(|_| is_local(daemon)) {
+        Some(name) => format!("--instance {name}"),
+        None => format!("--socket {}", daemon.socket.display()),
+    };
+    Error::Several(daemons.iter().map(option).collect())
 }
 
 /// Of the daemons in this namespace, the one that has the usual path is meant. It is reached by its own
@@ -42,7 +87,9 @@ fn usual(request: &Request) -> Result<PathBuf, Error> {
     let name = own_socket_name(procfs::own_network_namespace());
     let mut local = daemons(&name);
     let holder = listening_at(SOCKET.into());
-    if let Some(holder) = holder.as_ref().filter(|holder| is_local(holder)) {
+    // Which of several instances has the usual path is a matter of chance.
+    let is_meant = |holder: &&Daemon| is_local(holder) && (local.len() < 2 || holder.instance().is_none());
+    if let Some(holder) = holder.as_ref().filter(is_meant) {
         return Ok(local
             .into_iter()
             .find(|daemon| daemon.worker == holder.worker)
@@ -52,7 +99,7 @@ fn usual(request: &Request) -> Result<PathBuf, Error> {
         return Ok(local.swap_remove(place).socket);
     }
     if !local.is_empty() {
-        return Err(Error::Several(local.iter().map(|daemon| daemon.socket.display().to_string()).collect()));
+        return Err(several(&local));
     }
     if holder.is_some() {
         if !matches!(request, Request::Status | Request::Metrics | Request::Events { .. }) {

@@ -56,6 +56,7 @@ pub fn execute(program: &Path, options: &Options, lock: &File) -> io::Result<Inf
     let handover = format!("{}:{}:{}", std::process::id(), lock.as_raw_fd(), options.directory.display());
     let mut environment = environment_without(HANDOVER);
     environment.push(CString::new(format!("{HANDOVER}={handover}"))?);
+    super::identity::bequeath(options, &mut environment)?;
     let program = CString::new(program.as_os_str().as_bytes())?;
     fcntl(lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
     let Err(errno) = nix::unistd::execvpe(&program, &arguments, &environment);

@@ -59,7 +59,12 @@ impl<'a> Executor<'a> {
             options,
             watchdog: watchdog.clone(),
             control: control::spawn(watchdog, paths, events.wrapping(Event::Control))?,
-            threads: Threads::new(watchdog.clone(), events.clone(), notifier.scripts().clone()),
+            threads: Threads::new(
+                watchdog.clone(),
+                events.clone(),
+                notifier.scripts().clone(),
+                options.identity.net_namespace_ipvs.clone(),
+            ),
             errands: Errands::new(options, store, watchdog.clone(), events.clone()),
             tracker_scripts: scripts_of(Caller::Tracker),
             hook_scripts: scripts_of(Caller::Hook),

@@ -101,6 +101,7 @@ impl Guard {
         let mut environment = environment_without(VARIABLE);
         environment.retain(|variable| !variable.as_bytes().starts_with(VARIABLE.as_bytes()));
         environment.push(CString::new(format!("{VARIABLE}={}", binary.as_raw_fd()))?);
+        super::identity::bequeath(options, &mut environment)?;
         for (place, word) in sweep_arguments(options).iter().enumerate() {
             environment.push(CString::new([format!("{VARIABLE}_{place}=").as_bytes(), word.as_bytes()].concat())?);
         }

@@ -9,7 +9,7 @@ use nix::sys::stat::{Mode, umask};
 use super::binary::{self, Handover};
 use super::options::Options;
 use super::supervisor::Supervisor;
-use super::{core_dump, pidfile};
+use super::{core_dump, identity, pidfile};
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
@@ -32,7 +32,7 @@ enum LaunchError {
     NoVerdict,
 }
 
-pub fn launch(options: &Options, handover: Option<Handover>) -> ExitCode {
+pub fn launch(options: &mut Options, handover: Option<Handover>) -> ExitCode {
     match try_launch(options, handover) {
         Ok(status) => status.into(),
         Err(cause) => {
@@ -42,17 +42,23 @@ pub fn launch(options: &Options, handover: Option<Handover>) -> ExitCode {
     }
 }
 
-fn try_launch(options: &Options, handover: Option<Handover>) -> Result<u8, LaunchError> {
+fn try_launch(options: &mut Options, handover: Option<Handover>) -> Result<u8, LaunchError> {
     let inherited_lock = process::close_inherited(handover.map(|handover| handover.lock));
     signals::ignore_strays();
     let program = binary::locate(&options.directory);
+    if inherited_lock.is_some() {
+        identity::inherit(options);
+    } else {
+        check_privileges()?;
+        identity::establish(options)?;
+        identity::make_pid_folders(options);
+    }
     if let Some(mask) = options.umask {
         spawn::set_umask_of_children(mask);
     }
     if let Some(lock) = inherited_lock {
         return Ok(Supervisor::new(options, program, lock, None)?.run(Start::Restart));
     }
-    check_privileges()?;
     if let Some(path) = &options.log.file {
         Sinks::open_file(path).map_err(|cause| LaunchError::LogFile { path: path.clone(), cause })?;
     }

@@ -8,6 +8,7 @@ mod effects;
 mod errands;
 mod guard;
 mod heartbeat;
+mod identity;
 mod launcher;
 mod options;
 mod pidfile;
@@ -31,6 +32,7 @@ use crate::config::diagnostic::Level;
 use crate::runtime::program::{EXIT_FAILURE, EXIT_INVALID, EXIT_WARNINGS, VERSION, say, usage_error};
 use crate::sys::describe;
 use options::{Mode, Options, USAGE};
+use sweep::Occasion;
 
 pub fn main(arguments: Vec<OsString>) -> ExitCode {
     let handover = binary::Handover::from_environment();
@@ -38,7 +40,7 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         Some(handover) => handover.directory.clone(),
         None => std::env::current_dir().unwrap_or("/".into()),
     };
-    let options = match Options::parse(arguments, directory) {
+    let mut options = match Options::parse(arguments, directory) {
         Ok(options) => options,
         Err(error) => return usage_error("keepalived", &error),
     };
@@ -47,8 +49,18 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         Mode::Version => version(),
         Mode::Signal(number) => say(&number.to_string()),
         Mode::Test(report) => launcher::in_child(|| test(&options, report.as_deref())).into(),
-        Mode::Sweep(occasion) => sweep::run(&options, *occasion).into(),
-        Mode::Run => launcher::launch(&options, handover),
+        Mode::Sweep(Occasion::Asked) => match identity::establish(&mut options) {
+            Ok(()) => sweep::run(&options, Occasion::Asked).into(),
+            Err(error) => {
+                eprintln!("keepalived: {error}");
+                EXIT_FAILURE.into()
+            }
+        },
+        &Mode::Sweep(occasion) => {
+            identity::inherit(&mut options);
+            sweep::run(&options, occasion).into()
+        }
+        Mode::Run => launcher::launch(&mut options, handover),
     }
 }
 

@@ -10,7 +10,9 @@ use syslog::Facility;
 use super::sweep::Occasion;
 use crate::config::Loaded;
 use crate::config::args::look_up;
+use crate::model::config::{DaemonIdentity, Process};
 use crate::runtime::logger::Destinations;
+use crate::sys::namespace::is_plain_name;
 use crate::sys::{hostname, signals};
 
 pub const PID_FILE: &str = "/run/keepalived.pid";
@@ -40,6 +42,7 @@ usage: keepalived [options]
   -r, --vrrp_pid FILE       write the worker's pid here (/run/vrrp.pid)
   -c, --checkers_pid FILE   the same (/run/checkers.pid)
   -b, --bfd_pid FILE        the same (/run/bfd.pid)
+  -s, --namespace NAME      run in this network namespace
   -u, --umask MASK          the umask, in octal
   -m, --core-dump           allow core dumps
   -M, --core-dump-pattern[=PATTERN]  and set the host's pattern for them meanwhile
@@ -101,6 +104,12 @@ pub struct Options {
     /// keepalived's flags for features that this program lacks.
     pub ignored: Vec<&'static str>,
     pub halves: Halves,
+    is_pid_file_named: bool,
+    namespace: Option<String>,
+    /// What the configuration said at the start.
+    pub process: Process,
+    /// That of `process`, with the namespace of `-s`.
+    pub identity: DaemonIdentity,
 }
 
 /// `-P` and `-C`. Neither means both.
@@ -129,6 +138,22 @@ impl Halves {
 }
 
 impl Options {
+    /// The command line wins over the file.
+    pub fn take_process(&mut self, process: Process) {
+        let net_namespace = self.namespace.clone().or(process.identity.net_namespace.clone());
+        self.identity = DaemonIdentity { net_namespace, ..process.identity.clone() };
+        if !self.is_pid_file_named {
+            self.pid_file = self.identity.pid_file("keepalived");
+        }
+        self.log.daemon = self.identity.label();
+        self.process = process;
+    }
+
+    /// Whether the configuration has moved the pid file from where release 0.1.0 has it.
+    pub fn has_moved_pid_file(&self) -> bool {
+        !self.is_pid_file_named && self.pid_file.as_os_str() != PID_FILE
+    }
+
     pub fn parse(arguments: Vec<OsString>, directory: PathBuf) -> Result<Options, lexopt::Error> {
         let mut parser = lexopt::Parser::from_args(&arguments);
         let id = hostname().split('.').next().unwrap_or_default().to_owned();
@@ -171,7 +196,10 @@ impl Options {
                 Short('S') | Long("log-facility") => options.log.facility = Some(parser.value()?.parse_with(facility)?),
                 Short('D') | Long("log-detail") => options.log.detail = true,
                 Short('d') | Long("dump-conf") => options.dump = true,
-                Short('p') | Long("pid") => options.pid_file = directory.join(parser.value()?),
+                Short('p') | Long("pid") => {
+                    options.pid_file = directory.join(parser.value()?);
+                    options.is_pid_file_named = true;
+                }
                 Short('r') | Long("vrrp_pid") => options.vrrp_pid = Some(directory.join(parser.value()?)),
                 Short('c') | Long("checkers_pid") => options.checkers_pid = Some(directory.join(parser.value()?)),
                 Short('u') | Long("umask") => options.umask = Some(parser.value()?.parse_with(umask)?),
@@ -199,7 +227,9 @@ impl Options {
                 }
                 Short('b') | Long("bfd_pid") => options.bfd_pid = Some(directory.join(parser.value()?)),
                 Short('s') | Long("namespace") => {
-                    return Err("--namespace is not supported; run it with 'ip netns exec'".into());
+                    let name =
+                        |text: &str| is_plain_name(text).then(|| text.to_owned()).ok_or("it is a name with no slash");
+                    options.namespace = Some(parser.value()?.parse_with(name)?);
                 }
                 _ => return Err(argument.unexpected()),
             }

@@ -15,6 +15,7 @@ pub struct RunFiles {
     pub folder: &'static str,
     /// Daemons with different pid files get different files.
     prefix: String,
+    released_prefix: String,
 }
 
 impl RunFiles {
@@ -29,7 +30,10 @@ impl RunFiles {
                 faccessat(nix::fcntl::AT_FDCWD, "/run", AccessFlags::W_OK, nix::fcntl::AtFlags::AT_EACCESS).is_ok()
             }
         };
-        RunFiles { folder: if is_usable { RUN_DIRECTORY } else { SHARED_DIRECTORY }, prefix }
+        // Release 0.1.0 ignores `instance` and its like. Its files are this daemon's, unless it is still running.
+        let is_heir = options.has_moved_pid_file() && super::pidfile::keep_out(PID_FILE.as_ref()).is_ok();
+        let released_prefix = if is_heir { String::new() } else { prefix.clone() };
+        RunFiles { folder: if is_usable { RUN_DIRECTORY } else { SHARED_DIRECTORY }, prefix, released_prefix }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -41,6 +45,10 @@ impl RunFiles {
     }
 
     /// Where release 0.1.0 keeps the file.
+    pub fn released_path(&self, name: &str) -> PathBuf {
+        format!("{SHARED_DIRECTORY}/{}{name}", self.released_prefix).into()
+    }
+
     pub fn shared_path(&self, name: &str) -> PathBuf {
         format!("{SHARED_DIRECTORY}/{}{name}", self.prefix).into()
     }

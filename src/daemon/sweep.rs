@@ -20,6 +20,7 @@ use crate::runtime::watchdog::Pulse;
 use crate::sys::clock::Moment;
 use crate::sys::link::Link;
 use crate::sys::monitor::Monitor;
+use crate::sys::namespace;
 use crate::sys::{describe, process};
 
 /// How long processes that have just been killed may take to let go of their locks.
@@ -102,7 +103,7 @@ fn sweep(options: &Options, occasion: Occasion) -> Result<usize, SweepError> {
         if store.has_worker() {
             return Err(SweepError::Running);
         }
-        match remove(&entry, &kernel.links) {
+        match remove(&entry, &kernel.links, options) {
             Outcome::Failed(failure) => {
                 refusal = Some(SweepError::Refused { entry: Box::new(entry), cause: failure.cause })
             }
@@ -158,10 +159,13 @@ fn rank(entry: &Owned) -> usize {
     }
 }
 
-fn remove(entry: &Owned, links: &[Link]) -> Outcome {
+fn remove(entry: &Owned, links: &[Link], options: &Options) -> Outcome {
     let task = match entry {
         Owned::Balancer(entry) => {
-            return lvs::remove_leftover(entry).map_or_else(|error| Outcome::Failed(error.into()), |()| Outcome::Done);
+            let visit = namespace::visit(options.identity.net_namespace_ipvs.as_ref());
+            return visit
+                .and_then(|_visit| lvs::remove_leftover(entry))
+                .map_or_else(|error| Outcome::Failed(error.into()), |()| Outcome::Done);
         }
         Owned::Vmac { name, base } => links
             .iter()

@@ -13,6 +13,7 @@ use crate::plan::Event;
 use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
+use crate::sys::namespace::{self, Namespace};
 use crate::{check, lvs, track, vrrp};
 
 pub struct Threads {
@@ -25,12 +26,29 @@ pub struct Threads {
     folders: Map<PathBuf, Sender<Vec<PathBuf>>>,
     processes: Option<Sender<Vec<Arc<Tracker>>>>,
     bfd: Option<Sender<bfd::Command>>,
+    ipvs_namespace: Option<Namespace>,
 }
 
 impl Threads {
-    pub fn new(watchdog: Watchdog<Job>, events: Sender<Event>, scripts: Scripts) -> Threads {
+    pub fn new(
+        watchdog: Watchdog<Job>,
+        events: Sender<Event>,
+        scripts: Scripts,
+        ipvs_namespace: Option<Namespace>,
+    ) -> Threads {
         let (interfaces, checkers, folders) = Default::default();
-        Threads { watchdog, events, scripts, interfaces, checkers, writer: None, folders, processes: None, bfd: None }
+        Threads {
+            watchdog,
+            events,
+            scripts,
+            interfaces,
+            checkers,
+            writer: None,
+            folders,
+            processes: None,
+            bfd: None,
+            ipvs_namespace,
+        }
     }
 
     pub fn tell_vrrp(&mut self, interface: Option<String>, command: vrrp::Command) {
@@ -79,8 +97,9 @@ impl Threads {
 
     pub fn tell_writer(&mut self, command: lvs::Command) {
         if self.writer.is_none() && matches!(command, lvs::Command::Plan(_)) {
-            self.writer =
-                self.check_start(Job::Writer, lvs::spawn(&self.watchdog, self.events.wrapping(Event::Writer)));
+            let visit = namespace::visit(self.ipvs_namespace.as_ref());
+            let started = visit.and_then(|_visit| lvs::spawn(&self.watchdog, self.events.wrapping(Event::Writer)));
+            self.writer = self.check_start(Job::Writer, started);
         }
         if let Some(writer) = &self.writer {
             writer.send(command);

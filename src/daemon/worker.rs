@@ -64,6 +64,8 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         keep_lvs: options.keep_lvs,
         log_addresses: options.log_addresses,
         no_bfd: options.no_bfd,
+        identity: options.identity.clone(),
+        identity_in_file: options.process.identity.clone(),
     };
     let status = match Coordinator::start(options, launch, watchdog.clone(), heartbeats) {
         Ok(coordinator) => leave(options, Box::leak(coordinator).run(), &watchdog),

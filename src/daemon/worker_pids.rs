@@ -1,7 +1,7 @@
 //! The pid files of keepalived's VRRP, checker and BFD processes. The one worker stands for all.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use log::warn;
@@ -12,9 +12,6 @@ use crate::model::job::Job;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::{describe, files, procfs};
 
-const VRRP: &str = "/run/vrrp.pid";
-const CHECKERS: &str = "/run/checkers.pid";
-const BFD: &str = "/run/bfd.pid";
 const READABLE_BY_ALL: u32 = 0o644;
 const WAIT: Duration = Duration::from_millis(250);
 
@@ -25,16 +22,16 @@ pub fn write(options: &Options, config: Option<&Config>, watchdog: &Watchdog<Job
     let has_checks = config.is_some_and(|config| !config.servers.is_empty());
     let has_bfd = config.is_some_and(|config| config.trackers.iter().any(|spec| spec.kind() == TrackKind::Bfd));
     let halves = [
-        (options.vrrp_pid.clone(), VRRP, has_vrrp),
-        (options.checkers_pid.clone(), CHECKERS, has_checks),
-        (options.bfd_pid.clone(), BFD, has_bfd),
+        (options.vrrp_pid.clone(), options.identity.pid_file("vrrp"), has_vrrp),
+        (options.checkers_pid.clone(), options.identity.pid_file("checkers"), has_checks),
+        (options.bfd_pid.clone(), options.identity.pid_file("bfd"), has_bfd),
     ];
     let written = watchdog.within(WAIT, Job::PidFiles, move || {
         for (named, default, has_work) in halves {
             match named {
                 Some(path) => record(&path),
-                None if is_another_daemon_s(default) => {}
-                None if has_work => record(default.as_ref()),
+                None if is_another_daemon_s(&default) => {}
+                None if has_work => record(&default),
                 None => _ = fs::remove_file(default),
             }
         }
@@ -46,8 +43,8 @@ pub fn write(options: &Options, config: Option<&Config>, watchdog: &Watchdog<Job
 
 /// Call it once the worker has ended.
 pub fn remove(options: &Options) {
-    for (named, default) in [(&options.vrrp_pid, VRRP), (&options.checkers_pid, CHECKERS), (&options.bfd_pid, BFD)] {
-        let unused = || Some(PathBuf::from(default)).filter(|_| !is_another_daemon_s(default));
+    for (named, name) in [(&options.vrrp_pid, "vrrp"), (&options.checkers_pid, "checkers"), (&options.bfd_pid, "bfd")] {
+        let unused = || Some(options.identity.pid_file(name)).filter(|path| !is_another_daemon_s(path));
         if let Some(path) = named.clone().or_else(unused) {
             _ = fs::remove_file(path);
         }
@@ -60,7 +57,7 @@ fn record(path: &Path) {
     }
 }
 
-fn is_another_daemon_s(path: &str) -> bool {
+fn is_another_daemon_s(path: &Path) -> bool {
     let pid = fs::read_to_string(path).ok().and_then(|text| text.trim().parse::<u32>().ok());
     pid.is_some_and(|pid| pid != std::process::id() && procfs::name_of(pid.cast_signed()).is_some())
 }

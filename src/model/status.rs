@@ -20,7 +20,12 @@ pub struct Status {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bfd: Vec<SessionStatus>,
     pub dataplane: Option<String>,
+    /// The daemon's name, from the keyword `instance`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub instance: Option<String>,
     pub instances: Vec<InstanceStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub net_namespace: Option<String>,
     /// The worker's.
     pub pid: u32,
     /// The worst first. `None` from a daemon that is too old to look for any.

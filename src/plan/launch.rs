@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::storage::Accepted;
+use crate::model::config::DaemonIdentity;
 use crate::model::memory::Memory;
 use crate::model::record::Record;
 use crate::sys::monitor::Snapshot;
@@ -44,6 +45,9 @@ pub struct Launch {
     pub log_addresses: bool,
     /// `-B`.
     pub no_bfd: bool,
+    pub identity: DaemonIdentity,
+    /// The same as the file had it at the start, before `-s`.
+    pub identity_in_file: DaemonIdentity,
 }
 
 /// The old world: what the last worker stored, and what the kernel has now.

@@ -233,6 +233,13 @@ impl World {
         if loaded.has_errors() {
             return Err(Unfit::Errors(path));
         }
+        let identity = &loaded.config.global.process.identity;
+        if self.is_running() && *identity != self.accepted.config.global.process.identity {
+            return Err(Unfit::OtherIdentity);
+        }
+        if !self.is_running() && self.launch.start == Start::First && *identity != self.launch.identity_in_file {
+            return Err(Unfit::LateIdentity);
+        }
         if purpose == Purpose::Start {
             return Ok(());
         }

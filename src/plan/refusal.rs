@@ -88,6 +88,12 @@ pub enum Unfit {
     Stalled(Job),
     #[error("cannot start a thread: {0}")]
     NoThread(String),
+    #[error("net_namespace, net_namespace_ipvs, instance and use_pid_dir cannot change unless the daemon is stopped")]
+    OtherIdentity,
+    #[error(
+        "net_namespace, net_namespace_ipvs, instance and use_pid_dir need a plain file that can be read within 3 s"
+    )]
+    LateIdentity,
 }
 
 /// Why load balancing cannot be set up.

@@ -34,6 +34,8 @@ impl World {
             version: env!("CARGO_PKG_VERSION").into(),
             router_id: first.map_or(&self.accepted, |first| &first.accepted).config.global.router_id.clone(),
             pid: self.launch.pid,
+            instance: self.launch.identity.instance.clone(),
+            net_namespace: self.launch.identity.net_namespace.clone(),
             time: turn.unix,
             started: self.started,
             starting: !self.life.is_ready(),

@@ -48,6 +48,8 @@ pub struct Destinations {
     pub console: bool,
     pub file: Option<PathBuf>,
     pub detail: bool,
+    /// The name that tells this daemon from others.
+    pub daemon: Option<String>,
 }
 
 /// `text` with control characters escaped, so that it cannot forge a line or steer a terminal.
@@ -65,7 +67,7 @@ pub struct Sinks {
 
 impl Sinks {
     pub fn new(to: &Destinations) -> Sinks {
-        Sinks { to: to.clone(), syslog: Syslog::new(to.facility.unwrap_or(Facility::LOG_DAEMON)) }
+        Sinks { to: to.clone(), syslog: Syslog::new(to.facility.unwrap_or(Facility::LOG_DAEMON), to.daemon.as_deref()) }
     }
 
     /// The file is opened each time, so that rotation needs no signal.

@@ -20,12 +20,15 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// The syslog crate's own RFC 3164 format stamps UTC where readers expect local time.
-struct LocalFormat(Facility);
+struct LocalFormat {
+    facility: Facility,
+    tag: String,
+}
 
 impl LogFormat<(u64, &str)> for LocalFormat {
     fn format<W: Write>(&self, out: &mut W, severity: Severity, (time, line): (u64, &str)) -> syslog::Result<()> {
-        let (priority, time) = (self.0 as u8 | severity as u8, LocalTime::at(time).for_syslog());
-        write!(out, "<{priority}>{time} Keepalived[{}]: {line}", std::process::id()).map_err(syslog::Error::Write)
+        let (priority, time) = (self.facility as u8 | severity as u8, LocalTime::at(time).for_syslog());
+        write!(out, "<{priority}>{time} {}[{}]: {line}", self.tag, std::process::id()).map_err(syslog::Error::Write)
     }
 }
 
@@ -77,9 +80,10 @@ pub struct Syslog {
 }
 
 impl Syslog {
-    pub fn new(facility: Facility) -> Syslog {
+    pub fn new(facility: Facility, daemon: Option<&str>) -> Syslog {
+        let tag = daemon.map_or("Keepalived".into(), |name| format!("Keepalived_{name}"));
         Syslog {
-            format: LocalFormat(facility),
+            format: LocalFormat { facility, tag },
             connection: None,
             waiting: VecDeque::new(),
             missed: 0,

@@ -9,6 +9,7 @@ pub mod ip;
 pub mod ipvs;
 pub mod link;
 pub mod monitor;
+pub mod namespace;
 pub mod netlink;
 pub mod nft;
 pub mod process;

@@ -18,6 +18,7 @@ mod interop;
 mod ipvs;
 mod launching;
 mod links;
+mod namespaces;
 mod nftables;
 mod oddities;
 mod ownership;

@@ -111,8 +111,8 @@ impl Store {
         if self.files.folder == SHARED_DIRECTORY {
             return;
         }
-        let found =
-            ["ledger", "state", "config"].map(|name| (name, file::read(&self.files.shared_path(name)).ok().flatten()));
+        let found = ["ledger", "state", "config"]
+            .map(|name| (name, file::read(&self.files.released_path(name)).ok().flatten()));
         let has_format = |bytes: &Option<Vec<u8>>| bytes.as_ref().is_some_and(|bytes| file::format_of(bytes).is_ok());
         let is_a_daemon_s = found.iter().any(|(_, bytes)| has_format(bytes));
         for (name, bytes) in &found {
@@ -121,7 +121,7 @@ impl Store {
             else {
                 continue;
             };
-            let (from, to) = (self.files.shared_path(name), self.files.path(name));
+            let (from, to) = (self.files.released_path(name), self.files.path(name));
             files::make_folder_for(&to);
             let copy = |_| file::write(&to, content).and_then(|()| fs::remove_file(&from));
             if let Err(error) = fs::rename(&from, &to).or_else(copy) {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored;
 use super::vrrp::Vrid;
-use super::{Command, InstanceOptions, RunAs, Secret};
+use super::{Command, InstanceOptions, Process, RunAs, Secret};
 use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::scheduling::Scheduling;
@@ -57,6 +57,8 @@ pub struct Global {
     pub iproute_usr_dir: Option<String>,
     #[serde(default)]
     pub vmac_addr_prefix: Option<String>,
+    #[serde(default)]
+    pub process: Process,
 }
 
 /// The groups that adverts go to.

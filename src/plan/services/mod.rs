@@ -133,7 +133,8 @@ impl Services {
         let mut settings = Vec::new();
         // Otherwise IPVS drops a UDP client's packets for as long as it keeps sending to a dead server.
         // The setting is host-wide, and would end TCP connections that outlive a short failure of a check.
-        if is_all_udp && prepared.backend == Some(Chosen::Ipvs) {
+        let is_here = self.config.global.process.identity.net_namespace_ipvs.is_none();
+        if is_all_udp && is_here && prepared.backend == Some(Chosen::Ipvs) {
             settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1, was: 0 });
         }
         self.unserved.clear();

@@ -10,7 +10,7 @@ const MOST_READ: u64 = 1 << 20;
 
 /// For each server that has a TCP connection, whether any has got past its handshake.
 pub fn handshakes() -> HashMap<IpAddr, bool> {
-    let table = files::read_start("/proc/net/ip_vs_conn".as_ref(), MOST_READ).unwrap_or_default();
+    let table = files::read_start("/proc/thread-self/net/ip_vs_conn".as_ref(), MOST_READ).unwrap_or_default();
     let mut servers = HashMap::new();
     for line in String::from_utf8_lossy(&table).lines() {
         let ["TCP", _, _, _, _, server, _, state, _, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
