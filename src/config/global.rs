@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::args::{Args, Parsed, parse_ip};
 use super::command;
 use super::diagnostic::{Problem, error, warning};
+use super::process::PROCESS;
 use super::table::{Row, Table};
 use super::vrrp::options::{
     DEFAULT_DOWN_ADVERTS, DEFAULT_GARP_DELAY, DEFAULT_GARP_REPEAT, GLOBAL_GARP, GLOBAL_OPTIONS, lease,
@@ -70,10 +71,12 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     let mut options = global.defaults.clone();
     let mut garp = options.garp.clone();
     let mut alert = None;
+    let mut process = global.process.clone();
     args.block(&mut [
         &mut GLOBAL.on(&mut global),
         &mut ALERT.on(&mut alert),
         &mut MAIL.on(&mut mail),
+        &mut PROCESS.on(&mut process),
         &mut GLOBAL_OPTIONS.on(&mut options),
         &mut GLOBAL_GARP.on(&mut garp),
     ]);
@@ -81,6 +84,7 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
         args.report(problem);
     }
     global.mail = mail;
+    global.process = process;
     global.mail_vrrp = global.mail_vrrp.or(alert);
     global.mail_checks = global.mail_checks.or(alert);
     // These defaults have rows in `GLOBAL`, and the others in the two VRRP tables.
@@ -249,14 +253,12 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
-    unsupported: "tmp_config_directory config_save_dir process_names process_name vrrp_process_name
-        checker_process_name lvs_process_name bfd_process_name nftables_counters nftables_ipvs
-        nftables_ipvs_priority nftables_ipvs_start_fwmark disable_local_igmp snmp_socket
-        enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2
-        enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name dbus_no_interface_name umask
-        reload_time_file reload_repeat reload_file data_use_instance json_version use_symlink_paths
-        snmp_vs_stats_update_interval snmp_rs_stats_update_interval state_file_location
-        stats_file_location json_file_location",
+    unsupported: "tmp_config_directory config_save_dir nftables_counters nftables_ipvs nftables_ipvs_priority
+        nftables_ipvs_start_fwmark disable_local_igmp snmp_socket enable_snmp_vrrp
+        enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
+        enable_traps enable_dbus dbus_service_name dbus_no_interface_name reload_time_file reload_repeat
+        reload_file data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
+        snmp_rs_stats_update_interval state_file_location stats_file_location json_file_location",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",

@@ -7,7 +7,7 @@ use super::args::{Args, Context, Parsed};
 use super::diagnostic::{note, warning};
 use super::expand::Expansion;
 use super::machine::Machine;
-use super::process::IDENTITY;
+use super::process::{IDENTITY, PROCESS};
 use super::services::{self, Services};
 use super::source::Position;
 use super::table::{Keywords, Table, walk};
@@ -68,7 +68,7 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &IDENTITY, &TLS, &global::GLOBAL, &global::MAIL];
+    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &IDENTITY, &PROCESS, &TLS, &global::GLOBAL, &global::MAIL];
     tables.extend(tracking::tables());
     tables.extend(vrrp::tables());
     tables.extend(services::tables());

@@ -24,7 +24,7 @@ use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::unix_time;
 use crate::sys::monitor::Monitor;
-use crate::sys::{describe, process};
+use crate::sys::{describe, process, spawn};
 
 pub struct Executor<'a> {
     options: &'a Options,
@@ -37,6 +37,8 @@ pub struct Executor<'a> {
     hook_scripts: Sender<Run>,
     memory_is_locked: bool,
     metrics: Option<SocketAddr>,
+    /// The process's name at its start.
+    plain_name: String,
 }
 
 impl<'a> Executor<'a> {
@@ -71,6 +73,7 @@ impl<'a> Executor<'a> {
             notifier,
             memory_is_locked: false,
             metrics: None,
+            plain_name: nix::sys::prctl::get_name().unwrap_or_default().to_string_lossy().into_owned(),
         })
     }
 
@@ -120,6 +123,11 @@ impl<'a> Executor<'a> {
     }
 
     fn configure(&mut self, config: &Config) {
+        process::set_name(worker_name(config).unwrap_or(&self.plain_name));
+        match self.options.umask.or(config.global.process.umask) {
+            Some(mask) => process::set_umask(mask),
+            None => spawn::set_umask_of_children(spawn::USUAL_UMASK),
+        }
         super::worker_pids::write(self.options, Some(config), &self.watchdog);
         if self.options.dump {
             for line in format!("{:#}", config::json::config(config)).lines() {
@@ -136,5 +144,17 @@ impl<'a> Executor<'a> {
             self.metrics = config.global.metrics;
             self.control.send(control::Command::Metrics(self.metrics));
         }
+    }
+}
+
+/// The one worker stands for up to three of keepalived's processes, and is named as the first that has work.
+fn worker_name(config: &Config) -> Option<&String> {
+    let names = &config.global.process;
+    if !config.instances.is_empty() {
+        names.vrrp_process_name.as_ref()
+    } else if !config.servers.is_empty() {
+        names.checker_process_name.as_ref()
+    } else {
+        names.bfd_process_name.as_ref()
     }
 }

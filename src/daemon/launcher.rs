@@ -4,8 +4,6 @@ use std::io::{self, PipeReader, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use nix::sys::stat::{Mode, umask};
-
 use super::binary::{self, Handover};
 use super::options::Options;
 use super::supervisor::Supervisor;
@@ -13,7 +11,7 @@ use super::{core_dump, identity, pidfile};
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
-use crate::sys::{describe, process, signals, spawn};
+use crate::sys::{describe, process, signals};
 
 /// Each with its bit, from capabilities(7).
 const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
@@ -53,8 +51,11 @@ fn try_launch(options: &mut Options, handover: Option<Handover>) -> Result<u8, L
         identity::establish(options)?;
         identity::make_pid_folders(options);
     }
-    if let Some(mask) = options.umask {
-        spawn::set_umask_of_children(mask);
+    if let Some(name) = &options.process.process_name {
+        process::set_name(name);
+    }
+    if let Some(mask) = options.umask.or(options.process.umask) {
+        process::set_umask(mask);
     }
     if let Some(lock) = inherited_lock {
         return Ok(Supervisor::new(options, program, lock, None)?.run(Start::Restart));
@@ -62,9 +63,7 @@ fn try_launch(options: &mut Options, handover: Option<Handover>) -> Result<u8, L
     if let Some(path) = &options.log.file {
         Sinks::open_file(path).map_err(|cause| LaunchError::LogFile { path: path.clone(), cause })?;
     }
-    if let Some(mask) = options.umask {
-        umask(Mode::from_bits_truncate(mask));
-    }
+
     let lock = pidfile::lock(&options.pid_file)?;
     if let Err(error) = set_up_core_dumps(options) {
         eprintln!("keepalived: cannot set up core dumps: {}", describe(&error));

@@ -1,6 +1,6 @@
 //! Forking, and this process's own limits and privileges.
 
-use std::ffi::{CStr, OsStr, c_char};
+use std::ffi::{CStr, CString, OsStr, c_char};
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{FromRawFd, RawFd};
@@ -153,4 +153,17 @@ pub fn die_after(seconds: u32) {
     unsafe { libc::signal(libc::SIGALRM, libc::SIG_DFL) };
     _ = nix::sys::signal::SigSet::from(nix::sys::signal::SIGALRM).thread_unblock();
     unistd::alarm::set(seconds);
+}
+
+/// Names the calling thread. That of the first thread is the process's.
+pub fn set_name(name: &str) {
+    if let Ok(name) = CString::new(name) {
+        _ = nix::sys::prctl::set_name(&name);
+    }
+}
+
+/// For this process's own files, and for its children.
+pub fn set_umask(mask: u32) {
+    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(mask));
+    super::spawn::set_umask_of_children(mask);
 }

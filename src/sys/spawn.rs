@@ -63,8 +63,10 @@ impl Child {
     }
 }
 
-/// The umask of every child. This default is keepalived's.
-static UMASK: AtomicU32 = AtomicU32::new(0o177);
+/// keepalived's default.
+pub const USUAL_UMASK: u32 = 0o177;
+/// The umask of every child.
+static UMASK: AtomicU32 = AtomicU32::new(USUAL_UMASK);
 
 pub fn set_umask_of_children(mask: u32) {
     UMASK.store(mask, Ordering::Relaxed);

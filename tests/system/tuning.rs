@@ -31,3 +31,24 @@ fn a_thread_that_runs_late_raises_its_priority_up_to_the_limit() {
     eventually("it is raised", || thread(&daemon, "vrrp", "rtprio") == "2");
     stays("no further", 1.0, || thread(&daemon, "vrrp", "rtprio") == "2");
 }
+
+#[test]
+fn processes_have_their_names_and_scripts_their_umask() {
+    let (_lab, a) = lone();
+    a.script("/run/note", "umask >/run/notes");
+    let config = |options: &str| {
+        format!("global_defs {{\nprocess_name boss\n{options}\n}}\n{}", quick(255, "notify_master /run/note"))
+    };
+    let daemon = a.start(&config("process_names\numask IWGRP | IRWXO"));
+    let names = || [daemon.pid(), daemon.worker()].map(|pid| a.read(&format!("/proc/{pid}/comm")));
+    assert_eq!(names(), ["boss\n", "keepalived_vrrp\n"]);
+    a.file_becomes("/run/notes", "0027\n");
+    daemon.restart_with(&config("vrrp_process_name hand\numask 022"));
+    assert_eq!(names(), ["boss\n", "hand\n"]);
+    daemon.signal(SIGUSR2);
+    eventually("the dump", || a.exists("/run/keepalived.stats"));
+    assert_eq!(a.sh("stat -c %a /run/keepalived.stats"), "644\n");
+    daemon.stop();
+    let _daemon = a.start_with(&config("umask 022"), "-u 077");
+    a.file_becomes("/run/notes", "0077\n");
+}

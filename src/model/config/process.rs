@@ -11,6 +11,12 @@ use crate::sys::namespace::Namespace;
 #[serde(default)]
 pub struct Process {
     pub identity: DaemonIdentity,
+    pub umask: Option<u32>,
+    /// The supervisor's.
+    pub process_name: Option<String>,
+    pub vrrp_process_name: Option<String>,
+    pub checker_process_name: Option<String>,
+    pub bfd_process_name: Option<String>,
 }
 
 /// What tells a daemon from the others on its host. It cannot change while the daemon runs.
