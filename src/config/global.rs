@@ -240,6 +240,11 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("v3_checksum_as_v2", |g, a| a.flag().map(|v| g.defaults.plain_checksum = v)),
     ("vrrp_garp_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.arp = v)),
     ("vrrp_gna_interval", |g, a| a.seconds().map(|v| g.defaults.garp.gaps.neighbour_advert = v)),
+    ("state_file_location", |g, a| a.path().map(|v| g.files.state_file_location = Some(v))),
+    ("stats_file_location", |g, a| a.path().map(|v| g.files.stats_file_location = Some(v))),
+    ("json_file_location", |g, a| a.path().map(|v| g.files.json_file_location = Some(v))),
+    ("data_use_instance", |g, a| a.flag().map(|v| g.files.data_use_instance = v)),
+    ("json_version", |g, a| a.number(1..=2u8).map(|v| g.files.json_version_2 = v == 2)),
     // The preprocessor acts on these two.
     ("random_seed", |_, a| a.number(0..=u32::MAX).map(drop)),
     ("include_check", skip),
@@ -257,8 +262,7 @@ pub static GLOBAL: Table<Global> = Table {
         nftables_ipvs_start_fwmark disable_local_igmp snmp_socket enable_snmp_vrrp
         enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
         enable_traps enable_dbus dbus_service_name dbus_no_interface_name reload_time_file reload_repeat
-        reload_file data_use_instance json_version use_symlink_paths snmp_vs_stats_update_interval
-        snmp_rs_stats_update_interval state_file_location stats_file_location json_file_location",
+        reload_file use_symlink_paths snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",

@@ -17,6 +17,10 @@ pub struct Facts {
     pub readings: Map<String, i64>,
     /// The names of the tracked scripts that are running.
     pub running: Vec<String>,
+    /// How many of each tracked process are running, by tracker.
+    pub processes: Map<String, u32>,
+    /// The name that tells this daemon from others.
+    pub daemon: Option<String>,
 }
 
 pub struct RouterFacts {

@@ -17,6 +17,8 @@ impl World {
             routers: self.routers.entries().iter().map(facts).collect(),
             readings: self.trackers.memory(),
             running: self.trackers.running(),
+            processes: self.trackers.process_counts(),
+            daemon: self.launch.identity.label(),
         }
     }
 }

@@ -11,6 +11,7 @@ mod checks;
 mod control;
 mod election;
 mod faults;
+mod files;
 mod guard;
 mod holdings;
 mod installing;

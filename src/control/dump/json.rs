@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::words;
-use crate::model::config::{Auth, Command, Config, Subject, TrackKind};
+use crate::model::config::{Auth, Command, Config, Subject, TrackKind, Tracker};
 use crate::model::dump::{Counters, Facts, RouterFacts};
 use crate::model::vrrp::State;
 
@@ -62,7 +62,34 @@ pub fn render(facts: &Facts) -> String {
         .iter()
         .map(|router| Entry { data: data(router, &facts.config), stats: &router.counters })
         .collect();
-    serde_json::to_string(&entries).expect("it has only strings as keys") + "\n"
+    let routers = serde_json::to_string(&entries).expect("it has only strings as keys");
+    if !facts.config.global.files.json_version_2 {
+        return routers + "\n";
+    }
+    let processes: Vec<Value> = facts.config.trackers.iter().filter_map(|tracker| process(tracker, facts)).collect();
+    if processes.is_empty() {
+        return format!("{{\"vrrp\":{routers}}}\n");
+    }
+    format!("{{\"vrrp\":{routers},\"track_process\":{}}}\n", Value::from(processes))
+}
+
+/// `None` for another kind of tracker, or one that nothing tracks.
+fn process(tracker: &Tracker, facts: &Facts) -> Option<Value> {
+    let Subject::Process(process) = &tracker.subject else { return None };
+    let mut entry = serde_json::Map::new();
+    for (key, value) in [
+        ("name", Value::from(&*tracker.name)),
+        ("process", process.words.first().cloned().into()),
+        ("min_processes", process.least.unwrap_or(1).into()),
+        ("max_processes", process.most.into()),
+        ("current_processes", (*facts.processes.get(&tracker.name)?).into()),
+        ("have_quorum", (facts.readings.get(&format!("process {}", tracker.name)) == Some(&1)).into()),
+        ("fork_delay", seconds(process.up_delay)),
+        ("terminate_delay", seconds(process.down_delay)),
+    ] {
+        entry.insert(key.into(), value);
+    }
+    Some(entry.into())
 }
 
 fn data<'a>(router: &'a RouterFacts, config: &Config) -> Data<'a> {

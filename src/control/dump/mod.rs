@@ -8,11 +8,12 @@ mod words;
 
 use std::env;
 use std::io;
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use log::{error, info};
+use log::{error, info, warn};
 
 use crate::model::dump::Facts;
 use crate::model::job::Job;
@@ -40,6 +41,25 @@ impl Dump {
             Dump::Stats => "keepalived.stats",
             Dump::Json => "keepalived.json",
         }
+    }
+
+    fn path(self, facts: &Facts) -> PathBuf {
+        let files = &facts.config.global.files;
+        let location = match self {
+            Dump::Data => &files.state_file_location,
+            Dump::Stats => &files.stats_file_location,
+            Dump::Json => &files.json_file_location,
+        };
+        let mut path = match location {
+            Some(folder) if folder.as_os_str().as_bytes().ends_with(b"/") => folder.join(self.file_name()),
+            Some(file) => file.clone(),
+            None => env::temp_dir().join(self.file_name()),
+        };
+        if let Some(daemon) = facts.daemon.as_ref().filter(|_| files.data_use_instance) {
+            let ending = path.extension().map_or(String::new(), |ending| format!(".{}", ending.display()));
+            path.set_extension(format!("{daemon}{ending}"));
+        }
+        path
     }
 
     fn render(self, facts: &Facts) -> String {
@@ -90,16 +110,17 @@ impl Dumper {
 }
 
 fn write(dump: Dump, facts: &Facts) {
-    let name = dump.file_name();
+    let wanted = dump.path(facts);
     let content = dump.render(facts);
     let mode = READ_AND_WRITE & !spawn::umask_of_children();
-    let write_in = |folder: &Path| {
-        let path = folder.join(name);
-        files::replace(&path, content.as_bytes(), mode).map(|()| path)
-    };
+    let write_to = |path: &Path| files::replace(path, content.as_bytes(), mode);
+    let Err(cause) = write_to(&wanted) else { return info!("wrote {}", wanted.display()) };
     // On a read-only root, only /run may be writable.
-    match write_in(&env::temp_dir()).or_else(|_| write_in(SHARED_DIRECTORY.as_ref())) {
-        Ok(path) => info!("wrote {}", path.display()),
-        Err(cause) => error!("cannot write {name}: {}", describe(&cause)),
+    let fallback = Path::new(SHARED_DIRECTORY).join(wanted.file_name().unwrap_or_default());
+    match write_to(&fallback) {
+        Ok(()) => {
+            warn!("wrote {}, because {} cannot be written: {}", fallback.display(), wanted.display(), describe(&cause))
+        }
+        Err(_) => error!("cannot write {}: {}", wanted.display(), describe(&cause)),
     }
 }

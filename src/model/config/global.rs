@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored;
 use super::vrrp::Vrid;
-use super::{Command, InstanceOptions, Process, RunAs, Secret};
+use super::{Command, Files, InstanceOptions, Process, RunAs, Secret};
 use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::scheduling::Scheduling;
@@ -59,6 +59,8 @@ pub struct Global {
     pub vmac_addr_prefix: Option<String>,
     #[serde(default)]
     pub process: Process,
+    #[serde(default)]
+    pub files: Files,
 }
 
 /// The groups that adverts go to.

@@ -5,6 +5,7 @@
 
 mod checks;
 mod command;
+mod files;
 mod global;
 mod hmac;
 mod http;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use checks::*;
 pub use command::*;
+pub use files::*;
 pub use global::*;
 pub use hmac::*;
 pub use http::*;

@@ -287,6 +287,11 @@ impl Trackers {
         self.watches.values().filter(|watch| watch.running.is_some()).map(|watch| watch.spec.name.clone()).collect()
     }
 
+    pub fn process_counts(&self) -> Map<String, u32> {
+        let counted = self.watches.values().filter(|watch| watch.spec.kind() == TrackKind::Process);
+        counted.map(|watch| (watch.spec.name.clone(), watch.count)).collect()
+    }
+
     pub fn memory(&self) -> Map<String, i64> {
         let mut memory = self.recalled.clone();
         memory.extend(

@@ -51,7 +51,7 @@ pub struct Watch {
     /// When a script next runs, or when a count of processes has dissented for long enough.
     pub due: Moment,
     /// The last count of processes.
-    count: u32,
+    pub count: u32,
 }
 
 impl Watch {

@@ -1,0 +1,26 @@
+//! The keywords for the files of dumps and reloads.
+
+use serde_json::Value;
+
+use crate::prelude::*;
+
+#[test]
+fn dumps_go_where_the_file_says_under_the_daemon_s_name() {
+    let (_lab, a) = lone();
+    a.sh("mkdir /run/out");
+    let globals =
+        "data_use_instance\njson_version 2\nstate_file_location /run/out/\nstats_file_location /run/out/counts.txt";
+    let tracker = "vrrp_track_process p { process no-such-program }";
+    let daemon = a.start(&format!(
+        "instance one\n{tracker}\nglobal_defs {{\n{globals}\n}}\n{}",
+        quick(100, "track_process { p }")
+    ));
+    a.sh(&format!("for signal in USR1 USR2 36; do kill -$signal {}; done", daemon.pid()));
+    eventually("the dumps", || {
+        a.sh("ls /run/out") == "counts.one.txt\nkeepalived.one.data\n" && a.exists("/run/keepalived.one.json")
+    });
+    let json: Value = serde_json::from_str(&a.read("/run/keepalived.one.json")).unwrap();
+    assert_eq!(json["vrrp"][0]["data"]["iname"], "A");
+    assert_eq!(json["track_process"][0]["current_processes"], 0);
+    assert_eq!(json["track_process"][0]["have_quorum"], false);
+}
