@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::options::Options;
 use super::reading::Reader;
+use super::reload_files::{self, Copies, Reading};
 use super::store::Store;
 use crate::check::tls;
 use crate::host::{self, Failure, Outcome, Task};
@@ -47,13 +48,20 @@ impl<'a> Errands<'a> {
 
     pub fn load(&self, attempt: Attempt, reload: Option<Reload>) {
         let reader = Reader::of(self.options);
+        let marker = reload.as_ref().and_then(|reload| reload_files::marker_of(&reload.running, self.options));
         let events = self.events.clone();
         let started = self.watchdog.errand(Job::Configuration, move |pulse| {
-            let loaded = match reload {
-                Some(reload) => reader.read_settled(&reload, pulse),
+            let reading = marker.map(Reading::begin);
+            let loaded = match &reload {
+                Some(reload) => reader.read_settled(reload, pulse),
                 None => reader.read(),
             };
+            drop(reading);
+            let copies = reload.and_then(|reload| Copies::of(&reload.running, &loaded.config));
             events.send(Event::Loaded(attempt, Ok(Box::new(loaded))));
+            if let Some(copies) = copies {
+                copies.save();
+            }
         });
         if let Err(error) = started {
             self.events.send(Event::Loaded(attempt, Err(Unfit::NoThread(describe(&error)))));

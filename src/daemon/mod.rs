@@ -13,6 +13,7 @@ mod launcher;
 mod options;
 mod pidfile;
 mod reading;
+mod reload_files;
 mod run_files;
 mod store;
 mod supervisor;

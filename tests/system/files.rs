@@ -24,3 +24,22 @@ fn dumps_go_where_the_file_says_under_the_daemon_s_name() {
     assert_eq!(json["track_process"][0]["current_processes"], 0);
     assert_eq!(json["track_process"][0]["have_quorum"], false);
 }
+
+fn config(globals: &str, priority: u8) -> String {
+    format!("global_defs {{\n{globals}\n}}\n{}", quick(priority, ""))
+}
+
+#[test]
+fn a_reload_removes_its_marker_and_saves_both_configurations() {
+    let (_lab, a) = lone();
+    let globals = "reload_file\nconfig_save_dir /run/saved";
+    let daemon = a.start(&config(globals, 100));
+    a.write("/run/keepalived.reload", "waiting");
+    a.ctl("reload --dry-run");
+    assert!(a.exists("/run/keepalived.reload"));
+    daemon.reload(&config(globals, 120));
+    assert!(!a.exists("/run/keepalived.reload"));
+    eventually("both are saved", || a.try_sh("ls /run/saved/*.after.json").status.success());
+    assert_has(&a.sh("cat /run/saved/*.before.json"), "\"priority\": 100");
+    assert_has(&a.sh("cat /run/saved/*.after.json"), "\"priority\": 120");
+}

@@ -18,4 +18,9 @@ pub struct Files {
     pub json_file_location: Option<PathBuf>,
     pub data_use_instance: bool,
     pub json_version_2: bool,
+    /// Empty for the usual one, beside the pid file.
+    #[serde(with = "stored::optional_path")]
+    pub reload_file: Option<PathBuf>,
+    #[serde(with = "stored::optional_path")]
+    pub config_save_dir: Option<PathBuf>,
 }
