@@ -247,6 +247,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("json_version", |g, a| a.number(1..=2u8).map(|v| g.files.json_version_2 = v == 2)),
     ("reload_file", |g, a| a.optional(Args::path).map(|v| g.files.reload_file = Some(v.unwrap_or_default()))),
     ("config_save_dir", |g, a| a.path().map(|v| g.files.config_save_dir = Some(v))),
+    ("reload_time_file", |g, a| a.path().map(|v| g.files.reload_time_file = Some(v))),
+    ("reload_repeat", |g, a| a.flag().map(|v| g.files.reload_repeat = v)),
     // The preprocessor acts on these two.
     ("random_seed", |_, a| a.number(0..=u32::MAX).map(drop)),
     ("include_check", skip),
@@ -263,8 +265,8 @@ pub static GLOBAL: Table<Global> = Table {
     unsupported: "tmp_config_directory nftables_counters nftables_ipvs nftables_ipvs_priority
         nftables_ipvs_start_fwmark disable_local_igmp snmp_socket enable_snmp_vrrp
         enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
-        enable_traps enable_dbus dbus_service_name dbus_no_interface_name reload_time_file reload_repeat
-        use_symlink_paths snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
+        enable_traps enable_dbus dbus_service_name dbus_no_interface_name use_symlink_paths
+        snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
     needless: &[
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",

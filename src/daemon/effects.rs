@@ -25,6 +25,7 @@ use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::unix_time;
 use crate::sys::monitor::Monitor;
 use crate::sys::{describe, process, spawn};
+use crate::track::reload_timer::Schedule;
 
 pub struct Executor<'a> {
     options: &'a Options,
@@ -129,6 +130,10 @@ impl<'a> Executor<'a> {
             None => spawn::set_umask_of_children(spawn::USUAL_UMASK),
         }
         super::worker_pids::write(self.options, Some(config), &self.watchdog);
+        let files = &config.global.files;
+        self.threads.schedule_reloads(
+            files.reload_time_file.clone().map(|file| Schedule { file, repeats: files.reload_repeat }),
+        );
         if self.options.dump {
             for line in format!("{:#}", config::json::config(config)).lines() {
                 info!("{line}");

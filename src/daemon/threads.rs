@@ -4,6 +4,8 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use log::error;
+
 use crate::model::Map;
 use crate::model::bfd;
 use crate::model::config::Tracker;
@@ -14,6 +16,7 @@ use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
 use crate::sys::namespace::{self, Namespace};
+use crate::track::reload_timer::{self, Schedule};
 use crate::{check, lvs, track, vrrp};
 
 pub struct Threads {
@@ -27,6 +30,7 @@ pub struct Threads {
     processes: Option<Sender<Vec<Arc<Tracker>>>>,
     bfd: Option<Sender<bfd::Command>>,
     ipvs_namespace: Option<Namespace>,
+    reload_timer: Option<Sender<Option<Schedule>>>,
 }
 
 impl Threads {
@@ -47,6 +51,7 @@ impl Threads {
             folders,
             processes: None,
             bfd: None,
+            reload_timer: None,
             ipvs_namespace,
         }
     }
@@ -126,6 +131,16 @@ impl Threads {
                 self.processes = deliver(self.processes.take(), trackers, is_last);
             }
         }
+    }
+
+    pub fn schedule_reloads(&mut self, schedule: Option<Schedule>) {
+        let is_last = schedule.is_none();
+        if self.reload_timer.is_none() && !is_last {
+            let started = reload_timer::spawn(&self.watchdog, self.events.wrapping(|()| Event::Reload));
+            self.reload_timer =
+                started.inspect_err(|cause| error!("cannot follow reload_time_file: {}", describe(cause))).ok();
+        }
+        self.reload_timer = deliver(self.reload_timer.take(), schedule, is_last);
     }
 
     /// Tells the plan of a thread that could not be started.

@@ -23,6 +23,7 @@ pub enum Job {
     PidFiles,
     /// Static entries, sysctl settings and sweeping.
     Host,
+    ReloadTimer,
     Vmacs,
     /// The nftables rules of `no_accept`.
     Filter,
@@ -55,6 +56,7 @@ impl fmt::Display for Job {
             Job::Store => f.write_str("store"),
             Job::PidFiles => f.write_str("pid files"),
             Job::Host => f.write_str("host"),
+            Job::ReloadTimer => f.write_str("reload timer"),
             Job::Vmacs => f.write_str("VMACs"),
             Job::Filter => f.write_str("no_accept"),
             Job::Files(folder) => write!(f, "files in {}", folder.display()),
@@ -91,6 +93,7 @@ impl Job {
             Job::Filter => "it waits for nftables or a module, so the no_accept rules stay as they are",
             Job::Files(_) => "the file system does not answer, so these trackers keep their last values",
             Job::Processes => "/proc does not answer, so tracked processes keep their last counts",
+            Job::ReloadTimer => "the file system does not answer, so no reload is scheduled",
             Job::Scripts => "no script is being started",
             Job::Script(_) => "its file system does not answer, so it cannot be started",
             Job::User(_) => "the name service does not answer, so scripts whose user is not yet known wait",

@@ -96,7 +96,7 @@ pub fn since_epoch() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
-/// A calendar time in the machine's time zone.
+/// A calendar time in the machine's time zone, unless it is made by `in_utc`.
 pub struct LocalTime {
     fields: libc::tm,
 }
@@ -107,6 +107,15 @@ impl LocalTime {
         unsafe {
             let mut fields: libc::tm = std::mem::zeroed();
             libc::localtime_r(&(unix_seconds as _), &mut fields);
+            LocalTime { fields }
+        }
+    }
+
+    pub fn in_utc(unix_seconds: u64) -> LocalTime {
+        // SAFETY: as in `at`.
+        unsafe {
+            let mut fields: libc::tm = std::mem::zeroed();
+            libc::gmtime_r(&(unix_seconds as _), &mut fields);
             LocalTime { fields }
         }
     }

@@ -2,6 +2,7 @@
 
 pub mod files;
 pub mod processes;
+pub mod reload_timer;
 
 use std::path::PathBuf;
 use std::sync::Arc;

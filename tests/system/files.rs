@@ -43,3 +43,18 @@ fn a_reload_removes_its_marker_and_saves_both_configurations() {
     assert_has(&a.sh("cat /run/saved/*.before.json"), "\"priority\": 100");
     assert_has(&a.sh("cat /run/saved/*.after.json"), "\"priority\": 120");
 }
+
+#[test]
+fn a_reload_comes_at_the_time_in_the_file() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&config("reload_time_file /run/when", 100));
+    a.write(CONFIG, config("reload_time_file /run/when\nreload_repeat", 120));
+    a.write("/run/when", "teatime\n");
+    daemon.logs("/run/when holds no time");
+    assert_eq!(a.instance("A")["priority"], 100);
+    a.sh("date -u -d '3 seconds' '+%F %TZ' >/run/when");
+    eventually("the reload", || a.instance("A")["priority"] == 120 && !a.exists("/run/when"));
+    a.sh("date -d '3 seconds' +%T >/run/when");
+    eventually("the next", || a.status()["reloads"] == 2);
+    stays("it is not repeated today", 2.0, || a.status()["reloads"] == 2 && a.exists("/run/when"));
+}

@@ -23,4 +23,7 @@ pub struct Files {
     pub reload_file: Option<PathBuf>,
     #[serde(with = "stored::optional_path")]
     pub config_save_dir: Option<PathBuf>,
+    #[serde(with = "stored::optional_path")]
+    pub reload_time_file: Option<PathBuf>,
+    pub reload_repeat: bool,
 }
