@@ -262,12 +262,13 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
-    unsupported: "tmp_config_directory nftables_counters nftables_ipvs nftables_ipvs_priority
-        nftables_ipvs_start_fwmark disable_local_igmp snmp_socket enable_snmp_vrrp
-        enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
-        enable_traps enable_dbus dbus_service_name dbus_no_interface_name use_symlink_paths
-        snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
+    unsupported: "nftables_counters nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark
+        disable_local_igmp snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker
+        enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
+        dbus_no_interface_name snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
     needless: &[
+        ("use_symlink_paths", "a script is always run by the path that is written"),
+        ("tmp_config_directory", "no copy of the files is kept for other processes to read"),
         (
             "vrrp_rlimit_rttime checker_rlimit_rttime bfd_rlimit_rttime",
             "a thread that spins is found by the watchdog, and this limit would end all the others too",

@@ -44,8 +44,11 @@ pub struct HttpDraft {
 }
 
 pub static HTTP: Table<HttpDraft> = Table {
-    unsupported: "tls_compliant sni_name",
-    needless: &[("fast_recovery", "every attempt fetches all the URLs")],
+    unsupported: "sni_name",
+    needless: &[
+        ("tls_compliant", "a TLS session is always closed with an alert"),
+        ("fast_recovery", "every attempt fetches all the URLs"),
+    ],
     ..Table::of(&[
         ("url", |d, a| url(a).map(|v| d.urls.push(v))),
         ("http_protocol", |d, a| a.choice(HttpVersion::NAMES).map(|v| d.check.version = v)),
@@ -67,8 +70,11 @@ pub struct UrlDraft {
 
 pub static URL: Table<UrlDraft> = Table {
     once: "digest",
-    unsupported: "tls_compliant",
-    needless: &[("regex_stack", "matching needs no stack")],
+
+    needless: &[
+        ("tls_compliant", "a TLS session is always closed with an alert"),
+        ("regex_stack", "matching needs no stack"),
+    ],
     ..Table::of(&[
         ("path", |d, a| a.text().map(|v| d.url.path = v.replace(' ', "%20"))),
         ("digest", |d, a| a.value("32 hex digits from genhash", digest).map(|v| d.url.digest = Some(v))),
