@@ -16,8 +16,11 @@ pub fn open(options: &HttpCheck, url: &Url, attempt: &Attempt<'_>) -> Result<Exc
     let virtualhost = url.virtualhost.as_deref().or(attempt.check.virtualhost.as_deref());
     let host = virtualhost.map_or_else(|| target.to_string(), str::to_owned);
     let peer = options.tls.then(|| {
-        let name = match virtualhost {
-            Some(host) if (options.sni || options.verify) && !host.starts_with('[') => without_port(host).to_owned(),
+        let name = match (&options.sni_name, virtualhost) {
+            (Some(name), _) => name.to_string(),
+            (None, Some(host)) if (options.sni || options.verify) && !host.starts_with('[') => {
+                without_port(host).to_owned()
+            }
             _ => target.ip().to_string(),
         };
         tls::Peer { name, verify: options.verify }

@@ -136,6 +136,7 @@ fn ssl_get_takes_a_self_signed_server_unless_told_to_verify() {
             Some("TLS error: certificate verify failed (self-signed certificate)"),
         ),
         (trusting, "tls_verify", "www.example.org", None),
+        (client, "sni_name other.example.org", "other.example.org", None),
         (trusting, "tls_verify\nvirtualhost other.example.org", "other.example.org", Some("hostname mismatch")),
         (client, "enable_sni", "www.example.org", None),
     ] {

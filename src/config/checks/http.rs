@@ -44,7 +44,6 @@ pub struct HttpDraft {
 }
 
 pub static HTTP: Table<HttpDraft> = Table {
-    unsupported: "sni_name",
     needless: &[
         ("tls_compliant", "a TLS session is always closed with an alert"),
         ("fast_recovery", "every attempt fetches all the URLs"),
@@ -53,6 +52,7 @@ pub static HTTP: Table<HttpDraft> = Table {
         ("url", |d, a| url(a).map(|v| d.urls.push(v))),
         ("http_protocol", |d, a| a.choice(HttpVersion::NAMES).map(|v| d.check.version = v)),
         ("enable_sni", |d, a| a.flag().map(|v| d.check.sni = v)),
+        ("sni_name", |d, a| a.token().map(|v| d.check.sni_name = Some(v.into()))),
         ("tls_verify", |d, a| a.flag().map(|v| d.check.verify = v)),
         ("header", |d, a| header(&mut d.check.headers, a)),
     ])
@@ -107,8 +107,8 @@ fn read(check: HttpCheck, common: &mut Common, args: &mut Args<'_, '_>) -> Parse
     let mut draft = HttpDraft { check, urls: Vec::new() };
     common.read_block(args, &mut HTTP.on(&mut draft));
     let HttpDraft { check, urls } = draft;
-    if !check.tls && (check.sni || check.verify) {
-        args.report(warning("enable_sni and tls_verify are ignored in HTTP_GET", "use SSL_GET"));
+    if !check.tls && (check.sni || check.verify || check.sni_name.is_some()) {
+        args.report(warning("enable_sni, sni_name and tls_verify are ignored in HTTP_GET", "use SSL_GET"));
     }
     if urls.is_empty() {
         return Err(warning("this check is ignored, because it has no url block", "add 'url { path / }'"));

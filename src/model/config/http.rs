@@ -23,6 +23,8 @@ pub struct HttpCheck {
     pub headers: Secret,
     /// Never empty in a check.
     pub urls: Arc<[Url]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sni_name: Option<Arc<str>>,
 }
 
 impl HttpCheck {
