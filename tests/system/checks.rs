@@ -228,3 +228,22 @@ fn closed_udp_ports_on_one_host_all_go_out_in_spite_of_its_icmp_limit() {
     eventually("all are out", || (0..12).all(is_out));
     assert!((0..12).all(|index| pair.a.server(index)["checks_passed"] == 0));
 }
+
+#[test]
+fn every_host_of_an_smtp_check_must_pass() {
+    let (_lab, a) = lone();
+    let serve = |port| {
+        Server::tcp(a.listen(port), |mut stream| {
+            for reply in ["220 a\r\n", "250 a\r\n", "221 a\r\n"] {
+                _ = stream.write_all(reply.as_bytes()).and_then(|()| stream.read(&mut [0; 99]));
+            }
+        })
+    };
+    let (_first, second) = (serve(26), serve(27));
+    let check = "SMTP_CHECK {\nretry 0\nhost { connect_port 26 }\nhost { connect_port 27 }\n}";
+    let _daemon =
+        a.start(&format!("virtual_server {VIP} 25 {{\ndelay_loop 0.3\nreal_server 127.0.0.1 25 {{\n{check}\n}}\n}}"));
+    eventually("it is up", || a.server(0)["health"] == "UP");
+    drop(second);
+    eventually("it is down", || a.server(0)["health"] == "DOWN");
+}

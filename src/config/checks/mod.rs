@@ -114,6 +114,8 @@ struct Common {
     options: Inherited,
     /// `misc_timeout`, where 0 means `delay_loop`.
     script_timeout: Duration,
+    /// The `host` blocks of an `SMTP_CHECK`. Each is a check of its own.
+    hosts: Vec<Common>,
 }
 
 impl Common {
@@ -138,13 +140,21 @@ fn add(checks: &mut Vec<CheckDraft>, args: &mut Args<'_, '_>, read: Reader) -> P
     let method = read(&mut common, args)?;
     // Most servers have one check, and a `Vec` would make room for four.
     checks.reserve_exact(1);
-    checks.push(CheckDraft { method, at: args.at(), common });
+    let hosts = std::mem::take(&mut common.hosts);
+    if hosts.is_empty() {
+        checks.push(CheckDraft { method, at: args.at(), common });
+        return Ok(());
+    }
+    for host in hosts {
+        let common = Common { options: host.options.or(&common.options), ..host };
+        checks.push(CheckDraft { method: method.clone(), at: args.at(), common });
+    }
     Ok(())
 }
 
 impl CheckDraft {
     pub fn finish(self, server: SocketAddr, outer: &Inherited, log_all: bool, findings: &mut Findings) -> Check {
-        let CheckDraft { method, at, common: Common { connection, options, script_timeout } } = self;
+        let CheckDraft { method, at, common: Common { connection, options, script_timeout, .. } } = self;
         let Connection { ip, port, mut origin } = connection;
         let target = SocketAddr::new(ip.unwrap_or(server.ip()), port.unwrap_or(server.port()));
         let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_) | Method::Bfd(_));

@@ -14,8 +14,20 @@ const DEFAULT_HELO: &str = "smtpchecker.keepalived.org";
 
 static NO_KEYWORDS: Table<()> = Table::of(&[]);
 
-pub static SMTP: Table<SmtpCheck> =
-    Table { unsupported: "host", ..Table::of(&[("helo_name", |s, a| a.text().map(|v| s.helo = v))]) };
+pub struct SmtpDraft {
+    check: SmtpCheck,
+    hosts: Vec<Common>,
+}
+
+pub static SMTP: Table<SmtpDraft> = Table::of(&[
+    ("helo_name", |s, a| a.text().map(|v| s.check.helo = v)),
+    ("host", |s, a| {
+        let mut host = Common::default();
+        host.read_block(a, &mut NO_KEYWORDS.on(&mut ()));
+        s.hosts.push(host);
+        Ok(())
+    }),
+]);
 
 pub static DNS: Table<DnsCheck> = Table {
     once: "name",
@@ -43,9 +55,10 @@ pub(super) fn ping(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Metho
 }
 
 pub(super) fn smtp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
-    let mut smtp = SmtpCheck { helo: DEFAULT_HELO.into() };
-    common.read_block(args, &mut SMTP.on(&mut smtp));
-    Ok(Method::Smtp(smtp))
+    let mut draft = SmtpDraft { check: SmtpCheck { helo: DEFAULT_HELO.into() }, hosts: Vec::new() };
+    common.read_block(args, &mut SMTP.on(&mut draft));
+    common.hosts = draft.hosts;
+    Ok(Method::Smtp(draft.check))
 }
 
 pub(super) fn dns(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {

@@ -12,7 +12,7 @@ use super::{Command, HttpCheck, Weight};
 use crate::sys::socket::Origin;
 
 /// One check of one server, with every option resolved.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Check {
     pub method: Method,
     pub target: SocketAddr,
@@ -42,7 +42,7 @@ impl Check {
 }
 
 /// A kind of check, with its own options. The large ones are boxed, so that the others stay small.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Method {
     Tcp,
@@ -110,12 +110,12 @@ impl Method {
     }
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SmtpCheck {
     pub helo: String,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DnsCheck {
     /// A number from [`DnsCheck::TYPES`].
     pub record_type: u16,
@@ -166,7 +166,7 @@ pub struct MaskedByte {
     pub mask: u8,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MiscCheck {
     pub command: Command,
     /// An exit status above 1 sets the server's weight.
@@ -174,7 +174,7 @@ pub struct MiscCheck {
     pub dynamic: bool,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileCheck {
     #[serde(with = "stored::path")]
     pub path: PathBuf,
