@@ -58,10 +58,14 @@ pub struct DumpedRule {
 
 pub fn parse_rule(body: &[u8]) -> Option<DumpedRule> {
     let rule = Attributes::after(body, NETFILTER_HEADER);
+    let expressions = rule.nested(NFTA_RULE_EXPRESSIONS).into_iter().flatten().map(|(_, bytes)| bytes);
+    // A counter reads back with its count, which is no edit.
+    let is_counter =
+        |bytes: &[u8]| Attributes::after(bytes, 0).text(NFTA_EXPR_NAME).is_some_and(|name| name == "counter");
     Some(DumpedRule {
         chain: rule.text(NFTA_RULE_CHAIN)?,
         tag: rule.get(NFTA_RULE_USERDATA).and_then(Tag::from_userdata).unwrap_or(Tag::FOREIGN),
-        expressions_hash: hash(&rule.get(NFTA_RULE_EXPRESSIONS)),
+        expressions_hash: expressions.filter(|item| !is_counter(item)).fold(0, |sum, item| hash(&(sum, item))),
     })
 }
 
