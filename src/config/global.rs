@@ -220,6 +220,8 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
     ("checker_no_swap", |g, a| a.flag().map(|v| g.no_swap |= v)),
     ("nftables", |g, a| a.optional(Args::token).map(|v| g.nftables = v.unwrap_or(DEFAULT_NFTABLES_TABLE.into()))),
     ("nftables_priority", |g, a| a.number(i32::MIN..=i32::MAX).map(|v| g.nftables_priority = v)),
+    ("nftables_counters", |g, a| a.flag().map(|v| g.nftables_counters = v)),
+    ("disable_local_igmp", |g, a| a.flag().map(|v| g.disable_local_igmp = v)),
     ("metrics_listen", |g, a| listen_address(a).map(|v| g.metrics = Some(v))),
     ("checker_log_all_failures", |g, a| a.flag().map(|v| g.log_all_failures = v)),
     ("rs_init_notifies", |g, a| a.flag().map(|v| g.notify_initial_up = v)),
@@ -262,10 +264,10 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
-    unsupported: "nftables_counters nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark
-        disable_local_igmp snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker
-        enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
-        dbus_no_interface_name snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
+    unsupported: "nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark snmp_socket enable_snmp_vrrp
+        enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
+        enable_traps enable_dbus dbus_service_name dbus_no_interface_name snmp_vs_stats_update_interval
+        snmp_rs_stats_update_interval",
     needless: &[
         ("use_symlink_paths", "a script is always run by the path that is written"),
         ("tmp_config_directory", "no copy of the files is kept for other processes to read"),

@@ -18,6 +18,7 @@ pub struct Filter {
     pub table: String,
     pub priority: i32,
     pub addresses: Vec<IpAddr>,
+    pub counts: bool,
 }
 
 /// The filter that was last written, with its open table.
@@ -61,7 +62,10 @@ fn section(filter: &Filter) -> Section {
     for kind in [NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT] {
         rules.push(Rule::default().family(Family::V6).icmpv6_type(kind).accept());
     }
-    rules.extend(filter.addresses.iter().map(|ip| Rule::default().destination(*ip).discard()));
+    for &ip in &filter.addresses {
+        let rule = Rule::default().destination(ip);
+        rules.push(if filter.counts { rule.counter() } else { rule }.discard());
+    }
     let hook = Hook { kind: "filter", number: libc::NF_INET_LOCAL_IN, priority: filter.priority };
     // A chain's priority cannot change, so it is part of the name.
     let chain = Chain { name: format!("{CHAIN_PREFIX}{}", filter.priority), hook: Some(hook), rules };

@@ -52,3 +52,24 @@ fn processes_have_their_names_and_scripts_their_umask() {
     let _daemon = a.start_with(&config("umask 022"), "-u 077");
     a.file_becomes("/run/notes", "0077\n");
 }
+
+#[test]
+fn dropped_packets_are_counted_and_local_igmp_is_off_while_it_runs() {
+    let Pair { lab: _lab, a, client, .. } = Pair::new();
+    let daemon =
+        a.start(&format!("global_defs {{\nnftables_counters\ndisable_local_igmp\n}}\n{}", quick(100, "no_accept")));
+    a.gains(VIP);
+    assert_eq!(client.fetch(VIP), "TimedOut");
+    a.sh("nft add table inet other");
+    let is_counted = || {
+        a.sh("nft list table inet keepalived")
+            .split("counter packets ")
+            .nth(1)
+            .is_some_and(|rest| !rest.starts_with('0'))
+    };
+    stays("the count is kept", 5.0, is_counted);
+    let reports = || a.read("/proc/sys/net/ipv4/igmp_link_local_mcast_reports");
+    assert_eq!(reports(), "0\n");
+    daemon.stop();
+    assert_eq!(reports(), "1\n");
+}

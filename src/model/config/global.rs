@@ -61,6 +61,10 @@ pub struct Global {
     pub process: Process,
     #[serde(default)]
     pub files: Files,
+    #[serde(default)]
+    pub nftables_counters: bool,
+    #[serde(default)]
+    pub disable_local_igmp: bool,
 }
 
 /// The groups that adverts go to.

@@ -322,7 +322,7 @@ fn filter(config: &Config) -> Option<Filter> {
     let guarded = config.instances.iter().filter(|spec| !spec.accept).flat_map(|spec| &spec.resources.addresses);
     let addresses: Vec<_> = guarded.map(|vip| vip.item.address.prefix.ip).collect();
     let (table, priority) = (config.global.nftables.clone(), config.global.nftables_priority);
-    (!addresses.is_empty()).then_some(Filter { table, priority, addresses })
+    (!addresses.is_empty()).then_some(Filter { table, priority, counts: config.global.nftables_counters, addresses })
 }
 
 /// An outcome is logged only when it changes, so each problem is logged once.

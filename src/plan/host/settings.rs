@@ -29,6 +29,9 @@ impl<'a> Need<'a> {
 
 pub fn needed(config: &Config, links: &LinkCache) -> Set<Setting> {
     let mut settings = Set::default();
+    if config.global.disable_local_igmp {
+        settings.insert(Setting { link: None, name: "ipv4/igmp_link_local_mcast_reports".into(), value: 0, was: 1 });
+    }
     let statics = config.statics.addresses.iter().filter_map(|address| promotion(&address.item));
     for Need { interface, name, was, value } in config.instances.iter().flat_map(|spec| needed_by(spec)).chain(statics)
     {

@@ -368,6 +368,10 @@ impl Rule {
         self.verdict(libc::NF_ACCEPT, None)
     }
 
+    pub fn counter(self) -> Rule {
+        self.expression("counter", &|_| {})
+    }
+
     pub fn discard(self) -> Rule {
         self.verdict(libc::NF_DROP, None)
     }
