@@ -25,6 +25,7 @@ const LONGEST_VMAC_PREFIX: usize = 8;
 /// A `cpu_set_t` has room for no more.
 const LAST_CPU: u16 = 1023;
 const DEFAULT_NFTABLES_TABLE: &str = "keepalived";
+const DEFAULT_MARKING_TABLE: &str = "keepalived_ipvs";
 
 pub fn defaults(host: String) -> Global {
     let ten_seconds = Hook { command: None, timeout: Duration::from_secs(10) };
@@ -110,8 +111,10 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
 
 /// Daemons in one network namespace must not share a table.
 pub fn take_identity(global: &mut Global, identity: DaemonIdentity) {
-    if let Some(instance) = identity.instance.as_ref().filter(|_| global.nftables == DEFAULT_NFTABLES_TABLE) {
-        global.nftables = format!("{DEFAULT_NFTABLES_TABLE}_{instance}");
+    for table in global.balancer.marking.table.iter_mut().chain([&mut global.nftables]) {
+        if let (Some(instance), DEFAULT_NFTABLES_TABLE | DEFAULT_MARKING_TABLE) = (&identity.instance, &**table) {
+            *table = format!("{table}_{instance}");
+        }
     }
     global.process.identity = identity;
 }
@@ -229,6 +232,11 @@ const GLOBAL_ROWS: &[Row<Global>] = &[
         a.choice(&[("auto", Dataplane::Auto), ("ipvs", Dataplane::Ipvs), ("nftables", Dataplane::Nftables)])
             .map(|v| g.balancer.dataplane = v)
     }),
+    ("nftables_ipvs", |g, a| {
+        a.optional(Args::token).map(|v| g.balancer.marking.table = Some(v.unwrap_or(DEFAULT_MARKING_TABLE.into())))
+    }),
+    ("nftables_ipvs_priority", |g, a| a.number(i32::MIN..=i32::MAX).map(|v| g.balancer.marking.priority = v)),
+    ("nftables_ipvs_start_fwmark", |g, a| a.number(1..=i32::MAX as u32).map(|v| g.balancer.marking.first_mark = v)),
     ("lvs_timeouts", |g, a| timeouts(&mut g.balancer.timeouts, a)),
     ("lvs_flush", |g, a| a.flag().map(|v| g.balancer.flush_at_start = v)),
     ("lvs_flush_on_stop", flush_on_stop),
@@ -264,10 +272,9 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
-    unsupported: "nftables_ipvs nftables_ipvs_priority nftables_ipvs_start_fwmark snmp_socket enable_snmp_vrrp
-        enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc enable_snmp_rfcv2 enable_snmp_rfcv3
-        enable_traps enable_dbus dbus_service_name dbus_no_interface_name snmp_vs_stats_update_interval
-        snmp_rs_stats_update_interval",
+    unsupported: "snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc
+        enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
+        dbus_no_interface_name snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
     needless: &[
         ("use_symlink_paths", "a script is always run by the path that is written"),
         ("tmp_config_directory", "no copy of the files is kept for other processes to read"),

@@ -134,6 +134,7 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)]);
     global::take_identity(&mut context.config.global, identity);
     top.routers.finish(&mut context);
+    top.services.finish(&mut context.config);
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {
         findings

@@ -155,7 +155,7 @@ pub fn usages(pools: &[&Pool], beat: &dyn Fn()) -> io::Result<Usages> {
     let services: HashMap<ServiceKey, Totals> = ipvs.service_totals()?.into_iter().collect();
     for pool in pools {
         let usage = usages.entry(pool.spec.name.clone()).or_default();
-        for &key in &pool.spec.keys {
+        for &key in pool.spec.ipvs_keys().iter() {
             beat();
             usage.totals.add(services.get(&key).copied().unwrap_or_default());
             let entries: HashMap<SocketAddr, DestinationEntry> =
@@ -179,7 +179,7 @@ impl Backend for IpvsBackend {
     fn reconcile(&mut self, pools: &[&Pool], _: Pass, beat: &dyn Fn()) -> Outcome {
         let mut outcome = Outcome::default();
         for pool in pools {
-            for &key in &pool.spec.keys {
+            for &key in pool.spec.ipvs_keys().iter() {
                 beat();
                 if let Err(cause) = self.reconcile_service(key, pool, &mut outcome.changed) {
                     outcome.errors.insert(pool.spec.name.clone(), format!("IPVS refused {key}: {cause}"));

@@ -10,6 +10,7 @@ use mio::{Events, Token};
 
 use super::inspector::{self, Occasion, Task, View};
 use super::nftables::flows::may_carry_udp;
+use super::nftables::marks::Marks;
 use super::{Backend, Chosen, Command, Event, OpenError, Outcome, Pass, Plan, Synchronisation, sync_daemon};
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::job::Job;
@@ -50,6 +51,7 @@ struct Writer {
     errors: HashMap<String, String>,
     synchronisation: Option<Synchronisation>,
     sync_error: Option<String>,
+    marks: Option<Marks>,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Sender<Command>> {
@@ -70,6 +72,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Send
             errors: HashMap::new(),
             synchronisation: None,
             sync_error: None,
+            marks: None,
         };
         Ok(move || writer.run())
     })
@@ -133,7 +136,9 @@ impl Writer {
         }
     }
 
-    fn adopt(&mut self, Plan { backend, services, leftovers, flush, timeouts }: Plan) {
+    fn adopt(&mut self, Plan { backend, services, leftovers, flush, timeouts, marking }: Plan) {
+        self.replanned |= marking.is_some();
+        self.marks = marking.map(Marks::new);
         if backend != self.chosen {
             self.chosen = backend;
             self.backend = None;
@@ -230,6 +235,18 @@ impl Writer {
         };
         if outcome.needs_whole_pass {
             return self.pass(Pass::Whole);
+        }
+        if let Some(marks) = &mut self.marks {
+            match marks.keep(&self.services, pass != Pass::Whole) {
+                Ok(changed) => outcome.changed |= changed,
+                Err(error) => {
+                    for pool in pools.iter().filter(|pool| pool.spec.group_mark.is_some()) {
+                        let cause =
+                            format!("nftables cannot mark its packets: {}; remove nftables_ipvs", describe(&error));
+                        outcome.errors.insert(pool.spec.name.clone(), cause);
+                    }
+                }
+            }
         }
         for name in pools.iter().map(|pool| &pool.spec.name) {
             let old = self.errors.remove(name);

@@ -219,6 +219,7 @@ impl World {
         }
         let Loaded { mut config, sources, .. } = loaded;
         changes::keep_vmac_names(&mut config, &self.accepted.config);
+        changes::keep_group_marks(&mut config, &self.accepted.config);
         changes::share_unchanged(&mut config, &self.accepted.config);
         candidate.accepted = Accepted { config: Arc::new(config), sources };
         if candidate.purpose == Purpose::Start && self.launch.start == Start::First {

@@ -119,9 +119,7 @@ impl NoticeWriter<'_> {
             ServiceKey::Mark(..) => None,
         });
         let port = match (server.destination.forwarding, &service.keys[..]) {
-            (Forwarding::Direct | Forwarding::Tunnel { .. }, [key]) if !service.name.starts_with("group:") => {
-                key.port()
-            }
+            (Forwarding::Direct | Forwarding::Tunnel { .. }, [key]) if service.group().is_none() => key.port(),
             _ => address.port(),
         };
         let label = format!("[{}]:{}:{port}", address.ip(), protocol.as_deref().unwrap_or("none"));

@@ -13,8 +13,9 @@ use super::diagnostic::{error, warning};
 use super::limits;
 use super::table::Keywords;
 use super::tracking::block_name;
-use crate::model::config::{Dataplane, VirtualServer};
+use crate::model::config::{Config, Dataplane, VirtualServer};
 use crate::model::nftables::{self, Limitation};
+use crate::sys::ip::Family;
 use crate::sys::ipvs::ServiceKey;
 use group::{Selector, read_mark};
 use keywords::{REAL, SERVICE, SHARED, ServiceDraft, Shared, endpoint};
@@ -34,6 +35,17 @@ pub struct Services {
 }
 
 impl Services {
+    /// Gives the groups of `nftables_ipvs` marks that no other service has.
+    pub fn finish(&self, config: &mut Config) {
+        let is_free = |mark: &u32| {
+            [Family::V4, Family::V6].iter().all(|&family| !self.taken.contains(&ServiceKey::Mark(family, *mark)))
+        };
+        let mut marks = (config.global.balancer.marking.first_mark..).filter(is_free);
+        for server in config.servers.iter_mut().filter_map(Arc::get_mut).filter(|server| server.group_mark.is_some()) {
+            server.group_mark = marks.next();
+        }
+    }
+
     pub fn read_group(&mut self, args: &mut Args<'_, '_>) -> Parsed {
         let name = block_name(args)?;
         if self.groups.contains_key(&name) {
@@ -83,6 +95,11 @@ impl Services {
         draft.settle_quorum(args);
         let mut server = draft.server;
         self.claim_keys(&mut server, args);
+        let marking = &args.context.config.global.balancer.marking;
+        let has_address = server.keys.iter().any(|key| matches!(key, ServiceKey::Address(..)));
+        if marking.table.is_some() && group.is_some() && has_address {
+            server.group_mark = Some(marking.first_mark);
+        }
         let limitations = match args.context.config.global.balancer.dataplane {
             Dataplane::Nftables => nftables::limitations(&server),
             Dataplane::Auto => nftables::unusable_forwarding(&server)

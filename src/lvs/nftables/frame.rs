@@ -34,7 +34,7 @@ pub struct Shape {
 }
 
 impl Shape {
-    fn of(key: ServiceKey) -> Shape {
+    pub fn of(key: ServiceKey) -> Shape {
         let selector = match key {
             ServiceKey::Mark(..) => Selector::Mark,
             ServiceKey::Address(protocol, address) if address.port() != 0 => Selector::Port(protocol),
@@ -49,7 +49,7 @@ impl Shape {
         shapes
     }
 
-    fn name(self, purpose: &str) -> String {
+    pub fn name(self, purpose: &str) -> String {
         let version = self.family.pick(4, 6);
         match self.selector {
             Selector::Mark => format!("{purpose}_mark{version}"),
@@ -66,7 +66,7 @@ impl Shape {
         self.name("packets")
     }
 
-    fn start(self) -> Rule {
+    pub fn start(self) -> Rule {
         let rule = Rule::default().family(self.family);
         match self.selector {
             Selector::Mark => rule,
@@ -75,7 +75,7 @@ impl Shape {
     }
 
     /// What names a service in a first packet, before it is translated.
-    fn service_parts(self) -> Vec<Part> {
+    pub fn service_parts(self) -> Vec<Part> {
         match self.selector {
             // nft(8) would show a lone mark with its bytes swapped.
             Selector::Mark => vec![Part::Family, Part::Mark],
@@ -131,7 +131,7 @@ pub struct CounterKey {
     pub is_reply: bool,
 }
 
-fn value_of(key: ServiceKey) -> Value {
+pub fn value_of(key: ServiceKey) -> Value {
     match key {
         ServiceKey::Mark(family, mark) => Value::default().bytes(&[family.code()]).bytes(&mark.to_ne_bytes()),
         ServiceKey::Address(_, address) if address.port() == 0 => Value::default().ip(address.ip()),

@@ -5,6 +5,7 @@
 
 pub mod flows;
 mod frame;
+pub mod marks;
 mod persistence;
 mod rules;
 

@@ -147,6 +147,22 @@ pub struct Balancer {
     pub timeouts: Timeouts,
     pub flush_at_start: bool,
     pub flush_at_stop: bool,
+    #[serde(default)]
+    pub marking: Marking,
+}
+
+/// `nftables_ipvs`: IPVS gets one fwmark service for each group, and this table marks the group's packets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Marking {
+    pub table: Option<String>,
+    pub priority: i32,
+    pub first_mark: u32,
+}
+
+impl Default for Marking {
+    fn default() -> Marking {
+        Marking { table: None, priority: -1, first_mark: 1000 }
+    }
 }
 
 /// `lvs_timeouts`, in seconds. 0 leaves one as it is.

@@ -1,5 +1,7 @@
 //! Virtual servers and their real servers.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 use super::stored::{self, is_default};
@@ -26,6 +28,28 @@ pub struct VirtualServer {
     pub sorry_inhibit: bool,
     #[serde(rename = "real_servers")]
     pub servers: Vec<RealServer>,
+    /// Set for a group under `nftables_ipvs`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group_mark: Option<u32>,
+}
+
+impl VirtualServer {
+    /// Its services in IPVS.
+    pub fn ipvs_keys(&self) -> Cow<'_, [ServiceKey]> {
+        let Some(mark) = self.group_mark else { return Cow::Borrowed(&self.keys) };
+        let mut keys = Vec::new();
+        for &key in &self.keys {
+            let key = if let ServiceKey::Mark(..) = key { key } else { ServiceKey::Mark(key.family(), mark) };
+            if !keys.contains(&key) {
+                keys.push(key);
+            }
+        }
+        Cow::Owned(keys)
+    }
+
+    pub fn group(&self) -> Option<&str> {
+        Some(self.name.strip_prefix("group:")?.rsplit_once('/')?.0)
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -10,6 +10,7 @@ use serde::Serialize;
 use crate::model::config::{Config, Instance, VirtualServer, vmac_names};
 use crate::model::{Map, Set};
 use crate::runtime::logger::printable;
+use crate::sys::ipvs::ServiceKey;
 
 /// Makes `new` share whatever it has in common with `old`, so that "unchanged" is a pointer test.
 pub fn share_unchanged(new: &mut Config, old: &Config) {
@@ -51,6 +52,24 @@ pub fn keep_vmac_names(new: &mut Config, old: &Config) {
         if let Some(name) = names.find(|name| taken.insert(name.clone())) {
             rename_vmac(spec, &name);
         }
+    }
+}
+
+/// The marks of `nftables_ipvs` depend on the order of the services too. If one passed to another service,
+/// that would get the first one's clients for a moment.
+pub fn keep_group_marks(new: &mut Config, old: &Config) {
+    let first = new.global.balancer.marking.first_mark;
+    let running: Map<&String, u32> =
+        old.servers.iter().filter_map(|spec| Some((&spec.name, spec.group_mark?))).collect();
+    if running.is_empty() || first != old.global.balancer.marking.first_mark {
+        return;
+    }
+    let mark_of = |key: &ServiceKey| if let ServiceKey::Mark(_, mark) = key { Some(*mark) } else { None };
+    let explicit: Set<u32> = new.servers.iter().flat_map(|spec| &spec.keys).filter_map(mark_of).collect();
+    let mut free = (first..).filter(|mark| !explicit.contains(mark) && running.values().all(|used| used != mark));
+    for spec in new.servers.iter_mut().filter_map(Arc::get_mut).filter(|spec| spec.group_mark.is_some()) {
+        spec.group_mark =
+            running.get(&spec.name).copied().filter(|mark| !explicit.contains(mark)).or_else(|| free.next());
     }
 }
 

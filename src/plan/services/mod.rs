@@ -180,9 +180,15 @@ impl Services {
         let balancer = &self.config.global.balancer;
         let backend = self.prepared.as_ref().and_then(|prepared| prepared.backend.clone());
         let wanted = writer::entries(&self.config, &services, backend.as_ref());
+        let marking = writer::marking(&self.config, &services, backend.as_ref());
         let flush = std::mem::take(&mut self.flush_first) && balancer.flush_at_start;
         let timeouts = Some(balancer.timeouts).filter(|timeouts| *timeouts != Default::default());
-        self.writer.plan(Plan { backend, services, leftovers: Vec::new(), flush, timeouts }, wanted, ownership, turn);
+        self.writer.plan(
+            Plan { backend, services, leftovers: Vec::new(), flush, timeouts, marking },
+            wanted,
+            ownership,
+            turn,
+        );
     }
 
     fn assign_checkers(&mut self, links: &LinkCache, turn: &mut Turn) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::lvs::{Chosen, Command, Plan, Synchronisation};
 use crate::model::Set;
-use crate::model::config::{Config, VirtualServer};
+use crate::model::config::{Config, Marking, VirtualServer};
 use crate::model::record::{Balancing, Owned};
 use crate::plan::Effect;
 use crate::plan::ownership::Ownership;
@@ -27,7 +27,10 @@ pub fn entries(config: &Config, services: &[Arc<VirtualServer>], backend: Option
     let mut entries = Set::default();
     match backend {
         Some(Chosen::Ipvs) => {
-            entries.extend(services.iter().flat_map(|spec| &spec.keys).copied().map(Balancing::Service))
+            for spec in services {
+                entries.extend(spec.ipvs_keys().iter().copied().map(Balancing::Service));
+            }
+            entries.extend(marking(config, services, backend).and_then(|marking| marking.table).map(Balancing::Table));
         }
         Some(Chosen::Nftables { table }) => _ = entries.insert(Balancing::Table(table.clone())),
         None => {}
@@ -36,6 +39,12 @@ pub fn entries(config: &Config, services: &[Arc<VirtualServer>], backend: Option
         entries.insert(Balancing::SyncDaemon(daemon.settings.clone()));
     }
     entries
+}
+
+/// `None` unless there are packets to mark.
+pub fn marking(config: &Config, services: &[Arc<VirtualServer>], backend: Option<&Chosen>) -> Option<Marking> {
+    let is_needed = backend == Some(&Chosen::Ipvs) && services.iter().any(|spec| spec.group_mark.is_some());
+    is_needed.then(|| config.global.balancer.marking.clone())
 }
 
 impl Writer {

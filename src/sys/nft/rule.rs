@@ -368,6 +368,13 @@ impl Rule {
         self.verdict(libc::NF_ACCEPT, None)
     }
 
+    pub fn set_mark(self, mark: u32) -> Rule {
+        self.load_constant(NFT_REG_1, &mark.to_ne_bytes()).expression("meta", &|meta| {
+            meta.be32(NFTA_META_KEY, NFT_META_MARK);
+            meta.be32(NFTA_META_SREG, NFT_REG_1);
+        })
+    }
+
     pub fn counter(self) -> Rule {
         self.expression("counter", &|_| {})
     }

@@ -1,0 +1,59 @@
+//! The table of `nftables_ipvs`, which marks each group's packets for its one service in IPVS.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use super::frame::{Shape, value_of};
+use crate::model::config::{Marking, VirtualServer};
+use crate::sys::ipvs::ServiceKey;
+use crate::sys::nft::{Chain, Content, Hook, Jumps, Rule, Section, Set, Table};
+
+const PREFIX: &str = "groups_";
+
+pub struct Marks {
+    marking: Marking,
+    table: Option<Table>,
+}
+
+impl Marks {
+    pub fn new(marking: Marking) -> Marks {
+        Marks { marking, table: None }
+    }
+
+    /// With `is_audit`, the services are those of the last call. Returns whether the kernel had to be changed.
+    pub fn keep(&mut self, services: &[Arc<VirtualServer>], is_audit: bool) -> io::Result<bool> {
+        let Some(name) = &self.marking.table else { return Ok(false) };
+        let is_current = is_audit && self.table.is_some();
+        let mut table = self.table.take().map_or_else(|| Table::open(name), Ok)?;
+        let changed = (table.refresh()? || !is_current) && table.replace(section(services, self.marking.priority))?;
+        self.table = Some(table);
+        Ok(changed)
+    }
+}
+
+fn section(services: &[Arc<VirtualServer>], priority: i32) -> Section {
+    let mut section = Section::default();
+    let mut maps: BTreeMap<Shape, Jumps> = BTreeMap::new();
+    for spec in services {
+        let Some(mark) = spec.group_mark else { continue };
+        let name = format!("{PREFIX}mark_{mark}");
+        for &key in spec.keys.iter().filter(|key| matches!(key, ServiceKey::Address(..))) {
+            maps.entry(Shape::of(key)).or_default().insert(value_of(key), name.clone());
+        }
+        section.chains.push(Chain { name, hook: None, rules: vec![Rule::default().set_mark(mark)] });
+    }
+    let mut rules = Vec::new();
+    for (shape, jumps) in maps {
+        let (name, key) = (shape.name("groups"), shape.service_parts());
+        rules.push(shape.start().dispatch(&key, &name));
+        section.sets.push(Set { name, key, content: Content::Jumps(jumps) });
+    }
+    for (name, number) in [("prerouting", libc::NF_INET_PRE_ROUTING), ("output", libc::NF_INET_LOCAL_OUT)] {
+        // IPVS takes this host's own packets at the priority of NAT. A chain's priority cannot change.
+        let priority = if number == libc::NF_INET_LOCAL_OUT { priority.min(libc::NF_IP_PRI_MANGLE) } else { priority };
+        let hook = Some(Hook { kind: "filter", number, priority });
+        section.chains.push(Chain { name: format!("{PREFIX}{name}_{priority}"), hook, rules: rules.clone() });
+    }
+    section
+}
