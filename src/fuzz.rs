@@ -211,6 +211,44 @@ pub fn bfd(bytes: &[u8]) {
     }
 }
 
+/// Each byte string is what a master agent sends, and its queries are answered from a small configuration.
+#[cfg(feature = "snmp")]
+pub fn agentx(bytes: &[u8]) {
+    use crate::model::snmp::Facts;
+    use crate::snmp::pdu;
+    use crate::snmp::session::Session;
+    use crate::snmp::view::View;
+    static VIEW: LazyLock<View> = LazyLock::new(|| {
+        let text = b"global_defs { enable_snmp_vrrp enable_snmp_checker enable_snmp_rfc notification_email a@b }\nstatic_ipaddress 192.0.2.1";
+        let config = crate::config::load_bytes("".as_ref(), text, "").config.into();
+        let dump = crate::model::dump::Facts { config, ..Default::default() };
+        View::new(Facts {
+            dump,
+            status: Default::default(),
+            takeovers: Vec::new(),
+            links: Default::default(),
+            master_started: 0,
+        })
+    });
+    let now = crate::sys::clock::Moment(0);
+    let mut session = Session::open(vec![vec![1], vec![2]], now);
+    // Few random strings have a valid header, so the bytes also go behind one of each kind.
+    let payload = &bytes[..bytes.len() / 4 * 4];
+    for kind in 0..=pdu::RESPONSE {
+        _ = session.receive(
+            &pdu::Writer::default().bytes(payload).packet(kind, pdu::Ids { packet: 1, ..Default::default() }),
+            now,
+        );
+    }
+    _ = Session::open(Vec::new(), now).receive(bytes, now);
+    while let Some((ids, query)) = session.queries.pop_front() {
+        session.answer(ids, Some(VIEW.answer(query)));
+    }
+    for packet in &session.output {
+        assert!(matches!(pdu::parse(packet), Ok(Some(_)) | Err(pdu::Malformed::Length)));
+    }
+}
+
 pub fn netlink(bytes: &[u8]) {
     let mut links = crate::plan::LinkCache::default();
     let framed = replies(bytes).map(|reply| (reply.kind, reply.body));
@@ -341,30 +379,32 @@ mod properties {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: cases(), rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+            #![proptest_config(ProptestConfig { cases: cases(), rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
-        #[test]
-        fn any_bytes_are_safe_in_every_parser(bytes in prop::collection::vec(prop_oneof![any::<u8>(), 0..24u8], 0..120)) {
-            for parser in [super::config, super::vrrp, super::http, super::dns, super::netlink] {
-                parser(&bytes);
+            #[test]
+            fn any_bytes_are_safe_in_every_parser(bytes in prop::collection::vec(prop_oneof![any::<u8>(), 0..24u8], 0..120)) {
+                for parser in [super::config, super::vrrp, super::http, super::dns, super::netlink] {
+                    parser(&bytes);
+                }
+                #[cfg(feature = "bfd")]
+                super::bfd(&bytes);
+    #[cfg(feature = "snmp")]
+    super::agentx(&bytes);
             }
-            #[cfg(feature = "bfd")]
-            super::bfd(&bytes);
-        }
 
-        #[test]
-        fn any_run_of_keywords_loads_and_can_be_stored(text in words()) {
-            super::config(text.as_bytes());
-        }
+            #[test]
+            fn any_run_of_keywords_loads_and_can_be_stored(text in words()) {
+                super::config(text.as_bytes());
+            }
 
-        #[test]
-        fn any_mix_of_parameters_repetitions_and_includes_loads_and_can_be_stored(text in preprocessor_files()) {
-            super::config(text.as_bytes());
-        }
+            #[test]
+            fn any_mix_of_parameters_repetitions_and_includes_loads_and_can_be_stored(text in preprocessor_files()) {
+                super::config(text.as_bytes());
+            }
 
-        #[test]
-        fn a_response_reads_the_same_however_it_is_cut(step in 0..20u8, text in responses()) {
-            super::http(&[&[step], text.as_bytes()].concat());
+            #[test]
+            fn a_response_reads_the_same_however_it_is_cut(step in 0..20u8, text in responses()) {
+                super::http(&[&[step], text.as_bytes()].concat());
+            }
         }
-    }
 }

@@ -20,6 +20,8 @@ mod model;
 mod notify;
 mod plan;
 mod runtime;
+#[cfg(feature = "snmp")]
+mod snmp;
 mod sys;
 mod track;
 mod vrrp;

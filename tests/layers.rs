@@ -9,7 +9,7 @@ const LAYERS: &[&[&str]] = &[
     &["runtime"],
     &["model"],
     &["config"],
-    &["vrrp", "check", "lvs", "notify", "control", "host", "track", "bfd"],
+    &["vrrp", "check", "lvs", "notify", "control", "host", "track", "bfd", "snmp"],
     &["plan"],
     &["daemon", "ctl", "genhash", "fuzz"],
     &["lib"],

@@ -7,6 +7,7 @@ use super::args::{Args, Parsed, parse_ip};
 use super::command;
 use super::diagnostic::{Problem, error, warning};
 use super::process::PROCESS;
+use super::snmp::SNMP;
 use super::table::{Row, Table};
 use super::vrrp::options::{
     DEFAULT_DOWN_ADVERTS, DEFAULT_GARP_DELAY, DEFAULT_GARP_REPEAT, GLOBAL_GARP, GLOBAL_OPTIONS, lease,
@@ -72,11 +73,13 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
     let mut options = global.defaults.clone();
     let mut garp = options.garp.clone();
     let mut alert = None;
+    let mut snmp = global.snmp.clone();
     let mut process = global.process.clone();
     args.block(&mut [
         &mut GLOBAL.on(&mut global),
         &mut ALERT.on(&mut alert),
         &mut MAIL.on(&mut mail),
+        &mut SNMP.on(&mut snmp),
         &mut PROCESS.on(&mut process),
         &mut GLOBAL_OPTIONS.on(&mut options),
         &mut GLOBAL_GARP.on(&mut garp),
@@ -85,6 +88,7 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
         args.report(problem);
     }
     global.mail = mail;
+    global.snmp = snmp;
     global.process = process;
     global.mail_vrrp = global.mail_vrrp.or(alert);
     global.mail_checks = global.mail_checks.or(alert);
@@ -272,9 +276,7 @@ pub fn skip<T>(_: &mut T, args: &mut Args<'_, '_>) -> Parsed {
 pub static GLOBAL: Table<Global> = Table {
     once: "notify_fifo vrrp_notify_fifo lvs_notify_fifo notify_fifo_script vrrp_notify_fifo_script
         lvs_notify_fifo_script startup_script shutdown_script nftables lvs_sync_daemon",
-    unsupported: "snmp_socket enable_snmp_vrrp enable_snmp_keepalived enable_snmp_checker enable_snmp_rfc
-        enable_snmp_rfcv2 enable_snmp_rfcv3 enable_traps enable_dbus dbus_service_name
-        dbus_no_interface_name snmp_vs_stats_update_interval snmp_rs_stats_update_interval",
+    unsupported: "enable_dbus dbus_service_name dbus_no_interface_name",
     needless: &[
         ("use_symlink_paths", "a script is always run by the path that is written"),
         ("tmp_config_directory", "no copy of the files is kept for other processes to read"),

@@ -15,6 +15,7 @@ mod process;
 mod redact;
 mod resources;
 mod services;
+mod snmp;
 mod source;
 mod spelling;
 mod system;

@@ -68,7 +68,8 @@ fn pem_file(slot: &mut Option<PathBuf>, args: &mut Args<'_, '_>) -> Parsed {
 
 /// Every keyword table.
 pub fn tables() -> Vec<&'static dyn Keywords> {
-    let mut tables: Vec<&dyn Keywords> = vec![&TOP, &IDENTITY, &PROCESS, &TLS, &global::GLOBAL, &global::MAIL];
+    let mut tables: Vec<&dyn Keywords> =
+        vec![&TOP, &IDENTITY, &PROCESS, &super::snmp::SNMP, &TLS, &global::GLOBAL, &global::MAIL];
     tables.extend(tracking::tables());
     tables.extend(vrrp::tables());
     tables.extend(services::tables());

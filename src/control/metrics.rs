@@ -90,6 +90,16 @@ pub fn render(status: &Status) -> String {
     }
     add_services(&mut page, &status.services);
     add_sessions(&mut page, &status.bfd);
+    page.single(
+        "snmp_connected",
+        "1 while there is a session with the SNMP master agent.",
+        flag(status.snmp.as_ref().is_some_and(|agent| agent.connected)),
+    );
+    page.single(
+        "snmp_malformed_total",
+        "Packets from it that could not be read.",
+        status.snmp.as_ref().map_or(0, |agent| agent.malformed),
+    );
     page.text
 }
 

@@ -38,6 +38,9 @@ pub fn render(status: &Status) -> String {
     if let Some(dataplane) = &status.dataplane {
         screen += &format!(", balancing with {}", printable(dataplane));
     }
+    if status.snmp.as_ref().is_some_and(|agent| agent.connected) {
+        screen += ", serving SNMP";
+    }
     screen.push('\n');
     if !status.instances.is_empty() {
         let rows = status.instances.iter().flat_map(|instance| instance_rows(instance, status.time));

@@ -92,6 +92,7 @@ impl<'a> Executor<'a> {
             }
             Effect::Vrrp(interface, command) => self.threads.tell_vrrp(interface, command),
             Effect::Bfd(command) => self.threads.tell_bfd(command),
+            Effect::Snmp(command) => self.threads.tell_snmp(command),
             Effect::StartChecker(start) => self.threads.start_checker(*start),
             Effect::Checker(id, command) => self.threads.tell_checker(id, command),
             Effect::Writer(command) => self.threads.tell_writer(command),

@@ -10,7 +10,7 @@ use syslog::Facility;
 use super::sweep::Occasion;
 use crate::config::Loaded;
 use crate::config::args::look_up;
-use crate::model::config::{DaemonIdentity, Process};
+use crate::model::config::{AgentAddress, DaemonIdentity, Process, Snmp};
 use crate::runtime::logger::Destinations;
 use crate::sys::namespace::is_plain_name;
 use crate::sys::{hostname, signals};
@@ -43,6 +43,8 @@ usage: keepalived [options]
   -c, --checkers_pid FILE   the same (/run/checkers.pid)
   -b, --bfd_pid FILE        the same (/run/bfd.pid)
   -s, --namespace NAME      run in this network namespace
+  -x, --snmp                serve all the MIBs through snmpd
+  -A, --snmp-agent-socket SOCKET  snmpd's AgentX socket (/var/agentx/master)
   -u, --umask MASK          the umask, in octal
   -m, --core-dump           allow core dumps
   -M, --core-dump-pattern[=PATTERN]  and set the host's pattern for them meanwhile
@@ -101,8 +103,8 @@ pub struct Options {
     pub umask: Option<u32>,
     pub core_dump: bool,
     pub core_pattern: Option<OsString>,
-    /// keepalived's flags for features that this program lacks.
-    pub ignored: Vec<&'static str>,
+    pub snmp: bool,
+    pub snmp_socket: Option<String>,
     pub halves: Halves,
     is_pid_file_named: bool,
     namespace: Option<String>,
@@ -125,11 +127,14 @@ impl Halves {
         let config = &mut loaded.config;
         if self.vrrp && !self.checks {
             config.servers.clear();
+            config.global.snmp.checker = false;
             config.global.balancer = Default::default();
         }
         if self.checks && !self.vrrp {
             config.instances.clear();
             config.groups.clear();
+            let snmp = &mut config.global.snmp;
+            *snmp = Snmp { vrrp: false, rfcv2: false, rfcv3: false, ..snmp.clone() };
             config.statics = Default::default();
             config.global.sync_daemon.take_if(|daemon| daemon.instance.is_some());
         }
@@ -214,7 +219,7 @@ impl Options {
                 Short('B') | Long("no_bfd") => options.no_bfd = true,
                 // These ask for what this program does anyway.
                 Short('X') | Long("all" | "release-vips" | "flush-log-file") => {}
-                Short('x') | Long("snmp") => options.ignored.push("--snmp"),
+                Short('x') | Long("snmp") => options.snmp = true,
                 Short('a') | Long("address-monitoring") => options.log_addresses = true,
                 Short('m') | Long("core-dump") => options.core_dump = true,
                 Short('M') | Long("core-dump-pattern") => {
@@ -222,8 +227,10 @@ impl Options {
                     options.core_pattern = Some(parser.optional_value().unwrap_or("core".into()));
                 }
                 Short('A') | Long("snmp-agent-socket") => {
-                    parser.value()?;
-                    options.ignored.push("--snmp-agent-socket");
+                    let socket = |text: &str| {
+                        AgentAddress::parse(text).map(|_| text.to_owned()).ok_or("it is a path, or tcp:HOST:PORT")
+                    };
+                    options.snmp_socket = Some(parser.value()?.parse_with(socket)?);
                 }
                 Short('b') | Long("bfd_pid") => options.bfd_pid = Some(directory.join(parser.value()?)),
                 Short('s') | Long("namespace") => {

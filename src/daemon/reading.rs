@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::options::{Halves, Options};
 use crate::config::{self, Loaded, System};
-use crate::model::config::Config;
+use crate::model::config::{Config, Snmp};
 use crate::plan::Reload;
 use crate::runtime::watchdog::Pulse;
 use crate::sys::clock::Moment;
@@ -24,6 +24,8 @@ pub struct Reader {
     halves: Halves,
     all_config: bool,
     pub looks_for_ipvs: bool,
+    snmp: bool,
+    snmp_socket: Option<String>,
 }
 
 impl Reader {
@@ -34,6 +36,8 @@ impl Reader {
             halves: options.halves,
             all_config: options.all_config,
             looks_for_ipvs: false,
+            snmp: options.snmp,
+            snmp_socket: options.snmp_socket.clone(),
         }
     }
 
@@ -41,7 +45,13 @@ impl Reader {
         let mut system = System::default();
         system.needs_every_include = self.all_config;
         system.looks_for_ipvs = self.looks_for_ipvs;
-        self.halves.select(config::load_on(&system, &self.path, &self.id))
+        let mut loaded = config::load_on(&system, &self.path, &self.id);
+        let snmp = &mut loaded.config.global.snmp;
+        snmp.socket = self.snmp_socket.clone().or(snmp.socket.take());
+        if self.snmp {
+            *snmp = Snmp { vrrp: true, checker: true, rfcv2: true, rfcv3: true, ..snmp.clone() };
+        }
+        self.halves.select(loaded)
     }
 
     /// Reads until the files have stopped changing, or for `LONGEST_WAIT`.

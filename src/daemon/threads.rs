@@ -7,9 +7,9 @@ use std::sync::Arc;
 use log::error;
 
 use crate::model::Map;
-use crate::model::bfd;
 use crate::model::config::Tracker;
 use crate::model::job::Job;
+use crate::model::{bfd, snmp};
 use crate::notify::Scripts;
 use crate::plan::Event;
 use crate::runtime::mailbox::Sender;
@@ -31,6 +31,7 @@ pub struct Threads {
     bfd: Option<Sender<bfd::Command>>,
     ipvs_namespace: Option<Namespace>,
     reload_timer: Option<Sender<Option<Schedule>>>,
+    snmp: Option<Sender<snmp::Command>>,
 }
 
 impl Threads {
@@ -51,6 +52,7 @@ impl Threads {
             folders,
             processes: None,
             bfd: None,
+            snmp: None,
             reload_timer: None,
             ipvs_namespace,
         }
@@ -76,6 +78,20 @@ impl Threads {
         }
         let is_last = matches!(command, bfd::Command::Stop | bfd::Command::HandOver);
         self.bfd = deliver(self.bfd.take(), command, is_last);
+    }
+
+    pub fn tell_snmp(&mut self, command: snmp::Command) {
+        #[cfg(feature = "snmp")]
+        if self.snmp.is_none() && matches!(command, snmp::Command::Configure(_)) {
+            self.snmp =
+                self.check_start(Job::Snmp, crate::snmp::spawn(&self.watchdog, self.events.wrapping(Event::Snmp)));
+        }
+        // A thread that is stalled must not collect traps for ever.
+        if matches!(command, snmp::Command::Trap(_)) && !self.snmp.as_ref().is_some_and(Sender::has_room) {
+            return;
+        }
+        let is_last = matches!(command, snmp::Command::Close);
+        self.snmp = deliver(self.snmp.take(), command, is_last);
     }
 
     pub fn start_checker(&mut self, start: check::Start) {

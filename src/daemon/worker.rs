@@ -48,8 +48,8 @@ pub fn run(options: &Options, Parameters { program, start, heartbeats, unlogged 
         error!("{line}");
     }
     info!("starting {VERSION} with {}", options.config.display());
-    for flag in &options.ignored {
-        warn!("{flag} is not supported, and is ignored");
+    if options.snmp && !cfg!(feature = "snmp") {
+        warn!("--snmp is ignored, because this build has no SNMP");
     }
     if options.vrrp_pid.is_some() || options.checkers_pid.is_some() || options.bfd_pid.is_some() {
         super::worker_pids::write(options, None, &watchdog);

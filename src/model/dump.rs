@@ -10,6 +10,7 @@ use super::config::{Config, Instance};
 use super::status::MasterStatus;
 use super::vrrp::State;
 
+#[derive(Default)]
 pub struct Facts {
     pub config: Arc<Config>,
     pub routers: Vec<RouterFacts>,

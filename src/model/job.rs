@@ -38,6 +38,7 @@ pub enum Job {
     #[cfg(feature = "smtp")]
     Mail,
     Bfd,
+    Snmp,
     Control,
     Dump,
     Log,
@@ -68,6 +69,7 @@ impl fmt::Display for Job {
             #[cfg(feature = "smtp")]
             Job::Mail => f.write_str("mail"),
             Job::Bfd => f.write_str("bfd"),
+            Job::Snmp => f.write_str("snmp"),
             Job::Control => f.write_str("control"),
             Job::Dump => f.write_str("dump"),
             Job::Log => f.write_str("log"),
@@ -101,6 +103,7 @@ impl Job {
             #[cfg(feature = "smtp")]
             Job::Mail => "it waits for the name service or a file, so alerts wait",
             Job::Bfd => "it waits for the kernel, so its neighbours take this host to be down",
+            Job::Snmp => "it waits for the name service or the socket's file system, so SNMP gets no answer",
             Job::Control => "keepalivedctl and the metrics get no answer",
             Job::Dump => "the file system does not answer, so the dump is not written",
             Job::Log => "syslog, the log file or standard error takes nothing, so lines wait",

@@ -14,6 +14,7 @@ pub mod problem;
 pub mod protocol;
 pub mod record;
 pub mod script;
+pub mod snmp;
 pub mod status;
 pub mod tree;
 pub mod vrrp;

@@ -43,10 +43,11 @@ impl Kind {
     pub const SERVER_DOWN: Kind = Kind::warning("server_down");
     pub const STALLED_JOB: Kind = Kind::warning("stalled_job");
     pub const BFD_DOWN: Kind = Kind::warning("bfd_down");
+    pub const SNMP: Kind = Kind::warning("snmp");
     pub const MAIL: Kind = Kind::warning("mail");
     pub const RELOAD_FAILED: Kind = Kind::warning("reload_failed");
 
-    pub const ALL: [Kind; 16] = [
+    pub const ALL: [Kind; 17] = [
         Kind::FAULT,
         Kind::RIVAL_MASTER,
         Kind::ADVERTS_REFUSED,
@@ -61,6 +62,7 @@ impl Kind {
         Kind::SERVER_DOWN,
         Kind::STALLED_JOB,
         Kind::BFD_DOWN,
+        Kind::SNMP,
         Kind::MAIL,
         Kind::RELOAD_FAILED,
     ];

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::bfd::SessionStatus;
 use super::pool::Admin;
 use super::problem::Problem;
+use super::snmp::AgentStatus;
 use super::vrrp::State;
 use crate::sys::ipvs::Totals;
 
@@ -41,6 +42,8 @@ pub struct Status {
     #[serde(default)]
     pub router_id: String,
     pub services: Vec<ServiceStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snmp: Option<AgentStatus>,
     #[serde(default)]
     pub stalled: Vec<StalledJob>,
     #[serde(default)]

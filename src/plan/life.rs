@@ -37,6 +37,7 @@ enum Step {
     Clean,
     FinishScripts,
     FinishMail,
+    FinishTraps,
     ShutdownScript,
     CloseNotifier,
     RemoveFifos,
@@ -51,6 +52,7 @@ const STOP: &[Step] = &[
     Step::Clean,
     Step::FinishScripts,
     Step::FinishMail,
+    Step::FinishTraps,
     Step::ShutdownScript,
     Step::CloseNotifier,
     Step::RemoveFifos,
@@ -244,6 +246,7 @@ impl World {
                 turn.push(Effect::Notify(notify::Command::Flush(Queue::Mail)));
                 awaited = Some(Signal::Flushed(Queue::Mail));
             }
+            Step::FinishTraps => self.snmp.close(turn),
             Step::ShutdownScript => {
                 deadline = self.hooks.run_shutdown(&self.accepted.config.global, turn).unwrap_or(turn.now);
             }
@@ -291,6 +294,7 @@ impl World {
                     self.launch.keep_lvs || self.services.has_released() || self.stalls.has(&Job::Writer);
                 host_is_done() && services_are_done && (self.outbox.holds_nothing() || !self.life.running)
             }
+            Step::FinishTraps => !self.snmp.is_closing,
             Step::ShutdownScript => !self.hooks.is_running(),
             Step::RemoveFifos => host_is_done(),
             Step::Store => self.storage.attempted() >= self.life.awaited_revision && self.record_is_written(),

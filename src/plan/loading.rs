@@ -453,6 +453,7 @@ impl World {
         turn.push(Effect::Notify(notify::Command::FifosAndMail(config.clone())));
         self.trackers.configure(&config, occasion, turn);
         self.configure_bfd(occasion, turn);
+        self.snmp.configure(&config, turn);
         self.routers.configure(&config, turn);
         self.routers.place(placements, &mut self.ownership);
         if occasion != Occasion::Reload {

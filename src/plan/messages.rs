@@ -11,11 +11,11 @@ use super::storage::{Snapshot, StoreError, Stored};
 use super::survey::Asker;
 use crate::config::Loaded;
 use crate::host::{Outcome, Task};
-use crate::model::bfd;
 use crate::model::config::Config;
 use crate::model::job::Job;
 use crate::model::record::Record;
 use crate::model::script::{Ended, Run};
+use crate::model::{bfd, snmp};
 use crate::runtime::watchdog::Overdue;
 use crate::sys::monitor::Change;
 use crate::{check, control, lvs, notify, track, vrrp};
@@ -33,6 +33,8 @@ pub enum Event {
     Vrrp(vrrp::Event),
     #[cfg_attr(not(feature = "bfd"), expect(dead_code))]
     Bfd(bfd::Event),
+    #[cfg_attr(not(feature = "snmp"), expect(dead_code))]
+    Snmp(snmp::Event),
     Checker(check::Event),
     Writer(lvs::Event),
     Notify(notify::Event),
@@ -72,6 +74,7 @@ pub enum Effect {
     },
     Vrrp(Option<String>, vrrp::Command),
     Bfd(bfd::Command),
+    Snmp(snmp::Command),
     StartChecker(Box<check::Start>),
     Checker(check::CheckerId, check::Command),
     Writer(lvs::Command),

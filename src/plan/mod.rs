@@ -28,6 +28,7 @@ mod routers;
 mod services;
 #[cfg(test)]
 mod simulation;
+mod snmp;
 mod stalls;
 mod status;
 mod storage;
@@ -91,6 +92,7 @@ pub struct World {
     routers: routers::Routers,
     trackers: trackers::Trackers,
     bfd: bfd::Sessions,
+    snmp: snmp::Agent,
     services: services::Services,
     hooks: hooks::Hooks,
     /// Kept for the next worker, which may find the name service silent.
@@ -150,6 +152,7 @@ impl World {
             routers: routers::Routers::recall(instances),
             trackers: trackers::Trackers::recall(trackers),
             bfd: bfd::Sessions::recall(bfd),
+            snmp: snmp::Agent::default(),
             services,
             hooks: hooks::Hooks::default(),
             users,
@@ -235,6 +238,7 @@ impl World {
             Event::Dump(asker) => self.surveys.ask(asker),
             Event::Vrrp(event) => self.take_from_vrrp(event, turn),
             Event::Bfd(event) => self.take_from_bfd(event, turn),
+            Event::Snmp(event) => self.take_from_snmp(event, turn),
             Event::Checker(event) => self.take_from_checker(event, turn),
             Event::Writer(event) => self.take_from_writer(event, turn),
             Event::Notify(event) => self.take_from_notifier(event, turn),
@@ -275,6 +279,9 @@ impl World {
         if std::mem::take(&mut self.bfd.is_incomplete) {
             self.configure_bfd(trackers::Occasion::Reload, turn);
         }
+        if self.snmp.status.is_none() && self.life.leaving().is_none() {
+            self.snmp.configure(&self.accepted.config, turn);
+        }
         self.routers.beat();
         self.services.beat();
         self.host.beat();
@@ -286,6 +293,7 @@ impl World {
                 self.routers.take_reports(reports, turn);
                 self.ownership.ask_for_review(turn.now);
             }
+            vrrp::Event::Rejected { id, source, reject } => self.routers.take_rejection(id, source, reject, turn),
             vrrp::Event::Done { interface, commands } => self.routers.take_answers(&interface, commands),
             vrrp::Event::Surveyed(survey) => {
                 if let Some(findings) = self.surveys.findings_of(&Job::Vrrp(survey.interface.clone())) {
@@ -353,6 +361,7 @@ impl World {
             Job::Vrrp(interface) => self.routers.thread_failed(interface),
             Job::Checker(name) => self.services.checker_failed(name, &mut self.ownership, turn),
             Job::Bfd => self.bfd_thread_failed(turn),
+            Job::Snmp => self.snmp.status = None,
             Job::Writer => self.services.writer_failed(),
             _ => self.trackers.reader_failed(&job),
         }
@@ -452,6 +461,7 @@ impl World {
     }
 
     fn remember(&mut self, turn: &mut Turn) {
+        self.snmp.tell(turn);
         if std::mem::take(&mut turn.memory_changed) || !turn.notices.is_empty() {
             self.outbox.add(std::mem::take(&mut turn.notices), self.storage.touch(), turn.now);
         }

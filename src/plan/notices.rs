@@ -5,6 +5,7 @@ use log::Level;
 use super::turn::Turn;
 use crate::model::config::{Command, Global, Hooks, RealServer, VirtualServer};
 use crate::model::notice::{Notice, Topic};
+use crate::model::snmp::Trap;
 use crate::model::vrrp::State;
 use crate::sys::ipvs::{Forwarding, ServiceKey};
 
@@ -79,6 +80,12 @@ impl NoticeWriter<'_> {
         if self.global.mail.server.is_some() && !self.global.mail.to.is_empty() {
             let subject = format!("[{}] {subject}", self.global.router_id);
             self.turn.notices.push(Notice::Mail { subject, cause: cause.to_owned(), time: self.turn.unix });
+        }
+    }
+
+    pub fn trap(&mut self, trap: impl FnOnce() -> Trap) {
+        if self.global.snmp.traps && self.global.snmp.is_on() {
+            self.turn.traps.push(trap());
         }
     }
 

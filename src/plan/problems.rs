@@ -80,7 +80,8 @@ impl World {
         let mut problems: Vec<Problem> = status.instances.iter().flat_map(of_instance).collect();
         problems.extend(status.services.iter().flat_map(of_service));
         problems.extend(self.routers.entries().iter().flat_map(|entry| &entry.problems.0).cloned());
-        problems.extend(self.balancer_problems.0.iter().chain(&self.mail_problems.0).cloned());
+        problems
+            .extend(self.balancer_problems.0.iter().chain(&self.mail_problems.0).chain(&self.snmp.problems.0).cloned());
         for session in status.bfd.iter().filter(|session| !session.is_up()) {
             let remedy = format!(
                 "mend that; {} must run BFD towards this host, and UDP port 3784 (multihop: 4784) pass both ways",

@@ -49,6 +49,7 @@ impl World {
             stalled: self.stalled_jobs(turn.now),
             problems: None,
             bfd: findings.bfd.clone(),
+            snmp: self.snmp.status.clone(),
         };
         Status { problems: Some(self.problems(&status)), ..status }
     }

@@ -22,6 +22,7 @@ pub enum Asker {
     Dump(Dump),
     /// The counters' dump, after which they start again from 0.
     ClearingDump,
+    Snmp,
 }
 
 #[derive(Default)]
@@ -89,7 +90,7 @@ impl World {
             let clear = askers.contains(&Asker::ClearingDump);
             let mut awaited: Set<Job> = self.routers.survey(clear, self.stalls.jobs(), turn).into_iter().collect();
             // Dumps hold no services, and some of their readers do not wait.
-            if askers.iter().any(|asker| matches!(asker, Asker::Client(_))) {
+            if askers.iter().any(|asker| matches!(asker, Asker::Client(_) | Asker::Snmp)) {
                 awaited.extend(self.services.survey(self.stalls.jobs(), turn));
                 if self.bfd.has_thread && !self.stalls.has(&Job::Bfd) {
                     turn.push(Effect::Bfd(bfd::Command::Survey));
@@ -102,14 +103,21 @@ impl World {
         }
     }
 
-    fn answer_survey(&self, round: Round, turn: &mut Turn) {
+    fn answer_survey(&mut self, round: Round, turn: &mut Turn) {
         let mut status = None;
-        let facts = || Box::new(self.dump_facts(&round.findings));
         for asker in round.askers {
+            let facts = || Box::new(self.dump_facts(&round.findings));
             let command = match asker {
                 Asker::Client(id) => {
                     let status = status.get_or_insert_with(|| Arc::new(self.status(&round.findings, turn)));
                     control::Command::Reply(id, Reply::Status(status.clone()))
+                }
+                Asker::Snmp => {
+                    if cfg!(feature = "snmp") && self.snmp.status.is_some() {
+                        let status = status.get_or_insert_with(|| Arc::new(self.status(&round.findings, turn))).clone();
+                        self.give_snmp_facts(&round.findings, status, turn);
+                    }
+                    continue;
                 }
                 Asker::Dump(dump) => control::Command::Dump(dump, facts()),
                 Asker::ClearingDump => control::Command::Dump(Dump::Stats, facts()),

@@ -4,6 +4,7 @@ use log::Level;
 
 use super::Effect;
 use crate::model::notice::Notice;
+use crate::model::snmp::Trap;
 use crate::sys::clock::Moment;
 
 /// The monotonic clock decides; the wall clock is for people to read.
@@ -23,11 +24,20 @@ pub struct Turn {
     pub memory_changed: bool,
     /// One part has moved on, which may let another move on.
     pub progressed: bool,
+    pub traps: Vec<Trap>,
 }
 
 impl Turn {
     pub fn new(Time { now, unix }: Time) -> Turn {
-        Turn { now, unix, effects: Vec::new(), notices: Vec::new(), memory_changed: false, progressed: false }
+        Turn {
+            now,
+            unix,
+            effects: Vec::new(),
+            notices: Vec::new(),
+            memory_changed: false,
+            progressed: false,
+            traps: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, effect: Effect) {

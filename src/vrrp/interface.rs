@@ -129,6 +129,7 @@ impl Interface {
         {
             let (name, source) = (&router.job.spec.name, envelope.source);
             warn!("{name}: dropped an advert from {source}, because it has {reject}{more}");
+            self.events.offer(|| Event::Rejected { id: router.job.id, source, reject });
         }
     }
 

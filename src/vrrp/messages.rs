@@ -43,6 +43,12 @@ pub enum Event {
         commands: u32,
     },
     Surveyed(Survey),
+    /// This comes as seldom as its line in the log.
+    Rejected {
+        id: RouterId,
+        source: IpAddr,
+        reject: Reject,
+    },
 }
 
 #[derive(Default)]

@@ -12,6 +12,7 @@ pub mod frr;
 pub mod monitor;
 pub mod relay;
 pub mod servers;
+pub mod snmp;
 pub mod upsets;
 
 use std::fs::{self, File};

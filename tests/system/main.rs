@@ -30,6 +30,7 @@ mod recovery;
 mod reloading;
 mod scripts;
 mod signing;
+mod snmp;
 mod stalls;
 mod tracking;
 mod tuning;

@@ -55,7 +55,6 @@ pub struct RealDraft {
 }
 
 pub static SHARED: Table<Shared> = Table {
-    unsupported: "snmp_name",
     ..Table::of(&[
         ("lb_kind", |s, a| forwarding(a).map(|v| s.forwarding = Some(v))),
         ("lvs_method", |s, a| forwarding(a).map(|v| s.forwarding = Some(v))),
@@ -98,6 +97,7 @@ pub static SERVICE: Table<ServiceDraft> = Table {
         ("sorry_server", |d, a| endpoint(a).map(|v| d.sorry = Some(v))),
         ("sorry_server_inhibit", |d, a| a.flag().map(|v| d.server.sorry_inhibit = v)),
         ("sorry_server_lvs_method", |d, a| forwarding(a).map(|v| d.sorry_forwarding = Some(v))),
+        ("snmp_name", |d, a| a.text().map(|v| d.server.snmp_name = Some(v.into()))),
         ("real_server", |d, a| real_server(a).map(|v| d.reals.push(v))),
     ])
 };
@@ -105,6 +105,7 @@ pub static SERVICE: Table<ServiceDraft> = Table {
 pub static REAL: Table<RealServer> = Table {
     once: "notify_up notify_down",
     ..Table::of(&[
+        ("snmp_name", |r, a| a.text().map(|v| r.snmp_name = Some(v.into()))),
         ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
         ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
         ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),
@@ -180,8 +181,15 @@ pub fn destination(address: SocketAddr) -> Destination {
 
 fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
     let destination = destination(endpoint(args)?);
-    let mut server =
-        RealServer { destination, inhibit: false, mail: true, notify_up: None, notify_down: None, checks: Vec::new() };
+    let mut server = RealServer {
+        destination,
+        inhibit: false,
+        mail: true,
+        notify_up: None,
+        notify_down: None,
+        checks: Vec::new(),
+        snmp_name: None,
+    };
     let mut shared = Shared::default();
     let mut inherited = Inherited::default();
     let mut checks = Vec::new();

@@ -59,7 +59,13 @@ impl Routers {
                 findings.add(*at, warning(cause, "list them in a 'group' block"));
                 continue;
             }
-            config.groups.push(Group { name: draft.name, members, hooks: draft.hooks });
+            config.groups.push(Group {
+                name: draft.name,
+                members,
+                hooks: draft.hooks,
+                tracks: draft.tracks,
+                member_weights: draft.member_weights,
+            });
         }
     }
 

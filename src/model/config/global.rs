@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored;
 use super::vrrp::Vrid;
-use super::{Command, Files, InstanceOptions, Process, RunAs, Secret};
+use super::{Command, Files, InstanceOptions, Process, RunAs, Secret, Snmp};
 use crate::sys::ip::Family;
 use crate::sys::ipvs::SyncSettings;
 use crate::sys::scheduling::Scheduling;
@@ -65,6 +65,8 @@ pub struct Global {
     pub nftables_counters: bool,
     #[serde(default)]
     pub disable_local_igmp: bool,
+    #[serde(default)]
+    pub snmp: Snmp,
 }
 
 /// The groups that adverts go to.
@@ -119,6 +121,13 @@ pub struct Mail {
     pub user: Option<String>,
     #[serde(default, with = "stored::optional_path")]
     pub password_file: Option<PathBuf>,
+}
+
+#[cfg(any(feature = "smtp", feature = "snmp"))]
+impl Mail {
+    pub fn port(&self) -> u16 {
+        self.port.unwrap_or(if self.tls == MailTls::Implicit { 465 } else { 25 })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

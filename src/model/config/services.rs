@@ -31,6 +31,8 @@ pub struct VirtualServer {
     /// Set for a group under `nftables_ipvs`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group_mark: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snmp_name: Option<Box<str>>,
 }
 
 impl VirtualServer {
@@ -66,6 +68,8 @@ pub struct RealServer {
     pub notify_down: Option<Box<Command>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub checks: Vec<Check>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snmp_name: Option<Box<str>>,
 }
 
 impl RealServer {

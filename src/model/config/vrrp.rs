@@ -321,6 +321,11 @@ pub struct Group {
     pub name: String,
     pub members: Vec<String>,
     pub hooks: Hooks,
+    /// Each member has these among its own.
+    #[serde(default)]
+    pub tracks: Vec<Track>,
+    #[serde(default)]
+    pub member_weights: bool,
 }
 
 /// A line of `interface_up_down_delays`.

@@ -7,11 +7,13 @@ use log::Level;
 use crate::model::config::{Instance, Priority};
 use crate::model::holding::Holding;
 use crate::model::memory::{Identity, InstanceMemory};
+use crate::model::snmp::{Takeover, Trap};
 use crate::model::vrrp::State;
 use crate::plan::links::LinkCache;
 use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::plan::placement::Placement;
 use crate::plan::problems::{self, Reported};
+use crate::plan::snmp;
 use crate::plan::trackers::{Influence, Trackers};
 use crate::plan::turn::Turn;
 use crate::vrrp::group::{Directive, Readiness};
@@ -46,6 +48,7 @@ pub struct Entry {
     /// See `Assignment::group_rivals`.
     pub group_rivals: u32,
     pub problems: Reported,
+    pub takeover: Takeover,
     epoch: u32,
 }
 
@@ -75,6 +78,7 @@ impl Entry {
             master: None,
             group_rivals: 0,
             problems: Reported::default(),
+            takeover: Takeover::Never,
             epoch: 0,
         };
         if entry.memory.state == State::Master {
@@ -106,6 +110,14 @@ impl Entry {
     }
 
     pub fn tell(&self, news: News, cause: &str, notices: &mut NoticeWriter<'_>) {
+        match news {
+            News::Entered(state) => notices.trap(|| Trap::Instance(self.spec.clone(), Some(state))),
+            News::Stopped | News::Deleted => notices.trap(|| Trap::Instance(self.spec.clone(), None)),
+            News::Rival | News::Priority(_) | News::Unchanged(_) => {}
+        }
+        if let (News::Entered(State::Master), Some(source)) = (news, self.placement.source) {
+            notices.trap(|| Trap::NewMaster { spec: self.spec.clone(), source, reason: self.takeover });
+        }
         notices.vrrp(
             Kind::Instance { priority: self.priority().get() },
             &self.spec.name,
@@ -185,6 +197,7 @@ impl Entry {
             self.readiness = report.readiness;
         }
         self.master = report.master;
+        self.takeover = snmp::takeover_of(&report.cause).unwrap_or(self.takeover);
         self.holding = report.state == State::Master || !report.settled;
         self.memory.sequence = report.sequence;
         self.memory.signature = report.signature;

@@ -2,6 +2,7 @@
 
 use super::entry::Entry;
 use crate::model::config::{Group, Priority};
+use crate::model::snmp::Trap;
 use crate::model::vrrp::State;
 use crate::plan::notices::{Kind, News, NoticeWriter};
 use crate::vrrp::group::{self, Readiness};
@@ -69,6 +70,11 @@ impl SyncGroup {
     }
 
     pub fn tell(&self, news: News, cause: &str, notices: &mut NoticeWriter<'_>) {
+        match news {
+            News::Entered(state) => notices.trap(|| Trap::Group(self.spec.name.clone(), Some(state))),
+            News::Stopped => notices.trap(|| Trap::Group(self.spec.name.clone(), None)),
+            _ => {}
+        }
         notices.vrrp(Kind::Group, &self.spec.name, &self.spec.hooks, news, cause);
     }
 

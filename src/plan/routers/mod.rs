@@ -18,6 +18,7 @@ use super::notices::{News, NoticeWriter};
 use super::ownership::{Ownership, Tenure};
 use super::placement::Placement;
 use super::refusal::Refusal;
+use super::snmp;
 use super::trackers::Trackers;
 use super::turn::Turn;
 use crate::model::config::Config;
@@ -29,6 +30,7 @@ use crate::model::{Map, Set};
 use crate::sys::clock::Moment;
 use crate::sys::scheduling::Scheduling;
 use crate::vrrp::machine::Condition;
+use crate::vrrp::screen::Reject;
 use crate::vrrp::{Attachment, Command, Ending, Report, RouterId, Update};
 
 /// Names a thread: its interface or VRF, or `None` for the unicast instances that have none.
@@ -277,6 +279,14 @@ impl Routers {
             if let Some(cause) = group_causes.get(&group.spec.name) {
                 group.follow_members(&self.entries, cause, notices);
             }
+        }
+    }
+
+    pub fn take_rejection(&self, id: RouterId, source: IpAddr, reject: Reject, turn: &mut Turn) {
+        if let Some(trap) =
+            self.places.get(&id).and_then(|&place| snmp::trap_of(&self.entries[place].spec, source, reject))
+        {
+            NoticeWriter { global: &self.config.global, turn }.trap(|| trap);
         }
     }
 

@@ -8,6 +8,7 @@ use crate::model::Set;
 use crate::model::config::{Method, RealServer, VirtualServer};
 use crate::model::memory::{ServerMemory, ServiceMemory};
 use crate::model::pool::Health;
+use crate::model::snmp::{PoolState, Trap};
 use crate::plan::Effect;
 use crate::plan::notices::{Direction, NoticeWriter};
 use crate::plan::turn::Turn;
@@ -127,6 +128,21 @@ impl Entry {
             self.memory.servers.insert(address, ServerMemory { up: health.up, adjustment: health.adjustment, reason });
             notices.turn.memory_changed = true;
         }
+        if flipped || (first && !health.up) {
+            notices.trap(|| Trap::Server { pool: self.pool_state(), address, is_up: health.up });
+        }
+    }
+
+    fn pool_state(&self) -> PoolState {
+        PoolState {
+            spec: self.spec.clone(),
+            servers_up: self.spec.servers.iter().filter(|server| self.is_up(server)).count(),
+        }
+    }
+
+    /// Whatever `omega` says.
+    pub fn trap_stop(&self, notices: &mut NoticeWriter<'_>) {
+        notices.trap(|| Trap::Quorum(PoolState { spec: self.spec.clone(), servers_up: 0 }, None));
     }
 
     pub fn take_quorum_change(
@@ -146,6 +162,7 @@ impl Entry {
         }
         if reached || !first || self.spec.sorry.is_some() {
             notices.quorum(&self.spec, Direction::of(reached), (!first).then_some(news));
+            notices.trap(|| Trap::Quorum(self.pool_state(), Some(reached)));
         }
     }
 

@@ -350,6 +350,7 @@ impl Services {
         let mut entries = std::mem::take(&mut self.entries);
         for entry in entries.values_mut() {
             self.stop_checker(entry, turn);
+            entry.trap_stop(&mut NoticeWriter { global: &self.config.global, turn });
             if entry.spec.omega {
                 entry.tell_omega(&mut NoticeWriter { global: &self.config.global, turn });
             }
