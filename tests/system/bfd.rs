@@ -90,6 +90,9 @@ fn beside_keepalived_only_a_lost_path_is_a_failure() {
         b.gains("192.0.2.101");
         daemon.stop();
         peer.logs("Administratively Down");
+        // keepalived only falls silent at a stop.
+        peer.stop();
+        let peer = b.start(&session("b", own, ""));
         let daemon = a.start(&(session("b", other, "") + &quick(255, "track_bfd { b }")));
         a.gains(VIP);
         peer.stop();

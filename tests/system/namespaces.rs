@@ -21,7 +21,7 @@ fn start_named(host: &Host, name: &str, config: &str) -> Daemon {
     host.write(&path, format!("instance {name}\n{config}"));
     let daemon = host.launch(&format!("keepalived -nlG -f {path}"));
     let status = format!("keepalivedctl --instance {name} status");
-    eventually(name, || String::from_utf8_lossy(&host.try_sh(&status).stdout).contains("MASTER"));
+    eventually(name, || String::from_utf8_lossy(&host.try_sh(&status).stdout).contains("this host"));
     daemon
 }
 
@@ -61,6 +61,7 @@ fn two_instances_are_named_steered_and_restarted_apart() {
     assert_has(&a.ctl("--instance two status"), ", instance two");
     a.write("/run/two.conf", format!("instance three\n{second}"));
     assert_has(&a.fails(1, "keepalivedctl --instance two reload"), "cannot change unless the daemon is stopped");
+    a.gains("192.0.2.101");
     two.stop();
     assert!(a.has(VIP) && !a.has("192.0.2.101"));
     assert_has(&a.ctl("status"), ", instance one");
