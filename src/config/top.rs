@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::{note, warning};
+use super::diagnostic::note;
 use super::expand::Expansion;
 use super::machine::Machine;
 use super::process::{IDENTITY, PROCESS};
@@ -138,8 +138,7 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     top.services.finish(&mut context.config);
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {
-        findings
-            .add(Position::WHOLE_FILE, warning("there is nothing to run", "add a vrrp_instance or a virtual_server"));
+        findings.add(Position::WHOLE_FILE, note("there is nothing to run", "add a vrrp_instance or a virtual_server"));
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::{Args, Parsed};
-use super::diagnostic::{Findings, warning};
+use super::diagnostic::{Findings, note, warning};
 use super::source::Position;
 use super::table::{Keywords, Scope, Table};
 use crate::model::config::{Check, Method};
@@ -160,7 +160,7 @@ impl CheckDraft {
         let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_) | Method::Bfd(_));
         if needs_port && target.port() == 0 {
             let kind = method.keyword();
-            findings.add(at, warning(format!("this {kind} will fail, because it has no port"), "add connect_port"));
+            findings.add(at, note(format!("this {kind} will fail, because it has no port"), "add connect_port"));
         }
         if origin.address.is_some_and(|local| local.is_ipv4() != target.is_ipv4()) {
             origin.address = None;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::args::{Args, Parsed};
 use super::checks::{Inherited, TIMING};
-use super::diagnostic::{error, warning};
+use super::diagnostic::{error, note, warning};
 use super::limits;
 use super::table::Keywords;
 use super::tracking::block_name;
@@ -123,7 +123,10 @@ impl Services {
         let (fault, remedy) = if count == 0 {
             ("is ignored, because its group is missing or empty", "define the virtual_server_group")
         } else if !usable {
-            ("is ignored, because it has no real servers", "add one")
+            return args.report(note(
+                format!("virtual server {} is ignored, because it has no real servers", server.name),
+                "add one",
+            ));
         } else if server.keys.len() < count {
             ("repeats an earlier service, which is the one used", "merge the two")
         } else {
