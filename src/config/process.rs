@@ -26,7 +26,7 @@ pub static PROCESS: Table<Process> = Table::of(&[
     ("process_names", |p, a| {
         if a.flag()? {
             p.vrrp_process_name = Some("keepalived_vrrp".into());
-            p.checker_process_name = Some("keepalived_ipvs".into());
+            p.checker_process_name = Some("keepalived_lvs".into());
             p.bfd_process_name = Some("keepalived_bfd".into());
         }
         Ok(())
