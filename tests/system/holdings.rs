@@ -125,7 +125,7 @@ fn what_the_kernel_refuses_is_tried_again_and_is_no_repair() {
 pub fn are_as_ip_makes_them(routes: &[&str], rules: &[&str]) {
     let (_lab, a) = lone();
     a.sh("mkdir /run/names; echo '7 seven' >/run/names/rt_realms");
-    let shown = || a.sh("ip route show table 9; ip -6 route show table 9; ip rule");
+    let shown = || a.sh("ip route show table 9; ip -6 route show table 9 || true; ip rule");
     let lines = |all: &[&str]| all.iter().map(|line| format!("{line} table 9 protocol 18\n")).collect::<String>();
     let empty = a.sh("ip rule");
     let config = format!("static_routes {{\n{}}}\nstatic_rules {{\n{}}}\n", lines(routes), lines(rules));
