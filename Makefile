@@ -34,11 +34,13 @@ test:
 
 # ONLY=word runs the system tests that have the word in their names.
 system-test: all
+	[ -e /proc/net/ip_vs ] || $(SETUP) qemu
 	$(CARGO) test --locked --no-run --test system
 	tests/tools/packages
 	tests/tools/released
 	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
-	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 ipvs::$(ONLY)
+	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 --skip nft_and_ipvs:: ipvs::$(ONLY)
+	IPVS=with-nftables $(ISOLATED) test --locked --test system -- --test-threads 2 nft_and_ipvs::$(ONLY)
 
 # Runs Debian's keepalived beside this daemon. ONLY=word selects tests. COMPARE_FILES names folders of further
 # configurations for ONLY=given.

@@ -181,27 +181,31 @@ fn a_refused_policy_does_not_freeze_the_pool() {
     assert!(table.contains("192.0.2.3") && !table.contains("192.0.2.2"), "{table}");
 }
 
-#[test]
-fn a_group_under_nftables_ipvs_is_one_service_and_keeps_its_mark() {
-    let farm = Farm::new("ipvs");
-    let _web = farm.web();
-    let group = |name: &str, port: u16| format!("virtual_server_group {name} {{\n192.0.2.100-103 {port}\n}}\n");
-    let config = farm
-        .config("")
-        .replace("lvs_dataplane ipvs", "nftables_ipvs")
-        .replace(&format!("virtual_server {VIP} 80"), "virtual_server group web")
-        + &group("web", 80);
-    let daemon = farm.director.start(&config);
-    farm.shares_become("one=4 two=2");
-    let table = farm.table();
-    assert!(table.starts_with("-A -f 1000 -s wrr\n") && table.lines().count() == 3, "{table}");
-    daemon.reload(&format!(
-        "virtual_server group first {{ real_server 198.51.100.19 8080 }}\n{}{config}",
-        group("first", 81)
-    ));
-    assert_has(&farm.table(), "-a -f 1001 -r 198.51.100.19:8080");
-    farm.director.sh("nft flush ruleset");
-    farm.shares_become("one=4 two=2");
-    daemon.stop();
-    assert_eq!(farm.table() + &farm.director.sh("nft list ruleset"), "");
+mod nft_and_ipvs {
+    use super::*;
+
+    #[test]
+    fn a_group_under_nftables_ipvs_is_one_service_and_keeps_its_mark() {
+        let farm = Farm::new("ipvs");
+        let _web = farm.web();
+        let group = |name: &str, port: u16| format!("virtual_server_group {name} {{\n192.0.2.100-103 {port}\n}}\n");
+        let config = farm
+            .config("")
+            .replace("lvs_dataplane ipvs", "nftables_ipvs")
+            .replace(&format!("virtual_server {VIP} 80"), "virtual_server group web")
+            + &group("web", 80);
+        let daemon = farm.director.start(&config);
+        farm.shares_become("one=4 two=2");
+        let table = farm.table();
+        assert!(table.starts_with("-A -f 1000 -s wrr\n") && table.lines().count() == 3, "{table}");
+        daemon.reload(&format!(
+            "virtual_server group first {{ real_server 198.51.100.19 8080 }}\n{}{config}",
+            group("first", 81)
+        ));
+        assert_has(&farm.table(), "-a -f 1001 -r 198.51.100.19:8080");
+        farm.director.sh("nft flush ruleset");
+        farm.shares_become("one=4 two=2");
+        daemon.stop();
+        assert_eq!(farm.table() + &farm.director.sh("nft list ruleset"), "");
+    }
 }
