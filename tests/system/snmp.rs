@@ -107,6 +107,8 @@ mod ipvs {
         ("K.2.3.1.", &[11, 26]),
         ("K.2.6.1.", &[11]),
         ("K.2.9.1.", &[3]),
+        // keepalived gives an IPv4 group an IPv6 granularity.
+        ("K.3.3.1.", &[51]),
         ("K.3.4.1.", &[42, 43, 46, 50, 51]),
         ("M.68.1.3.1.", &[7, 13]),
         ("M.207.1.1.1.1.", &[12]),
@@ -143,7 +145,7 @@ mod ipvs {
         let (theirs, mut their_traps) = observe(&peer_program("usr/sbin/keepalived"));
         let mut names: Vec<&String> = ours.keys().chain(theirs.keys()).collect();
         names.retain(|name| !is_in(DIFFERENT, name) && (ours.contains_key(*name) || !is_in(LEFT_OUT, name)));
-        assert!(names.len() > 800, "{}", names.len());
+        assert!(ours.len() > 400, "{}", ours.len());
         names.retain(|name| ours.get(*name) != theirs.get(*name));
         let differences: Vec<String> = names
             .iter()
