@@ -38,6 +38,7 @@ pub enum Job {
     #[cfg(feature = "smtp")]
     Mail,
     Bfd,
+    #[cfg_attr(not(feature = "snmp"), expect(dead_code))]
     Snmp,
     Control,
     Dump,

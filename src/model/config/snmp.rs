@@ -30,6 +30,7 @@ impl Snmp {
         cfg!(feature = "snmp") && (self.vrrp || self.checker || self.rfcv2 || self.rfcv3)
     }
 
+    #[cfg(feature = "snmp")]
     pub fn socket(&self) -> &str {
         self.socket.as_deref().unwrap_or("unix:/var/agentx/master")
     }
