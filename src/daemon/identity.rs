@@ -14,6 +14,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use super::options::Options;
 use crate::config::{self, System};
 use crate::model::config::Process;
+use crate::model::tree::from_json;
 use crate::sys::namespace::{self, Namespace};
 use crate::sys::process::{detach_stdio, exit_at_once, fork, wait_briefly_for};
 use crate::sys::signals;
@@ -34,7 +35,7 @@ pub fn establish(options: &mut Options) -> io::Result<()> {
 
 /// For a program that a running daemon has executed.
 pub fn inherit(options: &mut Options) {
-    options.take_process(env::var(VARIABLE).ok().and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default());
+    options.take_process(env::var(VARIABLE).ok().and_then(|text| from_json(text.as_bytes()).ok()).unwrap_or_default());
 }
 
 /// Adds what `inherit` reads.
@@ -73,5 +74,5 @@ fn read_in_child(options: &Options) -> Option<Process> {
     let count = if is_ready { reader.read(&mut bytes).unwrap_or(0) } else { 0 };
     signals::send(child, libc::SIGKILL);
     wait_briefly_for(child);
-    serde_json::from_str(str::from_utf8(&bytes[..count]).ok()?).ok()
+    from_json(&bytes[..count]).ok()
 }

@@ -6,8 +6,11 @@
 
 use std::fmt;
 
-use serde::de::value::{Error, MapAccessDeserializer, MapDeserializer, SeqDeserializer};
-use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::value::{Error, MapDeserializer, SeqDeserializer};
+use serde::de::{
+    self, Deserialize, DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, IntoDeserializer, MapAccess,
+    SeqAccess, VariantAccess, Visitor,
+};
 use serde::forward_to_deserialize_any;
 
 pub fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> serde_json::Result<T> {
@@ -86,6 +89,66 @@ fn entries<'de>(fields: &'de [Field]) -> impl MapAccess<'de, Error = Error> {
     MapDeserializer::new(fields.iter().map(|field| (&*field.name, &field.value)))
 }
 
+struct InOrder<'de> {
+    fields: &'de [Field],
+    order: &'static [&'static str],
+}
+
+impl<'de> InOrder<'de> {
+    fn next_field(&mut self) -> Option<&'de Tree> {
+        let name = self.order.split_off_first()?;
+        self.fields.iter().find(|field| *field.name == **name).map(|field| &field.value)
+    }
+}
+
+impl<'de> SeqAccess<'de> for InOrder<'de> {
+    type Error = Error;
+
+    /// A missing field is null if it can be. Any other has its default, if there is one.
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Error> {
+        let field = self.next_field();
+        match seed.deserialize(field.unwrap_or(&Tree::Null)) {
+            Err(_) if field.is_none() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+}
+
+/// One variant of an enum, with its data.
+struct Variant<'de> {
+    name: &'de str,
+    data: &'de Tree,
+}
+
+impl<'de> EnumAccess<'de> for Variant<'de> {
+    type Error = Error;
+    type Variant = &'de Tree;
+
+    fn variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<(T::Value, &'de Tree), Error> {
+        Ok((seed.deserialize(self.name.into_deserializer())?, self.data))
+    }
+}
+
+impl<'de> VariantAccess<'de> for &'de Tree {
+    type Error = Error;
+
+    fn unit_variant(self) -> Result<(), Error> {
+        <()>::deserialize(self)
+    }
+
+    fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Error> {
+        seed.deserialize(self)
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_seq(visitor)
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, order: &'static [&'static str], visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_struct("variant with fields", order, visitor)
+    }
+}
+
 impl<'de> IntoDeserializer<'de> for &'de Tree {
     type Deserializer = Self;
 
@@ -127,10 +190,16 @@ impl<'de> Deserializer<'de> for &'de Tree {
         }
     }
 
-    /// A struct is never read from a list, which leaves out half of the code derived for it.
-    fn deserialize_struct<V: Visitor<'de>>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value, Error> {
+    /// The fields are handed over in the struct's order, which needs far less derived code than their names would.
+    /// So no stored field may have an alias.
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: &str,
+        order: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
         match self {
-            Tree::Object(fields) => visitor.visit_map(entries(fields)),
+            Tree::Object(fields) => visitor.visit_seq(InOrder { fields, order }),
             _ => Err(not_a(name)),
         }
     }
@@ -142,7 +211,7 @@ impl<'de> Deserializer<'de> for &'de Tree {
             Tree::Object(fields) if fields.len() == 1 => (&*fields[0].name, &fields[0].value),
             _ => return Err(not_a(name)),
         };
-        visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new([(variant, data)].into_iter())))
+        visitor.visit_enum(Variant { name: variant, data })
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
