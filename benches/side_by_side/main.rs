@@ -3,6 +3,7 @@
 //! The first argument is `native`, or `guest` for what needs IPVS. Any others select benchmarks by name.
 
 #[path = "../../tests/lab/mod.rs"]
+mod bfd;
 mod lab;
 
 mod checks;
@@ -16,7 +17,9 @@ type Benchmark = (&'static str, &'static str, fn());
 const BENCHMARKS: &[Benchmark] = &[
     ("native", "adverts", vrrp::cost),
     ("native", "takeover", vrrp::takeover),
-    ("native", "checks", checks::beside_haproxy),
+    ("native", "bfd-detection", bfd::detection),
+("native", "bfd-busy", bfd::steadiness),
+("native", "checks", checks::beside_haproxy),
     ("guest", "checks", checks::beside_keepalived),
     ("native", "memory", footprint::memory),
     ("native", "size", footprint::size),

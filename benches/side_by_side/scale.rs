@@ -1,7 +1,5 @@
 //! One size and ten times that, and a pair's steadiness under the larger.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use crate::checks::{director_and_backend, serve};
 use crate::lab::daemon::{CONFIG, renamed, router};
 use crate::lab::servers::Server;
@@ -158,7 +156,7 @@ pub fn instances() {
 
 /// `BENCH_STEADY_SECONDS` shortens it.
 pub fn steadiness() {
-    let seconds = std::env::var("BENCH_STEADY_SECONDS").map_or(600.0, |text| text.parse().unwrap());
+    let seconds = steady_seconds();
     let lab = Lab::new();
     let ((a, backend), b) = (director_and_backend(&lab), lab.host("b", &["192.0.2.3/24"]));
     b.sh("ip route add 198.51.100.0/24 via 192.0.2.2");
@@ -178,29 +176,13 @@ pub fn steadiness() {
     let failures = || daemons[0].log().matches("is DOWN").count();
     let (early_takeovers, early_failures) = (takeovers(), failures());
     println!("  while both were starting: {early_takeovers} false failovers, {early_failures} false server failures");
-    let done = AtomicBool::new(false);
-    let [adverts, checks] = std::thread::scope(|scope| {
-        let cores = std::thread::available_parallelism().unwrap().get();
-        (0..cores).for_each(|_| {
-            _ = scope.spawn(|| {
-                while !done.load(Ordering::Relaxed) {
-                    std::hint::spin_loop()
-                }
-            })
-        });
-        let sent = || {
-            a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum()
-        };
-        let measured = rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]);
-        done.store(true, Ordering::Relaxed);
-        measured
-    });
-    let repairs = daemons[0].log().matches("has been restored").count();
+let sent = || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
+let [adverts, checks] = with_every_core_busy(|| rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]));
     println!(
         "  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):"
     );
     println!(
-        "    {} false failovers, {repairs} lapsed leases, {} false server failures",
+        "    {} false failovers, {} false server failures",
         takeovers() - early_takeovers,
         failures() - early_failures
     );

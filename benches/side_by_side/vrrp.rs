@@ -6,7 +6,7 @@ use crate::lab::daemon::{renamed, router};
 use crate::lab::{Lab, VIP, eventually};
 use crate::meter::*;
 
-fn pair() -> (Lab, [crate::lab::Host; 2]) {
+pub fn pair() -> (Lab, [crate::lab::Host; 2]) {
     let lab = Lab::new();
     let hosts = [("a", 1), ("b", 2)].map(|(name, n)| lab.host(name, &[&format!("192.0.2.{n}/24")]));
     (lab, hosts)
