@@ -22,7 +22,6 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
             7,
             "its block is skipped; did you mean 'global_defs'?",
         ),
-        (with("global_defs { enable_dbus }"), Warning, 7, "'bfd_instance' is not supported"),
         (with("global_defs { enable_dbus }"), Warning, 7, "'enable_dbus' is not supported"),
         (instance("priority 300"), Warning, 5, "'priority' needs a number from 1 to 255, not '300'"),
         (instance("priority 5 6"), Warning, 5, "extra words after 'priority'"),

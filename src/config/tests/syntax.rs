@@ -238,7 +238,7 @@ fn the_limits_are_those_of_the_manual() {
     let group = |last| fails(format!("virtual_server_group g {{ 10.0.0.0-{last} 80 }}"));
     assert_eq!([conditions(64), blocks(32), group("10.0.255.255")], [false; 3]);
     assert_eq!([conditions(65), blocks(33), group("10.1.0.0")], [true; 3]);
-    assert_eq!(load("~SEQ(N,1100) x").diagnostics.len(), 1000);
+    assert_eq!(load(&(instance("") + "~SEQ(N,1100) x")).diagnostics.len(), 1000);
 }
 
 #[test]
