@@ -7,25 +7,28 @@ use super::diagnostic::warning;
 use super::table::Table;
 use crate::model::config::{AgentAddress, Snmp};
 
-pub static SNMP: Table<Snmp> = Table::of(&[
-    ("enable_snmp_vrrp", |s, a| enable(a).map(|v| s.vrrp = v)),
-    ("enable_snmp_keepalived", |s, a| enable(a).map(|v| s.vrrp = v)),
-    ("enable_snmp_checker", |s, a| enable(a).map(|v| s.checker = v)),
-    ("enable_snmp_rfcv2", |s, a| enable(a).map(|v| s.rfcv2 = v)),
-    ("enable_snmp_rfcv3", |s, a| enable(a).map(|v| s.rfcv3 = v)),
-    ("enable_snmp_rfc", |s, a| {
-        s.rfcv2 = enable(a)?;
-        s.rfcv3 = s.rfcv2;
-        Ok(())
-    }),
-    ("enable_traps", |s, a| enable(a).map(|v| s.traps = v)),
-    ("snmp_socket", |s, a| {
-        let socket = |text: &str| AgentAddress::parse(text).map(|_| text.to_owned());
-        a.value("a path, or tcp:HOST:PORT", socket).map(|v| s.socket = Some(v))
-    }),
-    ("snmp_vs_stats_update_interval", update_interval),
-    ("snmp_rs_stats_update_interval", update_interval),
-]);
+pub static SNMP: Table<Snmp> = Table {
+    once: "snmp_socket",
+    ..Table::of(&[
+        ("enable_snmp_vrrp", |s, a| enable(a).map(|v| s.vrrp = v)),
+        ("enable_snmp_keepalived", |s, a| enable(a).map(|v| s.vrrp = v)),
+        ("enable_snmp_checker", |s, a| enable(a).map(|v| s.checker = v)),
+        ("enable_snmp_rfcv2", |s, a| enable(a).map(|v| s.rfcv2 = v)),
+        ("enable_snmp_rfcv3", |s, a| enable(a).map(|v| s.rfcv3 = v)),
+        ("enable_snmp_rfc", |s, a| {
+            s.rfcv2 = enable(a)?;
+            s.rfcv3 = s.rfcv2;
+            Ok(())
+        }),
+        ("enable_traps", |s, a| enable(a).map(|v| s.traps = v)),
+        ("snmp_socket", |s, a| {
+            let socket = |text: &str| AgentAddress::parse(text).map(|_| text.to_owned());
+            a.value("a path, or tcp:HOST:PORT", socket).map(|v| s.socket = Some(v))
+        }),
+        ("snmp_vs_stats_update_interval", update_interval),
+        ("snmp_rs_stats_update_interval", update_interval),
+    ])
+};
 
 fn enable(args: &mut Args<'_, '_>) -> Parsed<bool> {
     if !cfg!(feature = "snmp") {

@@ -75,7 +75,7 @@ pub fn generate(half: Half, depth: Depth) -> Vec<Case> {
     }
     if depth == Depth::Quick {
         cases.retain(|case| !case.needs_a_file());
-        cases.push(globals);
+        cases.extend(Some(globals).filter(|case| !case.statements.is_empty()));
     }
     cases
 }
@@ -172,7 +172,11 @@ impl Case {
             text += &self.optional(level, level, &[]);
         }
         text += &self.body("top", &[]);
-        let blocks = if self.half == Half::Vrrp { self.routers() } else { self.services() };
+        let blocks = match self.half {
+            Half::Vrrp => self.routers(),
+            Half::Checks => self.services(),
+            Half::Bfd => format!("bfd_instance B<id> {{\n{}}}\n", self.body("session", &["neighbor_ip 203.0.113.<n>"])),
+        };
         let globals = self.optional("global", "global_defs", &[]);
         let is_late = self.statements.last().is_some_and(|last| last.0 == "global") && self.statements[0].0 != "global";
         text += &if is_late { blocks + &globals } else { globals + &blocks };
@@ -226,9 +230,16 @@ impl Case {
     }
 }
 
-/// keepalived's dump does not show these. The scenarios cover them, but for `auth_hmac`, which 2.2.7 lacks.
-const NOT_DUMPED: &str = "auth_hmac include includer includea include_check random_seed startup_script startup_script_timeout shutdown_script \
-    shutdown_script_timeout no_virtual_ipaddress lvs_sync_daemon_interface";
+/// keepalived's dump does not show these, or they need more than a lone host. Scenarios and system tests run
+/// them beside keepalived.
+const NOT_DUMPED: &str = "include includer includea include_check random_seed startup_script startup_script_timeout shutdown_script \
+    shutdown_script_timeout no_virtual_ipaddress lvs_sync_daemon_interface instance net_namespace net_namespace_ipvs \
+    use_pid_dir track_bfd BFD_CHECK vrf use_ipvlan";
+/// keepalived 2.2.7 lacks these.
+const NOT_IN_THE_PEER: &str = "auth_hmac active_key anti_replay time_window mode multihop host sni_name snmp_name json_version \
+    state_file_location stats_file_location json_file_location snmp_vs_stats_update_interval \
+    snmp_rs_stats_update_interval iproute_etc_dir iproute_usr_dir vrrp_delay_after_boot owner_ignore_adverts \
+    vrrp_owner_ignore_adverts timer_expired_backup thread_timer_expired";
 
 #[test]
 fn quick_every_keyword_in_the_manual_is_generated() {
@@ -236,13 +247,15 @@ fn quick_every_keyword_in_the_manual_is_generated() {
     let guide = include_str!("../../../docs/migrating.md");
     let section = |text: &'static str, heading| text.split("\n## ").find(|part| part.starts_with(heading)).unwrap();
     let new: BTreeSet<&str> = section(guide, "New keywords").split('`').collect();
-    let cases = [Half::Vrrp, Half::Checks].into_iter().flat_map(|half| generate(half, Depth::Full));
+    let cases = [Half::Vrrp, Half::Checks, Half::Bfd].into_iter().flat_map(|half| generate(half, Depth::Full));
     let texts: Vec<String> = cases.map(|case| case.text(1)).collect();
     let generated: BTreeSet<&str> = texts.iter().flat_map(|text| text.split_whitespace()).collect();
     let entries = page.lines().filter(|line| line.starts_with(".It Ic") || line.starts_with(".Ic"));
     let words: Vec<&str> = entries.flat_map(str::split_whitespace).collect();
     let keywords = words.windows(2).filter(|pair| pair[0].ends_with("Ic")).map(|pair| pair[1]);
-    let is_exempt = |word: &str| new.contains(word) || NOT_DUMPED.split(' ').any(|exempt| exempt == word);
+    let is_exempt = |word: &str| {
+        new.contains(word) || NOT_DUMPED.split(' ').chain(NOT_IN_THE_PEER.split(' ')).any(|exempt| exempt == word)
+    };
     let missing: BTreeSet<&str> = keywords.filter(|word| !generated.contains(word) && !is_exempt(word)).collect();
     assert!(missing.is_empty(), "no case has {missing:?}");
 }

@@ -8,7 +8,10 @@ use crate::Facts;
 
 const NOT_SETTINGS: &str = include_str!("not_settings.txt");
 /// The lines that begin a block, and the words by which labels name it.
-const HEADINGS: [(&str, &str); 12] = [
+const HEADINGS: [(&str, &str); 15] = [
+    ("BFD Instance = ", "session"),
+    ("VRRP Track BFD = ", "bfd"),
+    ("Static Track Group = ", "track group"),
     ("VRRP Instance = ", "instance"),
     ("VRRP Sync Group = ", "group"),
     ("VRRP Script = ", "script"),
@@ -24,7 +27,7 @@ const HEADINGS: [(&str, &str); 12] = [
 ];
 /// These labels have a list on the lines below them.
 const LISTS: &str = "Virtual IP, Virtual IP Excluded, Virtual Routes, Virtual Rules, Unicast Peer, Flags, Tracked interfaces, \
-    Tracked scripts, Tracked files, Tracked processes, Tracked Files, VRRP member instances, Tracking instances, \
+    Tracked scripts, Tracked files, Tracked processes, Tracked Files, Tracked BFDs, VRRP member instances, Tracking instances, \
     Tracking VRRP instances, Additional IPv6 addresses, Additional IPv4 addresses, Email notification to, HTTP Status Code(s)";
 
 struct Block {
@@ -88,6 +91,7 @@ fn split(text: &str) -> (&str, &str) {
         return ("Virtual IP", "");
     }
     for label in [
+        "Use VMAC for VIPs",
         "Use VMAC",
         "Multicast address",
         "Gratuitous ARP interval",
@@ -95,6 +99,11 @@ fn split(text: &str) -> (&str, &str) {
         "Script security",
         "Enable SNI",
         "LVS mcast group",
+        "SNMP vrrp",
+        "SNMP checker",
+        "SNMP RFCv2",
+        "SNMP RFCv3",
+        "SNMP traps",
     ] {
         if let Some(value) = text.strip_prefix(label) {
             return (label, value.trim_start_matches([',', ' ', '=']));
@@ -142,6 +151,9 @@ pub fn facts(log: &str, half: Half) -> Facts {
     // The virtualhost that each server's checks inherit.
     let mut hosts = BTreeMap::new();
     for Block { kind, name, mut lines } in blocks(log) {
+        if (kind == "session") != (half == Half::Bfd) {
+            continue;
+        }
         let value_of = |wanted: &str| lines.iter().find(|(label, _)| label == wanted).map(|(_, value)| value.clone());
         let subject = match kind {
             "global" | "section" => kind.to_owned(),

@@ -97,6 +97,11 @@ fn all_generated_files() {
 }
 
 #[test]
+fn quick_generated_bfd_sessions() {
+    compare_generated(Half::Bfd, Depth::Full);
+}
+
+#[test]
 fn given_files() {
     compare_published(Half::Vrrp);
 }

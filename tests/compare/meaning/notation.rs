@@ -53,6 +53,12 @@ fn is_usual(label: &str, value: &str) -> bool {
             | ("Reply data len" | "LVS syncd syncid", "0")
             | ("Reply data mask", "no")
             | ("persistence granularity", "128")
+            | ("Up debounce timer" | "Down debounce timer", "0us")
+            | ("Max auto priority", "0" | "Disabled")
+            | ("Min auto priority delay", "1000000 usecs")
+            | ("Unicast checksum compatibility", "no")
+            | ("umask", "0177")
+            | ("Disable local IGMP", "no")
     )
 }
 
@@ -75,6 +81,7 @@ fn fill_in_defaults(kind: &str, lines: &mut Lines) {
 pub fn plain(label: &str, value: &str) -> String {
     let each = |shorten: fn(&str) -> String| value.split("; ").map(shorten).collect::<Vec<_>>().join("; ");
     match label {
+        _ if label.ends_with("CPU Affinity") => value.trim().to_owned(),
         "Use VMAC" => value.split(", ").filter(|part| !part.starts_with("is_up")).collect::<Vec<_>>().join(", "),
         "Interface" => value.trim_end_matches(", xmit base i/f").rsplit(' ').next().unwrap().to_owned(),
         "MAC" => value.trim_end_matches(" (using VRID)").to_owned(),

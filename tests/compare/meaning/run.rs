@@ -15,11 +15,12 @@ pub const STARTS: &str = "starts";
 const STORED: &str = "/run/keepalived-rs/config";
 const PATIENCE: f64 = 120.0;
 
-/// keepalived reads each half of a file in a process of its own.
+/// keepalived reads each part of a file in a process of its own.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Half {
     Vrrp,
     Checks,
+    Bfd,
 }
 
 impl Half {
@@ -27,12 +28,13 @@ impl Half {
         match self {
             Half::Vrrp => "vrrp",
             Half::Checks => "checks",
+            Half::Bfd => "bfd",
         }
     }
 
     fn flag(self) -> &'static str {
         match self {
-            Half::Vrrp => "-P",
+            Half::Vrrp | Half::Bfd => "-P",
             Half::Checks => "-C",
         }
     }
@@ -85,7 +87,9 @@ fn host_for(text: &str) -> Host {
 
 fn run_keepalived(host: &Host, half: Half) -> Outcome {
     let program = peer_program("usr/sbin/keepalived");
-    let mut daemon = host.launch(&format!("{program} -nlGRdB {} -f {CONFIG}", half.flag()));
+    let no_bfd = if half == Half::Bfd { "" } else { "-B" };
+    let mut daemon = host
+        .launch(&format!("env SNMP_PERSISTENT_DIR=/run/snmp {program} -nlGRd {no_bfd} {} -f {CONFIG}", half.flag()));
     let has_dumped = |log: &str| log.contains("------< Global definitions >------");
     let has_crashed = |log: &str| log.contains("segmentation fault");
     wait("keepalived dumps or ends", PATIENCE, || has_dumped(&daemon.log()) || daemon.has_ended());

@@ -1,7 +1,9 @@
 //! This daemon's stored configuration, in the words of keepalived's dump.
 
+mod process;
 mod routers;
 mod services;
+mod sessions;
 
 use std::fmt::Display;
 
@@ -17,6 +19,7 @@ pub fn facts(config: &Value, half: Half) -> Facts {
     match half {
         Half::Vrrp => routers::add(&mut facts, config),
         Half::Checks => services::add(&mut facts, config),
+        Half::Bfd => sessions::add(&mut facts, config),
     }
     facts
 }

@@ -25,6 +25,12 @@ pub fn add(facts: &mut Facts, config: &Value) {
         block.put_list("VRRP member instances", items(&group["members"]).iter().map(text).collect());
         hooks(block, &group["hooks"], global);
     }
+    for delay in items(&config["link_delays"]) {
+        let block = &mut Block::new(facts, format!("interface {}", text(&delay["interface"])), config);
+        for (label, key) in [("Up debounce timer", "up"), ("Down debounce timer", "down")] {
+            block.put_if(microseconds(&delay[key]) > 0, label, format!("{}us", microseconds(&delay[key])));
+        }
+    }
     for tracker in items(&config["trackers"]) {
         let (kind, settings) = tracker["subject"].as_object().unwrap().iter().next().unwrap();
         let mut tracks = items(&config["instances"]).iter().flat_map(|spec| items(&spec["tracks"]));
@@ -35,7 +41,8 @@ pub fn add(facts: &mut Facts, config: &Value) {
         match kind.as_str() {
             "script" => script(block, settings),
             "file" => block.put_given("File", &settings["path"]),
-            _ => process(block, settings),
+            "process" => process(block, settings),
+            _ => {}
         }
     }
 }
@@ -61,11 +68,9 @@ fn globals(block: &mut Block<'_>, global: &Value) {
         block.put_if(!script.is_null(), &format!("{name} notify fifo script"), line);
     }
     block.put("FIFO write vrrp states on reload", is_on(&global["fifo_states_on_reload"]));
-    for (name, scheduling) in [("VRRP", &global["vrrp_scheduling"]), ("Checker", &global["checker_scheduling"])] {
-        block.put(&format!("{name} process priority"), number(&scheduling["nice"]));
-        block.put(&format!("{name} realtime priority"), number(&scheduling["real_time"]));
-        block.put(&format!("{name} don't swap"), is_on(&global["no_swap"]));
-    }
+    process::add(block, global);
+    block.put_if(is_on(&global["disable_local_igmp"]), "Disable local IGMP", "yes");
+    block.put_if(is_on(&global["instance_defaults"]["log_unknown_vrids"]), "log_unknown_vrids", "yes");
     block.put_if(global["nftables_table"] != "keepalived", "nftables table name", text(&global["nftables_table"]));
     let has_filter = items(&block.config["instances"]).iter().any(|spec| !is_on(&spec["accept"]));
     block.put_if(
@@ -123,6 +128,8 @@ fn transport(block: &mut Block<'_>, spec: &Value) {
     } else {
         block.put_list("Unicast Peer", items(&spec["peers"]).iter().map(peer).collect());
         block.put_if(spec["family"] == "V4", "Unicast TTL", &spec["unicast_ttl"]);
+        let checksum = text(&spec["old_unicast_checksum"]).replace("always", "config");
+        block.put_if(checksum != "once_heard", "Unicast checksum compatibility", checksum);
         block.put("Check unicast src", pick(&spec["options"]["check_source"], "yes", "no"));
     }
     let vmac = &spec["vmac"];

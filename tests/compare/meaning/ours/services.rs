@@ -64,6 +64,15 @@ fn bracketed(address: &Value, protocol: &str) -> String {
 }
 
 fn globals(block: &mut Block<'_>, global: &Value) {
+    block.put("SNMP checker", pick(&global["snmp"]["checker"], "enabled", "disabled"));
+    let marking = &global["balancer"]["marking"];
+    if !marking["table"].is_null() {
+        for (label, key) in
+            [("table name", "table"), ("base chain priority", "priority"), ("start fwmark", "first_mark")]
+        {
+            block.put_given(&format!("ipvs nftables {label}"), &marking[key]);
+        }
+    }
     // The dump calls the UDP timeout a TCP one too.
     for (name, key) in [("TCP", "tcp"), ("TCP FIN", "tcp_fin"), ("TCP", "udp")] {
         let timeout = number(&global["balancer"]["timeouts"][key]);
