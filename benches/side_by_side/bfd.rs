@@ -11,7 +11,9 @@ use crate::vrrp::pair;
 const DETECTION: f64 = 0.030;
 
 fn config(neighbour: &str, globals: &str) -> String {
-    format!("global_defs {{\n{globals}\n}}\nbfd_instance b {{\nneighbor_ip {neighbour}\nmin_rx 10\nmin_tx 10\nmultiplier 3\n}}\n")
+    format!(
+        "global_defs {{\n{globals}\n}}\nbfd_instance b {{\nneighbor_ip {neighbour}\nmin_rx 10\nmin_tx 10\nmultiplier 3\n}}\n"
+    )
 }
 
 pub fn detection() {
@@ -19,24 +21,30 @@ pub fn detection() {
     let _frr = b.start_bfdd("peer 192.0.2.1\nreceive-interval 10\ntransmit-interval 10\ndetect-multiplier 3\nexit");
     let (wire, mac) = (a.capture(), b.mac("eth0"));
     let text = config("192.0.2.2", "") + &router(100, "version 3\nadvert_int 0.1\ntrack_bfd {\nb\n}");
-    compare("From the end of the detection time to the master's resignation", &[OURS, "keepalived"], ["ms", "ms at worst"], |who| {
-        let daemon = start(&a, who, &text);
-        let delay = |_| {
-            a.gains(VIP);
-            wire.clear();
-            sleep(0.2);
-            b.signal_all(Signal::SIGSTOP);
-            a.loses(VIP);
-            let is_bfd = |frame: &&Frame| frame.mac() == mac && frame.bytes.get(36..38) == Some(&3784u16.to_be_bytes());
-            let last_heard = wire.frames().iter().rfind(is_bfd).unwrap().time;
-            let resigned = wire.adverts().iter().rfind(|advert| advert.priority == 0).unwrap().time;
-            b.signal_all(Signal::SIGCONT);
-            (resigned - last_heard - DETECTION) * 1000.0
-        };
-        let delays: Vec<f64> = (0..5).map(delay).collect();
-        daemon.stop();
-        [median(delays.clone()), delays.into_iter().fold(0.0, f64::max)]
-    });
+    compare(
+        "From the end of the detection time to the master's resignation",
+        &[OURS, "keepalived"],
+        ["ms", "ms at worst"],
+        |who| {
+            let daemon = start(&a, who, &text);
+            let delay = |_| {
+                a.gains(VIP);
+                wire.clear();
+                sleep(0.2);
+                b.signal_all(Signal::SIGSTOP);
+                a.loses(VIP);
+                let is_bfd =
+                    |frame: &&Frame| frame.mac() == mac && frame.bytes.get(36..38) == Some(&3784u16.to_be_bytes());
+                let last_heard = wire.frames().iter().rfind(is_bfd).unwrap().time;
+                let resigned = wire.adverts().iter().rfind(|advert| advert.priority == 0).unwrap().time;
+                b.signal_all(Signal::SIGCONT);
+                (resigned - last_heard - DETECTION) * 1000.0
+            };
+            let delays: Vec<f64> = (0..5).map(delay).collect();
+            daemon.stop();
+            [median(delays.clone()), delays.into_iter().fold(0.0, f64::max)]
+        },
+    );
 }
 
 /// `BENCH_STEADY_SECONDS` shortens it.
@@ -52,6 +60,9 @@ pub fn steadiness() {
     for ((_, [a, _]), globals) in pairs.iter().zip(settings) {
         let session = &a.status()["bfd"][0];
         let (downs, packets) = (&session["downs"], &session["packets_received"]);
-        println!("  {} s with every core busy, with '{globals}': {downs} false drops in {packets} packets", steady_seconds());
+        println!(
+            "  {} s with every core busy, with '{globals}': {downs} false drops in {packets} packets",
+            steady_seconds()
+        );
     }
 }

@@ -3,9 +3,9 @@
 //! The first argument is `native`, or `guest` for what needs IPVS. Any others select benchmarks by name.
 
 #[path = "../../tests/lab/mod.rs"]
-mod bfd;
 mod lab;
 
+mod bfd;
 mod checks;
 mod footprint;
 mod meter;
@@ -18,8 +18,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("native", "adverts", vrrp::cost),
     ("native", "takeover", vrrp::takeover),
     ("native", "bfd-detection", bfd::detection),
-("native", "bfd-busy", bfd::steadiness),
-("native", "checks", checks::beside_haproxy),
+    ("native", "bfd-busy", bfd::steadiness),
+    ("native", "checks", checks::beside_haproxy),
     ("guest", "checks", checks::beside_keepalived),
     ("native", "memory", footprint::memory),
     ("native", "size", footprint::size),

@@ -84,16 +84,22 @@ pub fn compare<const N: usize>(
     }
 }
 
-pub fn steady_seconds() -> f64 { std::env::var("BENCH_STEADY_SECONDS").map_or(600.0, |text| text.parse().unwrap()) }
+pub fn steady_seconds() -> f64 {
+    std::env::var("BENCH_STEADY_SECONDS").map_or(600.0, |text| text.parse().unwrap())
+}
 
 pub fn with_every_core_busy<T>(work: impl FnOnce() -> T) -> T {
-let done = AtomicBool::new(false);
-thread::scope(|scope| {
-for _ in 0..thread::available_parallelism().unwrap().get() {
-scope.spawn(|| while !done.load(Ordering::Relaxed) { std::hint::spin_loop() });
-}
-let result = work();
-done.store(true, Ordering::Relaxed);
-result
-})
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    std::hint::spin_loop()
+                }
+            });
+        }
+        let result = work();
+        done.store(true, Ordering::Relaxed);
+        result
+    })
 }

@@ -176,8 +176,9 @@ pub fn steadiness() {
     let failures = || daemons[0].log().matches("is DOWN").count();
     let (early_takeovers, early_failures) = (takeovers(), failures());
     println!("  while both were starting: {early_takeovers} false failovers, {early_failures} false server failures");
-let sent = || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
-let [adverts, checks] = with_every_core_busy(|| rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]));
+    let sent =
+        || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
+    let [adverts, checks] = with_every_core_busy(|| rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]));
     println!(
         "  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):"
     );

@@ -36,7 +36,9 @@ pub fn config(config: &Config) -> Value {
 
 /// Unlike `json!`, this moves the values in, where that would copy every tree below them.
 fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
-    Value::from_iter(Vec::from(fields))
+    let mut map = serde_json::Map::new();
+    map.extend(Vec::from(fields).into_iter().map(|(key, value)| (key.to_owned(), value)));
+    map.into()
 }
 
 fn diagnostic(found: &Diagnostic) -> Value {

@@ -89,7 +89,7 @@ impl Outbox {
     /// Oldest first.
     pub fn untold(&self) -> Vec<Notice> {
         let mut unfinished: Vec<NoticeId> = self.unfinished.keys().copied().collect();
-        unfinished.sort_unstable();
+        unfinished.sort_by_cached_key(|id| id.0 as usize);
         let unfinished = unfinished.iter().map(|id| &self.unfinished[id]);
         unfinished.chain(self.held.iter().map(|held| &held.notice)).cloned().collect()
     }

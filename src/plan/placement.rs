@@ -105,7 +105,8 @@ impl<'a> Planner<'a> {
         }
         let stays = |cached: &&CachedAddress| !planner.floating.contains(&(cached.address.link, cached.address.prefix));
         let mut fixed: Vec<&CachedAddress> = links.addresses().filter(stays).collect();
-        fixed.sort_unstable_by_key(|cached| (cached.address.secondary, cached.arrival));
+        fixed.sort_by_cached_key(|cached| cached.arrival as usize);
+        fixed.sort_by_cached_key(|cached| usize::from(cached.address.secondary));
         for CachedAddress { address, .. } in fixed {
             planner.fixed.entry(address.link).or_default().push(*address);
             planner.homes.entry(address.prefix.ip).or_insert(address.link);

@@ -1,5 +1,6 @@
 //! Makes the status from the world and a survey of the threads.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -27,7 +28,7 @@ impl World {
         let no_traffic = Traffic::default();
         let instance_status =
             |entry: &routers::Entry| instance(entry, traffic.get(&entry.id).unwrap_or(&&no_traffic), turn.now);
-        let strays =
+        let mut strays =
             findings.interfaces.iter().map(|survey| (survey.interface.clone().unwrap_or("any".into()), survey.strays));
         let first = self.loading.candidate.as_ref().filter(|_| !self.is_running());
         let status = Status {
@@ -44,7 +45,7 @@ impl World {
             reloads_refused: self.loading.refused_reloads,
             dataplane: self.services.prepared().and_then(|prepared| Some(prepared.backend.as_ref()?.name().to_owned())),
             instances: self.routers.entries().iter().map(instance_status).collect(),
-            stray_adverts: strays.collect(),
+            stray_adverts: counts(&mut strays),
             services: self.services.entries().map(|entry| self.service(entry, findings)).collect(),
             stalled: self.stalled_jobs(turn.now),
             problems: None,
@@ -116,6 +117,13 @@ impl World {
     }
 }
 
+/// `collect` would sort them first.
+fn counts(pairs: &mut dyn Iterator<Item = (String, u64)>) -> BTreeMap<String, u64> {
+    let mut counts = BTreeMap::new();
+    counts.extend(pairs);
+    counts
+}
+
 fn instance(entry: &routers::Entry, traffic: &Traffic, now: Moment) -> InstanceStatus {
     let routers::Entry { spec, memory, influences, .. } = entry;
     InstanceStatus {
@@ -146,7 +154,7 @@ fn instance(entry: &routers::Entry, traffic: &Traffic, now: Moment) -> InstanceS
         mismatch: traffic.mismatch.and_then(|heard| mismatch(spec, heard, now)),
         adverts_sent: traffic.sent,
         adverts_received: traffic.received,
-        adverts_dropped: Reject::NAMES.into_iter().map(str::to_owned).zip(traffic.rejected).collect(),
+        adverts_dropped: counts(&mut Reject::NAMES.into_iter().map(str::to_owned).zip(traffic.rejected)),
         takeovers: traffic.takeovers,
         repairs: traffic.repairs,
     }

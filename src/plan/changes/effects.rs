@@ -118,9 +118,10 @@ fn of_service(entry: &services::Entry, new: &VirtualServer) -> Vec<String> {
             None => "it loses its quorum".into(),
         });
     }
-    let mut in_use: Vec<SocketAddr> =
-        known.into_iter().filter(|(_, health)| health.up && !health.is_draining()).map(|(server, _)| server).collect();
-    in_use.sort_unstable();
-    effects.extend(in_use.iter().map(|server| format!("connections to server {server} may be cut; drain it first")));
+    let in_use = known.into_iter().filter(|(_, health)| health.up && !health.is_draining());
+    let mut cuts: Vec<String> =
+        in_use.map(|(server, _)| format!("connections to server {server} may be cut; drain it first")).collect();
+    cuts.sort_unstable();
+    effects.extend(cuts);
     effects
 }

@@ -197,7 +197,9 @@ impl Table {
             let elements = if set.has_jumps { self.elements(&set.name)? } else { Vec::new() };
             self.contents
                 .sets
-                .insert(set.name, elements.into_iter().map(|element| (element.key, element.chain)).collect());
+                .entry(set.name)
+                .or_default()
+                .extend(elements.into_iter().map(|element| (element.key, element.chain)));
         }
         for (chain, found) in self.read_rules(&self.requests.get_all_rules())? {
             let expected = *self.fingerprints.entry(chain.clone()).or_insert(found.fingerprint);
@@ -381,7 +383,7 @@ pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec
     let mut found = Vec::new();
     let request = Requests { table: table.to_owned() }.get_elements(set);
     unless(&[libc::ENOENT], netlink.scan(&request, &mut |body| found.extend(parse_elements(body))))?;
-    found.sort_unstable_by(|one, other| one.key.cmp(&other.key));
-    found.dedup_by(|one, other| one.key == other.key);
+    let mut seen = HashSet::new();
+    found.retain(|element: &Element| seen.insert(element.key.0.clone()));
     Ok(found)
 }
