@@ -16,6 +16,8 @@ const LEAST_DEFAULT_WINDOW: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub struct HmacDraft {
     keys: Vec<HmacKey>,
+    /// That error has been reported, so the key is not also reported as missing.
+    has_refused_key: bool,
     active_key: Option<u8>,
     is_monotonic: bool,
     window_seconds: Option<u32>,
@@ -23,7 +25,7 @@ pub struct HmacDraft {
 }
 
 pub static HMAC: Table<HmacDraft> = Table::of(&[
-    ("key", |d, a| key(&mut d.keys, a).map_err(Problem::fatal)),
+    ("key", |d, a| key(&mut d.keys, a).inspect_err(|_| d.has_refused_key = true).map_err(Problem::fatal)),
     ("active_key", |d, a| a.number(1..=255).map(|v| d.active_key = Some(v)).map_err(Problem::fatal)),
     ("anti_replay", |d, a| {
         a.choice(&[("time", false), ("monotonic", true)]).map(|v| d.is_monotonic = v).map_err(Problem::fatal)
@@ -68,6 +70,7 @@ impl HmacDraft {
     /// `interval` is that of the instance's adverts.
     pub fn finish(self, interval: Duration) -> Parsed<Hmac> {
         let active_key = match (self.active_key, &self.keys[..]) {
+            (id, _) if self.has_refused_key => id.unwrap_or_default(),
             (_, []) => return Err(error("auth_hmac has no usable key", "add 'key 1 VALUE'")),
             (Some(id), _) => id,
             (None, [only]) => only.id,
@@ -77,9 +80,9 @@ impl HmacDraft {
         let window = self.window_seconds.map_or(usual, |seconds| Duration::from_secs(seconds.into()));
         let hmac =
             Hmac { keys: self.keys, active_key, time_window: (!self.is_monotonic).then_some(window), mode: self.mode };
-        match hmac.key(active_key) {
-            Some(_) => Ok(hmac),
-            None => Err(error(format!("the active_key, {active_key}, is not defined"), "add it, or name another")),
+        if hmac.key(active_key).is_none() && !self.has_refused_key {
+            return Err(error(format!("the active_key, {active_key}, is not defined"), "add it, or name another"));
         }
+        Ok(hmac)
     }
 }
