@@ -264,7 +264,7 @@ impl Machine {
         Ok(heard.is_poll.then(|| Packet { is_poll: false, is_final: true, ..self.packet() }))
     }
 
-    /// The last packet of a session that ends for good.
+    /// The last packet of a session that a reload removes.
     pub fn shut_down(&self) -> Option<Packet> {
         let (state, diagnostic) = (State::AdminDown, packet::ADMINISTRATIVELY_DOWN);
         let last = Packet { state, diagnostic, is_poll: false, desired_min_tx: self.spec.idle_tx, ..self.packet() };

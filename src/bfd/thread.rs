@@ -79,7 +79,8 @@ impl Thread {
                     Command::Survey => {
                         self.events.send(Event::Surveyed(self.neighbours.iter().map(Neighbour::status).collect()))
                     }
-                    Command::Stop => return self.end(Machine::shut_down),
+                    Command::ShutDown => return self.end(Machine::shut_down),
+                    Command::Stop => return self.end(|_| None),
                     Command::HandOver => return self.end(Machine::park),
                 }
             }

@@ -76,7 +76,7 @@ impl Threads {
         if self.bfd.is_none() && matches!(command, bfd::Command::Configure(_)) {
             self.bfd = self.check_start(Job::Bfd, spawn());
         }
-        let is_last = matches!(command, bfd::Command::Stop | bfd::Command::HandOver);
+        let is_last = matches!(command, bfd::Command::ShutDown | bfd::Command::Stop | bfd::Command::HandOver);
         self.bfd = deliver(self.bfd.take(), command, is_last);
     }
 

@@ -13,7 +13,9 @@ use crate::sys::scheduling::Scheduling;
 pub enum Command {
     Configure(Setup),
     Survey,
-    /// Both are answered with `Ended`. This tells each neighbour that its session is shut down.
+    /// These three are answered with `Ended`. This tells each neighbour that its session is shut down.
+    ShutDown,
+    /// This falls silent, which the neighbours take for a failure: the host may be about to go.
     Stop,
     /// This asks each neighbour to wait for the next worker.
     HandOver,

@@ -25,10 +25,10 @@ impl Sessions {
         Sessions { memory, ..Sessions::default() }
     }
 
-    /// `last` is `Stop` or `HandOver`.
+    /// `last` is a command that ends the thread.
     pub fn end(&mut self, last: Command, turn: &mut Turn) {
         self.is_incomplete = false;
-        if matches!(last, Command::Stop) {
+        if !matches!(last, Command::HandOver) {
             self.memory.clear();
         }
         if std::mem::take(&mut self.has_thread) {
@@ -51,7 +51,7 @@ impl World {
         let sessions = self.bfd_sessions();
         self.bfd.memory.retain(|name, _| sessions.iter().any(|spec| spec.name == *name));
         if sessions.is_empty() {
-            return self.bfd.end(Command::Stop, turn);
+            return self.bfd.end(Command::ShutDown, turn);
         }
         if self.launch.no_bfd {
             return self.fail_bfd("the daemon was started with --no_bfd", turn);

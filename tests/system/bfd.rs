@@ -89,13 +89,12 @@ fn beside_keepalived_only_a_lost_path_is_a_failure() {
         lab.partition(&[&a, &b], false);
         b.gains("192.0.2.101");
         daemon.stop();
-        peer.logs("Administratively Down");
-        // keepalived only falls silent at a stop.
+        b.loses("192.0.2.101");
         peer.stop();
         let peer = b.start(&session("b", own, ""));
         let daemon = a.start(&(session("b", other, "") + &quick(255, "track_bfd { b }")));
         a.gains(VIP);
-        peer.stop();
+        peer.reload("global_defs { router_id b }");
         all_become(&a, "DOWN", 1);
         daemon.restart();
         stays("a shutdown is no failure", 4.0, || a.has(VIP));
