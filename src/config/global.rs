@@ -115,9 +115,11 @@ pub fn read(args: &mut Args<'_, '_>) -> Parsed {
 
 /// Daemons in one network namespace must not share a table.
 pub fn take_identity(global: &mut Global, identity: DaemonIdentity) {
+    // Daemons of several namespaces may balance in one.
+    let suffix = if identity.net_namespace_ipvs.is_some() { identity.label() } else { identity.instance.clone() };
     for table in global.balancer.marking.table.iter_mut().chain([&mut global.nftables]) {
-        if let (Some(instance), DEFAULT_NFTABLES_TABLE | DEFAULT_MARKING_TABLE) = (&identity.instance, &**table) {
-            *table = format!("{table}_{instance}");
+        if let (Some(suffix), DEFAULT_NFTABLES_TABLE | DEFAULT_MARKING_TABLE) = (&suffix, &**table) {
+            *table = format!("{table}_{suffix}");
         }
     }
     global.process.identity = identity;

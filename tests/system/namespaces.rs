@@ -103,6 +103,26 @@ fn nftables_balances_in_another_namespace() {
     services_are_balanced_in_another_namespace("nftables");
 }
 
+#[test]
+fn daemons_of_two_namespaces_balance_in_a_third() {
+    let (_lab, a, _client) = with_namespace();
+    let _daemons = [("red", 81), ("green", 82)].map(|(name, port)| {
+        a.sh(&format!("ip netns add {name}"));
+        let path = format!("/run/{name}.conf");
+        a.write(
+            &path,
+            format!(
+                "net_namespace {name}\nnet_namespace_ipvs blue\nglobal_defs {{ lvs_dataplane nftables }}\n\
+            virtual_server {VIP} {port} {{ real_server 198.51.100.9 {port} }}\n"
+            ),
+        );
+        a.launch(&format!("keepalived -nlG -f {path}"))
+    });
+    let has_both = || a.sh("ip netns exec blue nft list ruleset").matches("to 198.51.100.9:8").count() == 2;
+    eventually("both are in", has_both);
+    stays("neither removes the other's", 1.0, has_both);
+}
+
 mod ipvs {
     #[test]
     fn ipvs_balances_in_another_namespace() {
