@@ -46,12 +46,17 @@ pub fn socket(choice: &Choice, request: &Request) -> Result<PathBuf, Error> {
     }
 }
 
-/// With no namespace, the instance may be in any. With no instance, a daemon that has none is preferred.
+/// With no namespace, the instance may be in any, and this one is preferred. With no instance, a daemon that has none is preferred.
 fn named(instance: Option<&str>, namespace: Option<&str>) -> Result<PathBuf, Error> {
     let mut found = match namespace {
         Some(name) => {
-            let about = fs::metadata(Namespace::Named(name.into()).path());
-            about.map_or(Vec::new(), |about| daemons(&own_socket_name(about.ino())))
+            match fs::metadata(Namespace::Named(name.into()).path()) {
+                Ok(about) => daemons(&own_socket_name(about.ino())),
+                // A namespace outlasts its name while a daemon runs there.
+                Err(_) => {
+                    daemons(".sock").into_iter().filter(|daemon| daemon.namespace().as_deref() == namespace).collect()
+                }
+            }
         }
         None => daemons(".sock"),
     };
@@ -59,6 +64,9 @@ fn named(instance: Option<&str>, namespace: Option<&str>) -> Result<PathBuf, Err
         let (meant, others): (Vec<_>, Vec<_>) =
             found.into_iter().partition(|daemon| daemon.instance().as_deref() == instance);
         found = if meant.is_empty() && instance.is_none() { others } else { meant };
+    }
+    if found.iter().any(is_local) {
+        found.retain(is_local);
     }
     match &found[..] {
         [] => Err(Error::NoSuchName([namespace, instance].into_iter().flatten().collect::<Vec<_>>().join("/"))),
@@ -68,8 +76,16 @@ fn named(instance: Option<&str>, namespace: Option<&str>) -> Result<PathBuf, Err
 }
 
 impl Daemon {
+    fn status(&self) -> Option<Status> {
+        Some(connection::ask::<Status>(&self.socket, &Request::Status).ok()?.content)
+    }
+
     fn instance(&self) -> Option<String> {
-        connection::ask::<Status>(&self.socket, &Request::Status).ok()?.content.instance
+        self.status()?.instance
+    }
+
+    fn namespace(&self) -> Option<String> {
+        self.status()?.net_namespace
     }
 }
 

@@ -123,6 +123,16 @@ fn daemons_of_two_namespaces_balance_in_a_third() {
     stays("neither removes the other's", 1.0, has_both);
 }
 
+#[test]
+fn an_instance_is_looked_for_here_first_and_a_namespace_outlasts_its_name() {
+    let (_lab, a, _client) = with_namespace();
+    let _far = start_named(&a, "one", &format!("net_namespace blue\n{}", quick(255, "")));
+    let _near = a.start(&format!("instance one\n{}", quick(255, "")));
+    eventually("the near one", || !a.ctl("--instance one status").contains("namespace blue"));
+    a.sh("ip netns delete blue");
+    assert_has(&a.ctl("--namespace blue status"), "namespace blue");
+}
+
 mod ipvs {
     #[test]
     fn ipvs_balances_in_another_namespace() {
