@@ -130,7 +130,7 @@ impl Findings {
         self.found.push(Finding { at, problem, in_secret_block: self.secret });
     }
 
-    fn count(&self, level: Level) -> usize {
+    pub fn count(&self, level: Level) -> usize {
         self.counts[level as usize]
     }
 

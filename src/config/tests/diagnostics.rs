@@ -131,3 +131,9 @@ fn a_file_cut_anywhere_inside_a_block_or_word_is_known_to_be_incomplete() {
     let untidy = load(&(whole + "EOF")).sources;
     assert_eq!(untidy.flaw(&untidy), None);
 }
+
+#[test]
+fn a_misspelt_line_of_auth_hmac_is_an_error() {
+    let text = instance(&format!("auth_hmac {{\nkey 1 {}\nmdoe permissive\n}}", "k".repeat(32)));
+    assert!(crate::config::load_bytes("test.conf".as_ref(), text.as_bytes(), "").has_errors());
+}

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::config::args::{Args, Parsed};
-use crate::config::diagnostic::{Problem, error};
+use crate::config::diagnostic::{Level, Problem, error};
 use crate::config::table::Table;
 use crate::model::config::{Hmac, HmacKey, HmacMode, Secret};
 use crate::sys::describe;
@@ -67,6 +67,15 @@ fn from_hex(digits: &[u8]) -> Option<Vec<u8>> {
 }
 
 impl HmacDraft {
+    pub fn read(&mut self, args: &mut Args<'_, '_>) -> Parsed {
+        let warnings = args.context.findings.count(Level::Warning);
+        args.secret_block(&mut HMAC.on(self));
+        if args.context.findings.count(Level::Warning) > warnings {
+            return Err(error("nothing in auth_hmac can safely be ignored", "correct what the warning in it names"));
+        }
+        Ok(())
+    }
+
     /// `interval` is that of the instance's adverts.
     pub fn finish(self, interval: Duration) -> Parsed<Hmac> {
         let active_key = match (self.active_key, &self.keys[..]) {

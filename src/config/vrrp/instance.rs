@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
-use super::hmac::{HMAC, HmacDraft};
+use super::hmac::HmacDraft;
 use super::ipvlan::{self, IpvlanDraft};
 use super::options::lease;
 use crate::config::args::{Args, Parsed};
@@ -117,10 +117,7 @@ pub static INSTANCE: Table<Draft> = Table {
             a.secret_block(&mut AUTHENTICATION.on(&mut d.auth));
             Ok(())
         }),
-        ("auth_hmac", |d, a| {
-            a.secret_block(&mut HMAC.on(d.hmac.get_or_insert_default()));
-            Ok(())
-        }),
+        ("auth_hmac", |d, a| d.hmac.get_or_insert_default().read(a)),
         ("mcast_src_ip", source),
         ("unicast_src_ip", |d, a| source(d, a).map(|()| d.unicast = true)),
         ("track_src_ip", |d, a| a.flag().map(|v| d.track_source = v)),
