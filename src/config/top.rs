@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use super::args::{Args, Context, Parsed};
-use super::diagnostic::note;
+use super::diagnostic::{error, note};
 use super::expand::Expansion;
 use super::machine::Machine;
 use super::process::{IDENTITY, PROCESS};
@@ -139,6 +139,10 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     let Context { mut findings, config, .. } = context;
     if config.is_empty() && !findings.has_errors() {
         findings.add(Position::WHOLE_FILE, note("there is nothing to run", "add a vrrp_instance or a virtual_server"));
+    }
+    if source.files.iter().any(|file| Some(&file.path) == config.global.files.reload_file.as_ref()) {
+        let cause = "reload_file names a file of the configuration, which a reload would remove";
+        findings.add(Position::WHOLE_FILE, error(cause, "name another"));
     }
     drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);

@@ -137,3 +137,9 @@ fn a_misspelt_line_of_auth_hmac_is_an_error() {
     let text = instance(&format!("auth_hmac {{\nkey 1 {}\nmdoe permissive\n}}", "k".repeat(32)));
     assert!(crate::config::load_bytes("test.conf".as_ref(), text.as_bytes(), "").has_errors());
 }
+
+#[test]
+fn the_reload_file_cannot_be_the_configuration() {
+    let text = b"global_defs { reload_file /etc/test.conf }";
+    assert!(crate::config::load_bytes("/etc/test.conf".as_ref(), text, "").has_errors());
+}
