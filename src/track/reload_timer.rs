@@ -38,7 +38,9 @@ impl When<'_> {
         let ranges = [0..=59, 0..=59, 0..=23, 1..=31, 1..=12];
         let mut fields = text.rsplit([':', ' ', '-']).zip(ranges);
         let is_valid = fields.all(|(field, range)| field.parse().is_ok_and(|number: u32| range.contains(&number)));
-        is_valid.then_some(When { text, is_utc: text != line })
+        let is_no_day =
+            ["-02-30", "-02-31", "-04-31", "-06-31", "-09-31", "-11-31"].iter().any(|day| text.contains(day));
+        (is_valid && !is_no_day).then_some(When { text, is_utc: text != line })
     }
 
     /// The clock's text at that second, cut to this length.
@@ -107,7 +109,8 @@ mod tests {
             assert_eq!(when.clock(1_700_000_000), when.text);
             assert_eq!(when.has_passed(1_700_000_001), line.contains('-'));
         }
-        for line in ["", "24:00:00", "1:00:00", "2023-13-01 00:00:00", "22:13:20 ", "２2:13:20"] {
+        for line in ["", "24:00:00", "1:00:00", "2023-13-01 00:00:00", "2030-02-31 00:00:00", "22:13:20 ", "２2:13:20"]
+        {
             assert!(When::parse(line).is_none(), "{line}");
         }
     }
