@@ -51,7 +51,15 @@ pub fn main(arguments: Vec<OsString>) -> ExitCode {
         Mode::Signal(number) => say(&number.to_string()),
         Mode::Test(report) => launcher::in_child(|| test(&options, report.as_deref())).into(),
         Mode::Sweep(Occasion::Asked) => match identity::establish(&mut options) {
-            Ok(()) => sweep::run(&options, Occasion::Asked).into(),
+            Ok(()) => {
+                if options.config != Path::new(options::USUAL_CONFIG) && !options.config.exists() {
+                    eprintln!(
+                        "keepalived: {} is missing, so if it named a daemon, add -p with that one's pid file",
+                        options.config.display()
+                    );
+                }
+                sweep::run(&options, Occasion::Asked).into()
+            }
             Err(error) => {
                 eprintln!("keepalived: {error}");
                 EXIT_FAILURE.into()

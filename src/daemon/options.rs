@@ -17,6 +17,7 @@ use crate::sys::{hostname, signals};
 
 pub const PID_FILE: &str = "/run/keepalived.pid";
 
+pub const USUAL_CONFIG: &str = "/etc/keepalived/keepalived.conf";
 pub const USAGE: &str = "\
 usage: keepalived [options]
   -f, --use-file FILE       the configuration (/etc/keepalived/keepalived.conf)
@@ -162,12 +163,8 @@ impl Options {
     pub fn parse(arguments: Vec<OsString>, directory: PathBuf) -> Result<Options, lexopt::Error> {
         let mut parser = lexopt::Parser::from_args(&arguments);
         let id = hostname().split('.').next().unwrap_or_default().to_owned();
-        let mut options = Options {
-            config_as_given: "/etc/keepalived/keepalived.conf".into(),
-            pid_file: PID_FILE.into(),
-            id,
-            ..Options::default()
-        };
+        let mut options =
+            Options { config_as_given: USUAL_CONFIG.into(), pid_file: PID_FILE.into(), id, ..Options::default() };
         while let Some(argument) = parser.next()? {
             let argument = match argument {
                 Long(start) => Long(complete(start)?),

@@ -65,7 +65,10 @@ fn two_instances_are_named_steered_and_restarted_apart() {
     two.stop();
     assert!(a.has(VIP) && !a.has("192.0.2.101"));
     assert_has(&a.ctl("status"), ", instance one");
-    one.stop();
+    one.kill();
+    assert_has(&a.sh("rm /run/one.conf; keepalived --sweep -f /run/one.conf 2>&1"), "add -p");
+    a.sh("keepalived --sweep -f /run/one.conf -p /run/keepalived/keepalived_one.pid");
+    assert!(!a.has(VIP));
 }
 
 #[test]
