@@ -81,7 +81,8 @@ fn umask(args: &mut Args<'_, '_>) -> Parsed<u32> {
 
 /// Without its name, a daemon would take another's place.
 fn name(args: &mut Args<'_, '_>) -> Parsed<String> {
-    args.value("a name with no slash", |text| is_plain_name(text).then(|| text.to_owned())).map_err(Problem::fatal)
+    args.value("a name of up to 128 bytes with no slash", |text| is_plain_name(text).then(|| text.to_owned()))
+        .map_err(Problem::fatal)
 }
 
 /// Whether `text` may have one of this file's keywords. Most files have none, and need not be parsed for them.
