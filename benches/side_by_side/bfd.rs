@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 
 use crate::lab::capture::Frame;
 use crate::lab::daemon::router;
-use crate::lab::{Lab, VIP};
+use crate::lab::{Lab, VIP, eventually};
 use crate::meter::*;
 use crate::vrrp::pair;
 
@@ -28,13 +28,17 @@ pub fn detection() {
         |who| {
             let daemon = start(&a, who, &text);
             let delay = |_| {
-                a.gains(VIP);
-                wire.clear();
-                sleep(0.2);
-                b.signal_all(Signal::SIGSTOP);
-                a.loses(VIP);
                 let is_bfd =
                     |frame: &&Frame| frame.mac() == mac && frame.bytes.get(36..38) == Some(&3784u16.to_be_bytes());
+                eventually("the session runs at its pace", || {
+                    a.gains(VIP);
+                    wire.clear();
+                    sleep(1.2);
+                    wire.frames().iter().filter(is_bfd).count() > 100 && a.has(VIP)
+                });
+                b.signal_all(Signal::SIGSTOP);
+                a.loses(VIP);
+                sleep(0.05);
                 let last_heard = wire.frames().iter().rfind(is_bfd).unwrap().time;
                 let resigned = wire.adverts().iter().rfind(|advert| advert.priority == 0).unwrap().time;
                 b.signal_all(Signal::SIGCONT);
@@ -56,7 +60,8 @@ pub fn steadiness() {
         daemons.extend([a.start(&config("192.0.2.2", globals)), b.start(&config("192.0.2.1", globals))]);
         daemons[daemons.len() - 1].logs("is UP");
     }
-    with_every_core_busy(|| sleep(steady_seconds()));
+    let pauses = with_every_core_busy(|| machine_pauses(steady_seconds(), DETECTION * 2.0 / 3.0));
+    println!("  a core of the machine itself stood still {pauses} times for over 20 ms");
     for ((_, [a, _]), globals) in pairs.iter().zip(settings) {
         let session = &a.status()["bfd"][0];
         let (downs, packets) = (&session["downs"], &session["packets_received"]);

@@ -103,3 +103,20 @@ pub fn with_every_core_busy<T>(work: impl FnOnce() -> T) -> T {
         result
     })
 }
+
+/// How often, within `seconds`, a real-time thread on any core wakes more than `limit` seconds late.
+pub fn machine_pauses(seconds: f64, limit: f64) -> usize {
+    let watch = |core: usize| {
+        let id = nix::unistd::gettid();
+        let command = format!("taskset -pc {core} {id}; chrt -fp 90 {id}");
+        assert!(Host::command(&command).output().unwrap().status.success());
+        let began = Instant::now();
+        let naps = std::iter::from_fn(|| (began.elapsed().as_secs_f64() < seconds).then(|| timed(|| sleep(0.005)).0));
+        naps.filter(|nap| *nap > limit + 0.005).count()
+    };
+    thread::scope(|scope| {
+        let cores = 0..thread::available_parallelism().unwrap().get();
+        let watchers: Vec<_> = cores.map(|core| scope.spawn(move || watch(core))).collect();
+        watchers.into_iter().map(|watcher| watcher.join().unwrap()).sum()
+    })
+}
