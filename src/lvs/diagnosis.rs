@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::{ServerUsage, Usages};
+use super::Usages;
 use crate::model::config::{Method, VirtualServer};
 use crate::model::pool::Pool;
 use crate::sys::clock::Moment;
@@ -65,7 +65,7 @@ impl Progress {
     /// `has_handshaken` is `None` if the server has no connection now.
     fn advance(
         &mut self,
-        ServerUsage { open, totals }: ServerUsage,
+        totals: Totals,
         forwarding: Forwarding,
         has_handshaken: impl FnOnce() -> Option<bool>,
         now: Moment,
@@ -76,8 +76,8 @@ impl Progress {
         }
         let was_reset = totals.connections < self.attempts;
         self.attempts = totals.connections;
-        let works =
-            if forwarding == Forwarding::Nat { totals.packets_out != self.working.packets_out } else { open > 0 };
+        // IPVS counts a connection as active from its SYN on, so that count shows nothing.
+        let works = forwarding == Forwarding::Nat && totals.packets_out != self.working.packets_out;
         let is_cleared = works || was_reset || now - self.attempted_at > MEMORY;
         self.blockage = match forwarding {
             _ if is_cleared || !has_waited => None,
@@ -129,7 +129,9 @@ impl Diagnosis {
             for (&server, &usage) in &usage.servers {
                 let mut progress = known.get(&server).copied().unwrap_or_default();
                 match living.get(&server) {
-                    Some(&forwarding) => progress.advance(usage, forwarding, || has_handshaken(server.ip()), now),
+                    Some(&forwarding) => {
+                        progress.advance(usage.totals, forwarding, || has_handshaken(server.ip()), now)
+                    }
                     // Its failure explains whatever has happened so far, and a drained server gets no clients.
                     None => progress = Progress::afresh(usage.totals),
                 }
@@ -157,7 +159,7 @@ mod tests {
         for &[connections, packets_in, packets_out] in samples {
             now = now + Duration::from_secs(100);
             let totals = Totals { connections, packets_in, packets_out, ..Totals::default() };
-            progress.advance(ServerUsage { open: 0, totals }, Forwarding::Nat, || None, now);
+            progress.advance(totals, Forwarding::Nat, || None, now);
         }
         progress.blockage
     }

@@ -47,7 +47,7 @@ fn a_directly_routed_server_that_lacks_the_address_is_a_problem() {
     let connects = || client.within(|| TcpStream::connect_timeout(&address, Duration::from_millis(300))).is_ok();
     eventually("the problem", || !connects() && director.ctl("status").contains("never complete"));
     assert_has(&problems::appears(&director, "no_replies")[1], "add the service's address to lo");
-    server.sh("sysctl -w net.ipv4.conf.all.arp_ignore=1; ip address add 192.0.2.100/32 dev lo");
+    server.sh("sysctl -w net.ipv4.conf.all.arp_ignore=1 net.ipv4.conf.all.arp_announce=2; ip address add 192.0.2.100/32 dev lo");
     eventually("the cure", || connects() && director.ctl("status").ends_with("No problems.\n"));
 }
 
