@@ -156,6 +156,7 @@ fn digest(server: &str, options: &Options) -> Result<String, Error> {
         warmup: None,
         period: timeout,
         log_all: false,
+        rise: None,
     };
     let url = Url { path: options.path.clone().unwrap_or("/".into()), ..Url::default() };
     let page = fetch(&options.http, &url, &check, &tls)?;

@@ -115,6 +115,7 @@ pub struct ServerSurvey {
     pub last_failure: Option<String>,
     pub latency: Option<Duration>,
     pub attempts: Attempts,
+    pub passes_needed: Option<u32>,
 }
 
 #[derive(Clone, Copy, Default)]

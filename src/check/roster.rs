@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::outcome::Outcome;
-use super::verdict::{Next, Verdict};
+use super::verdict::{Next, Patience, Verdict};
 use super::{Attempts, News, QuorumChange, ServerChange, ServerSurvey, Survey, pool};
 use crate::model::config::{Check, RealServer, VirtualServer};
 use crate::model::memory::ServiceMemory;
@@ -202,7 +202,8 @@ impl Roster {
         let slot = self.slots.get_mut(id)?.as_mut()?;
         let real = &self.spec.servers[slot.server];
         let Verdict { up, adjustment, known, .. } = slot.verdict;
-        let next = slot.verdict.record(outcome, latency, real.checks[slot.check].retry, real.destination.weight);
+        let next =
+            slot.verdict.record(outcome, latency, Patience::from(&real.checks[slot.check]), real.destination.weight);
         let attempts = &mut self.servers[slot.server].attempts;
         match outcome {
             Ok(_) => attempts.passed += 1,
@@ -298,6 +299,7 @@ impl Roster {
                 last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
                 latency: self.verdicts(index).filter_map(|verdict| verdict.latency).max(),
                 attempts: self.servers[index].attempts,
+                passes_needed: self.verdicts(index).filter_map(|verdict| verdict.passes_needed).max(),
             });
         }
         Survey { spec: self.spec.clone(), quorum: self.pool_has_quorum, servers }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::outcome::{Failure, Outcome, WeightChange};
+use crate::model::config::Check;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Verdict {
@@ -18,7 +19,22 @@ pub struct Verdict {
     pub absolute: bool,
     /// The check has passed since the daemon started. Until then, a failure is not retried.
     pub has_passed: bool,
+    /// While a server that is down passes, how many more passes it needs.
+    pub passes_needed: Option<u32>,
     failures_in_a_row: u32,
+}
+
+/// How many results in a row change a verdict, beyond the first.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub failures: u32,
+    pub passes: u32,
+}
+
+impl From<&Check> for Patience {
+    fn from(check: &Check) -> Patience {
+        Patience { failures: check.retry, passes: check.rise.map_or(0, |rise| rise.saturating_sub(1)) }
+    }
 }
 
 /// What the caller does next.
@@ -36,8 +52,13 @@ impl Verdict {
     }
 
     /// `weight` is the server's configured one.
-    pub fn record(&mut self, outcome: &Outcome, latency: Duration, retry: u32, weight: u32) -> Next {
+    pub fn record(&mut self, outcome: &Outcome, latency: Duration, patience: Patience, weight: u32) -> Next {
+        let still_needed = self.passes_needed.take().map_or(patience.passes, |needed| needed - 1);
         match outcome {
+            Ok(_) if !self.up && still_needed > 0 => {
+                self.passes_needed = Some(still_needed);
+                self.latency = Some(latency);
+            }
             Ok(pass) => {
                 self.up = true;
                 self.known = true;
@@ -59,7 +80,7 @@ impl Verdict {
                 self.last_failure = Some(failure.to_string());
                 self.latency = Some(latency);
                 self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
-                if self.up && self.has_passed && self.failures_in_a_row <= retry {
+                if self.up && self.has_passed && self.failures_in_a_row <= patience.failures {
                     return Next::Retry;
                 }
                 self.up = false;
@@ -76,7 +97,7 @@ mod tests {
     use super::*;
 
     fn record(verdict: &mut Verdict, outcome: Outcome) -> (Next, bool) {
-        (verdict.record(&outcome, Duration::ZERO, 2, 5), verdict.up)
+        (verdict.record(&outcome, Duration::ZERO, Patience { failures: 2, passes: 0 }, 5), verdict.up)
     }
 
     #[test]
@@ -89,6 +110,17 @@ mod tests {
         assert_eq!(record(&mut verdict, Err(Failure::Refused)), (Next::Period, false));
         assert_eq!(record(&mut verdict, Ok(Pass::new(""))), (Next::Period, true));
         assert_eq!(record(&mut verdict, Err(Failure::Reset)), (Next::Retry, true));
+    }
+
+    #[test]
+    fn a_failure_starts_the_rise_afresh() {
+        let mut verdict = Verdict::presumed(false);
+        let ups = [true, true, false, true, true, true].map(|passes| {
+            let outcome = if passes { Ok(Pass::new("")) } else { Err(Failure::Refused) };
+            verdict.record(&outcome, Duration::ZERO, Patience { failures: 0, passes: 2 }, 1);
+            verdict.up
+        });
+        assert_eq!(ups, [false, false, false, false, false, true]);
     }
 
     #[test]

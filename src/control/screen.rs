@@ -207,10 +207,13 @@ fn service_rows(service: &ServiceStatus) -> Vec<Row> {
 }
 
 fn server_row(server: &ServerStatus) -> Row {
-    let health = match server.admin {
+    let mut health: String = match server.admin {
         Admin::Enabled => server.health.name().into(),
         admin => format!("{}, {}", server.health.name(), admin.name()),
     };
+    if let Some(needed) = server.passes_needed {
+        health += &format!(", rising ({needed} to go)");
+    }
     let mut weight = if server.in_pool { server.weight.to_string() } else { "out".into() };
     if let Some(set) = server.operator_weight {
         weight += &format!(" (set to {set}, not {})", server.configured_weight);

@@ -187,6 +187,9 @@ pub struct ServerStatus {
     /// From `keepalivedctl weight`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub operator_weight: Option<u32>,
+    /// While it is down and passes, until its `rise`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passes_needed: Option<u32>,
     pub port: u16,
     /// `None` if the kernel does not report them.
     #[serde(skip_serializing_if = "Option::is_none")]

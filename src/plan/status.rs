@@ -208,6 +208,7 @@ fn surveyed_server(real: &RealServer, survey: &ServerSurvey) -> ServerStatus {
         weight: survey.weight.unwrap_or(0),
         latency_ms: survey.latency.map(milliseconds),
         last_failure: survey.last_failure.clone(),
+        passes_needed: survey.passes_needed,
         checks_passed: survey.attempts.passed,
         checks_failed: survey.attempts.failed,
         ..configured_server(real)

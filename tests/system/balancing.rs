@@ -338,21 +338,6 @@ fn a_drain_waits_for_persistent_clients(farm: Farm) {
     assert_has(&said, "WARNING: 192.0.2.100:80/tcp is persistent");
 }
 
-macro_rules! on_both_back_ends {
-    ($($name:ident,)*) => {
-        on_both_back_ends!(nftables: $($name)*);
-        on_both_back_ends!(ipvs: $($name)*);
-    };
-    ($dataplane:ident: $($name:ident)*) => {
-        mod $dataplane {$(
-            #[test]
-            fn $name() {
-                super::$name(super::Farm::new(stringify!($dataplane)));
-            }
-        )*}
-    };
-}
-
 on_both_back_ends! {
     servers_leave_and_return_and_the_sorry_server_fills_in,
     ipv6_is_balanced,

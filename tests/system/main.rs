@@ -4,6 +4,22 @@
 #[path = "../lab/mod.rs"]
 mod lab;
 
+/// Makes two tests of each function that takes a `Farm`.
+macro_rules! on_both_back_ends {
+    ($($name:ident,)*) => {
+        on_both_back_ends!(nftables: $($name)*);
+        on_both_back_ends!(ipvs: $($name)*);
+    };
+    ($dataplane:ident: $($name:ident)*) => {
+        mod $dataplane {$(
+            #[test]
+            fn $name() {
+                super::$name(crate::balancing::Farm::new(stringify!($dataplane)));
+            }
+        )*}
+    };
+}
+
 mod alerts;
 mod balancing;
 mod bfd;
@@ -25,6 +41,7 @@ mod oddities;
 mod ownership;
 mod packages;
 mod platforms;
+mod pools;
 mod problems;
 mod recovery;
 mod reloading;

@@ -32,6 +32,9 @@ pub struct Check {
     pub period: Duration,
     #[serde(rename = "log_all_failures", default, skip_serializing_if = "is_default")]
     pub log_all: bool,
+    /// How many passes in a row bring a server back, if more than one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rise: Option<u32>,
 }
 
 impl Check {

@@ -51,8 +51,10 @@ fn quirks(text: &str) -> String {
     let starting = |keyword: &'static str| lines.iter().filter(move |words| words.first() == Some(&keyword));
     let place = |keyword: &str| lines.iter().position(|words| words.first() == Some(&keyword));
     let services: BTreeSet<_> = starting("virtual_server").collect();
-    let mut found: Vec<&str> =
-        ["lvs_id", "nb_get_retry", "bfd_instance", "vrrp_no_swap"].into_iter().filter(|word| place(word).is_some()).collect();
+    let mut found: Vec<&str> = ["lvs_id", "nb_get_retry", "bfd_instance", "vrrp_no_swap"]
+        .into_iter()
+        .filter(|word| place(word).is_some())
+        .collect();
     for (name, is_there) in [
         ("no script user", place("enable_script_security").is_some() && place("script_user").is_none()),
         ("a late script", place("vrrp_script") > place("track_script")),
