@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::pool::Quorum;
 use super::tls;
 use crate::model::Set;
 use crate::model::config::VirtualServer;
@@ -96,13 +97,14 @@ pub struct ServerChange {
 }
 
 pub struct QuorumChange {
-    pub reached: bool,
-    pub first: bool,
+    pub quorum: Quorum,
+    /// `None` for the first.
+    pub before: Option<Quorum>,
 }
 
 pub struct Survey {
     pub spec: Arc<VirtualServer>,
-    pub quorum: bool,
+    pub quorum: Quorum,
     /// One for each of `spec.servers`.
     pub servers: Vec<ServerSurvey>,
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::outcome::Outcome;
+use super::pool::Quorum;
 use super::verdict::{Next, Patience, Verdict};
 use super::{Attempts, News, QuorumChange, ServerChange, ServerSurvey, Survey, pool};
 use crate::model::config::{Check, RealServer, VirtualServer};
@@ -60,22 +61,27 @@ pub struct Roster {
     slots: Vec<Option<Slot>>,
     servers: Vec<Server>,
     /// By the verdicts alone, and as the pool has it. They differ only while a kept table is being checked.
-    quorum: bool,
-    pool_has_quorum: bool,
-    told_quorum: Option<bool>,
+    quorum: Quorum,
+    pool_quorum: Quorum,
+    told_quorum: Option<Quorum>,
 }
 
 impl Roster {
     /// Takes up where the last worker left off.
     pub fn new(spec: Arc<VirtualServer>, memory: &ServiceMemory, in_table: &Set<SocketAddr>) -> (Roster, Turnover) {
-        let quorum = memory.quorum.unwrap_or(false);
+        let told_quorum = memory.quorum.map(|reached| match reached {
+            true if memory.by_backups => Quorum::ByBackups,
+            true => Quorum::Reached,
+            false => Quorum::Lacking,
+        });
+        let quorum = told_quorum.unwrap_or(Quorum::Lacking);
         let mut roster = Roster {
             spec: spec.clone(),
             slots: Vec::new(),
             servers: Vec::new(),
             quorum,
-            pool_has_quorum: quorum || !in_table.is_empty(),
-            told_quorum: memory.quorum,
+            pool_quorum: if in_table.is_empty() { quorum } else { Quorum::Reached },
+            told_quorum,
         };
         let turnover = roster.assign(spec.clone());
         // A server that an earlier worker had in the pool keeps its retries.
@@ -245,14 +251,14 @@ impl Roster {
             }
         }
         let mut healths: Vec<Health> = (0..self.servers.len()).map(|index| self.health(index)).collect();
-        self.quorum = pool::has_quorum(&self.spec, &healths, self.quorum);
+        self.quorum = Quorum::of(&self.spec, &healths, self.quorum);
         if self.servers.iter().any(|server| server.in_table) {
             healths = (0..self.servers.len()).map(|index| self.health_in_pool(index)).collect();
-            self.pool_has_quorum = pool::has_quorum(&self.spec, &healths, self.pool_has_quorum);
+            self.pool_quorum = Quorum::of(&self.spec, &healths, self.pool_quorum);
         } else {
-            self.pool_has_quorum = self.quorum;
+            self.pool_quorum = self.quorum;
         }
-        pool::members(&self.spec, &healths, self.pool_has_quorum)
+        pool::members(&self.spec, &healths, self.pool_quorum)
     }
 
     /// Gives `tell` what the coordinator has not heard since `members`. Returns false as soon as it does.
@@ -270,7 +276,7 @@ impl Roster {
             }
             self.servers[index].told = now;
         }
-        let change = QuorumChange { reached: self.quorum, first: self.told_quorum.is_none() };
+        let change = QuorumChange { quorum: self.quorum, before: self.told_quorum };
         if self.told_quorum != Some(self.quorum) && !tell(News::Quorum(change)) {
             return false;
         }
@@ -287,7 +293,7 @@ impl Roster {
 
     pub fn survey(&self) -> Survey {
         let healths: Vec<Health> = (0..self.servers.len()).map(|index| self.health_in_pool(index)).collect();
-        let serving = pool::serving(&self.spec, &healths, self.pool_has_quorum);
+        let serving = pool::serving(&self.spec, &healths, self.pool_quorum);
         let mut servers = Vec::with_capacity(self.servers.len());
         for (index, real) in self.spec.servers.iter().enumerate() {
             let failures = self.verdicts(index).filter(|verdict| verdict.last_failure.is_some());
@@ -295,14 +301,14 @@ impl Roster {
             servers.push(ServerSurvey {
                 health: self.health(index),
                 known: self.is_known(index),
-                weight: pool::member(real, healths[index], serving).map(|member| member.destination.weight),
+                weight: pool::member(&self.spec, real, healths[index], serving).map(|member| member.destination.weight),
                 last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
                 latency: self.verdicts(index).filter_map(|verdict| verdict.latency).max(),
                 attempts: self.servers[index].attempts,
                 passes_needed: self.verdicts(index).filter_map(|verdict| verdict.passes_needed).max(),
             });
         }
-        Survey { spec: self.spec.clone(), quorum: self.pool_has_quorum, servers }
+        Survey { spec: self.spec.clone(), quorum: self.pool_quorum, servers }
     }
 }
 

@@ -186,6 +186,7 @@ fn destination(server: &Destination) -> Value {
 fn real_server(server: &RealServer) -> Value {
     let mut value = destination(&server.destination);
     value["inhibit_on_failure"] = json!(server.inhibit);
+    value["backup"] = json!(server.backup);
     value["checks"] = server.checks.iter().map(check).collect();
     value
 }

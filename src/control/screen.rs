@@ -183,6 +183,9 @@ fn service_rows(service: &ServiceStatus) -> Vec<Row> {
     if !service.quorum {
         heading += ", NO QUORUM";
     }
+    if service.by_backups {
+        heading += ", ON BACKUP SERVERS";
+    }
     if service.suspended {
         heading += ", checks suspended";
     }
@@ -211,6 +214,9 @@ fn server_row(server: &ServerStatus) -> Row {
         Admin::Enabled => server.health.name().into(),
         admin => format!("{}, {}", server.health.name(), admin.name()),
     };
+    if server.backup {
+        health += ", backup";
+    }
     if let Some(needed) = server.passes_needed {
         health += &format!(", rising ({needed} to go)");
     }

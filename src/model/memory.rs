@@ -68,6 +68,9 @@ pub struct InstanceMemory {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ServiceMemory {
     pub quorum: Option<bool>,
+    /// It has that only because backup servers stand in.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub by_backups: bool,
     /// Servers that are not simply as the configuration presumes.
     pub servers: Map<SocketAddr, ServerMemory>,
     pub orders: Map<SocketAddr, Admin>,

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::bfd::SessionStatus;
+use super::config::stored::is_default;
 use super::pool::Admin;
 use super::problem::Problem;
 use super::snmp::AgentStatus;
@@ -141,6 +142,9 @@ pub struct MismatchStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ServiceStatus {
+    /// It has its quorum only because backup servers stand in.
+    #[serde(skip_serializing_if = "is_default")]
+    pub by_backups: bool,
     /// Why the kernel does not hold the service as it should.
     pub error: Option<String>,
     pub name: String,
@@ -173,6 +177,8 @@ pub struct SorryStatus {
 pub struct ServerStatus {
     pub address: String,
     pub admin: Admin,
+    #[serde(skip_serializing_if = "is_default")]
+    pub backup: bool,
     pub checks_failed: u64,
     pub checks_passed: u64,
     pub configured_weight: u32,

@@ -8,6 +8,7 @@ use super::survey::Findings;
 use super::turn::Turn;
 use super::{World, routers, services};
 use crate::check::ServerSurvey;
+use crate::check::pool::Quorum;
 use crate::model::config::{Instance, RealServer};
 use crate::model::job::Job;
 use crate::model::status::{
@@ -82,7 +83,8 @@ impl World {
         };
         let survey = findings.services.get(name);
         let spec = survey.map_or(&entry.spec, |survey| &survey.spec);
-        let quorum = survey.map_or(entry.memory.quorum == Some(true), |survey| survey.quorum);
+        let quorum = survey.map_or(entry.memory.quorum == Some(true), |survey| survey.quorum.is_enough());
+        let by_backups = survey.map_or(entry.memory.by_backups, |survey| survey.quorum == Quorum::ByBackups);
         let mut real_servers = Vec::with_capacity(spec.servers.len());
         for (index, real) in spec.servers.iter().enumerate() {
             let status = match survey {
@@ -103,6 +105,7 @@ impl World {
             scheduler: spec.policy.scheduler.clone(),
             persistence_timeout: Some(spec.policy.persistence).filter(|seconds| *seconds > 0),
             quorum,
+            by_backups,
             suspended: entry.checker.as_ref().is_some_and(|checker| checker.suspended),
             error: refused.or_else(|| self.loading.balancer_error.clone()).or(not_running),
             sorry_server: spec.sorry.map(|sorry| SorryStatus {
@@ -190,6 +193,7 @@ fn configured_server(real: &RealServer) -> ServerStatus {
         name: address.to_string(),
         address: address.ip().to_string(),
         port: address.port(),
+        backup: real.backup,
         configured_weight: real.destination.weight,
         ..ServerStatus::default()
     }

@@ -19,6 +19,30 @@ fn a_server_returns_only_after_its_rise(farm: Farm) {
     assert_eq!(farm.client.shares(VIP, 6), "one=4 two=2");
 }
 
+fn a_backup_serves_while_the_others_lack_their_quorum(farm: Farm) {
+    let ([one, two, _sorry], director) = (farm.web(), &farm.director);
+    notebook(director);
+    let options = "sorry_server 198.51.100.19 8080\nquorum_down \"/run/note down\"";
+    let daemon = director.start(&farm.config(options).replace("weight 1", "backup"));
+    assert_eq!(farm.client.shares(VIP, 6), "one=6");
+    drop(one);
+    farm.shares_become("two=6");
+    assert_has(&director.ctl("status"), "ON BACKUP SERVERS");
+    daemon.crash();
+    let mut line = farm.client.open_line(VIP);
+    assert_eq!(line.ask(), "two");
+    let one = farm.hosts[0].web(8080);
+    farm.shares_become("one=6");
+    assert_eq!(line.ask(), "two");
+    assert_eq!(director.read("/run/notes"), "");
+    drop(two);
+    eventually("it is checked meanwhile", || director.ctl("status").contains("DOWN, backup"));
+    drop(one);
+    farm.shares_become("sorry=6");
+    director.file_becomes("/run/notes", "down\n");
+}
+
 on_both_back_ends! {
+    a_backup_serves_while_the_others_lack_their_quorum,
     a_server_returns_only_after_its_rise,
 }

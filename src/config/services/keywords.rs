@@ -106,6 +106,7 @@ pub static REAL: Table<RealServer> = Table {
     once: "notify_up notify_down",
     ..Table::of(&[
         ("snmp_name", |r, a| a.text().map(|v| r.snmp_name = Some(v.into()))),
+        ("backup", |r, a| a.flag().map(|v| r.backup = v)),
         ("uthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.upper_threshold = v)),
         ("lthreshold", |r, a| a.number(0..=u32::MAX).map(|v| r.destination.lower_threshold = v)),
         ("notify_up", |r, a| command::with_user(a).map(|v| r.notify_up = Some(Box::new(v)))),
@@ -189,6 +190,7 @@ fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
         notify_down: None,
         checks: Vec::new(),
         snmp_name: None,
+        backup: false,
     };
     let mut shared = Shared::default();
     let mut inherited = Inherited::default();

@@ -97,7 +97,8 @@ impl ServiceDraft {
     /// Call it once the servers are settled.
     pub fn settle_quorum(&mut self, args: &mut Args<'_, '_>) {
         let server = &mut self.server;
-        let total = server.servers.iter().map(|real| real.destination.weight).fold(0, u32::saturating_add).max(1);
+        let primaries = server.servers.iter().filter(|real| !real.backup);
+        let total = primaries.map(|real| real.destination.weight).fold(0, u32::saturating_add).max(1);
         if server.quorum > total {
             server.quorum = total;
             args.report(warning(

@@ -70,6 +70,9 @@ pub struct RealServer {
     pub checks: Vec<Check>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snmp_name: Option<Box<str>>,
+    /// It serves only while the others lack their quorum.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub backup: bool,
 }
 
 impl RealServer {

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::check::pool;
+use crate::check::pool::{self, Quorum};
 use crate::model::config::{Config, HmacMode, Instance, Version, VirtualServer};
 use crate::model::memory::Identity;
 use crate::model::pool::Health;
@@ -110,7 +110,7 @@ fn of_service(entry: &services::Entry, new: &VirtualServer) -> Vec<String> {
         healths.push(known.remove(&server.destination.address).unwrap_or(presumed));
     }
     let mut effects = Vec::new();
-    if entry.memory.quorum == Some(true) && !pool::has_quorum(new, &healths, true) {
+    if entry.memory.quorum == Some(true) && !Quorum::of(new, &healths, Quorum::Reached).is_enough() {
         let is_empty = new.servers.iter().zip(&healths).all(|(server, health)| pool::weight(server, *health) == 0);
         effects.push(match new.sorry {
             Some(_) => "it loses its quorum, so the sorry server answers".into(),

@@ -3,6 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use log::Level;
+
+use crate::check::pool::Quorum;
 use crate::check::{CheckerId, Command, QuorumChange, ServerChange, Settings};
 use crate::model::Set;
 use crate::model::config::{Method, RealServer, VirtualServer};
@@ -147,17 +150,31 @@ impl Entry {
 
     pub fn take_quorum_change(
         &mut self,
-        QuorumChange { reached, first }: QuorumChange,
+        QuorumChange { quorum, before }: QuorumChange,
         notices: &mut NoticeWriter<'_>,
     ) {
+        let (reached, first) = (quorum.is_enough(), before.is_none());
         self.memory.quorum = Some(reached);
+        self.memory.by_backups = quorum == Quorum::ByBackups;
         notices.turn.memory_changed = true;
+        if self.memory.by_backups {
+            notices.turn.event_at(
+                Level::Warn,
+                &self.spec.name,
+                "too few servers are serving, so the backup servers are in",
+            );
+        } else if before == Some(Quorum::ByBackups) {
+            notices.turn.event(&self.spec.name, "the backup servers are out");
+        }
+        if before.map(Quorum::is_enough) == Some(reached) {
+            return;
+        }
         let news = match (reached, self.spec.sorry.is_some()) {
             (true, _) => "it has its quorum of servers",
             (false, true) => "it lacks its quorum of servers, so the sorry server is in",
             (false, false) => "it lacks its quorum of servers",
         };
-        if !(first && reached) {
+        if !(first && reached) && !self.memory.by_backups {
             notices.turn.event_at(Direction::of(reached).level(), &self.spec.name, news);
         }
         if reached || !first || self.spec.sorry.is_some() {

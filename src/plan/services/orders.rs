@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use super::{Entry, Services};
+use crate::check::pool::Quorum;
 use crate::check::{self, CheckerId, pool};
 use crate::config::parse_ip;
 use crate::lvs::Chosen;
@@ -136,7 +137,7 @@ fn harm(entry: &Entry, before: &[Health], after: &[Health], uses_ipvs: bool) -> 
     if was > 0 && left == 0 {
         return spec.sorry.is_none().then_some(Harm::LastServer);
     }
-    if entry.memory.quorum == Some(true) && !pool::has_quorum(spec, after, true) {
+    if entry.memory.quorum == Some(true) && !Quorum::of(spec, after, Quorum::Reached).is_enough() {
         return Some(Harm::Quorum);
     }
     (left < was && uses_ipvs && spec.policy.scheduler == "dh").then_some(Harm::NoFallback)

@@ -79,6 +79,13 @@ pub struct Policy {
     pub engine: Option<String>,
 }
 
+impl Policy {
+    /// Whether its scheduler chooses by a hash of addresses.
+    pub fn hashes(&self) -> bool {
+        matches!(&*self.scheduler, "sh" | "mh" | "dh")
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Forwarding {
     #[default]
