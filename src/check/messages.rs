@@ -118,6 +118,7 @@ pub struct ServerSurvey {
     pub latency: Option<Duration>,
     pub attempts: Attempts,
     pub passes_needed: Option<u32>,
+    pub slow_start_percent: Option<u32>,
 }
 
 #[derive(Clone, Copy, Default)]

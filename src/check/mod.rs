@@ -13,6 +13,7 @@ mod ping;
 pub mod pool;
 pub mod response;
 pub mod roster;
+mod slow_start;
 mod smtp;
 mod tcp;
 #[cfg(test)]

@@ -85,7 +85,7 @@ pub fn member(spec: &VirtualServer, server: &RealServer, health: Health, serving
     let serves = matches!(serving, Serving::Primaries | Serving::All) && !stands_by;
     let destination = Destination { weight: if serves { weight(server, health) } else { 0 }, ..server.destination };
     let draining = health.is_draining() || serving == Serving::SorryByOrder;
-    kept.then_some(Member { destination, alive: health.up, draining })
+    kept.then_some(Member { destination, alive: health.up, draining, growing: false })
 }
 
 pub fn members(spec: &VirtualServer, healths: &[Health], quorum: Quorum) -> Vec<Member> {
@@ -102,7 +102,12 @@ pub fn members(spec: &VirtualServer, healths: &[Health], quorum: Quorum) -> Vec<
         members.retain(|member| quorum || member.destination.address != sorry.address);
         if members.iter().all(|member| member.destination.address != sorry.address) {
             let weight = if quorum { 0 } else { 1 };
-            members.push(Member { destination: Destination { weight, ..sorry }, alive: !quorum, draining: false });
+            members.push(Member {
+                destination: Destination { weight, ..sorry },
+                alive: !quorum,
+                draining: false,
+                growing: false,
+            });
         }
     }
     members

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use super::outcome::Outcome;
 use super::pool::Quorum;
+use super::slow_start::{self, Ramp};
 use super::verdict::{Next, Patience, Verdict};
 use super::{Attempts, News, QuorumChange, ServerChange, ServerSurvey, Survey, pool};
 use crate::model::config::{Check, RealServer, VirtualServer};
 use crate::model::memory::ServiceMemory;
 use crate::model::pool::{Admin, Health, Member, Order};
 use crate::model::{Map, Set};
+use crate::sys::clock::Moment;
 
 /// Names one check of one server. It survives a reload that leaves the check as it is.
 pub type SlotId = usize;
@@ -41,6 +43,7 @@ struct Server {
     attempts: Attempts,
     /// See `Start::in_table`.
     in_table: bool,
+    ramp: Ramp,
 }
 
 /// The slots that a new spec has ended and begun. An id may be in both.
@@ -124,7 +127,8 @@ impl Roster {
             let before = places.get(&real.destination.address).copied();
             let mut server = match before {
                 Some(place) => Server { slots: Vec::new(), ..old_servers[place] },
-                None => Server::new(real),
+                None if old_servers.is_empty() => Server::new(real),
+                None => Server { ramp: Ramp::Out, ..Server::new(real) },
             };
             for (position, check) in real.checks.iter().enumerate() {
                 let Some(place) = before else {
@@ -244,7 +248,7 @@ impl Roster {
     }
 
     /// Works out the quorum, and returns what the pool should be.
-    pub fn members(&mut self) -> Vec<Member> {
+    pub fn members(&mut self, now: Moment) -> Vec<Member> {
         for index in 0..self.servers.len() {
             if self.servers[index].in_table && self.is_known(index) {
                 self.servers[index].in_table = false;
@@ -258,7 +262,33 @@ impl Roster {
         } else {
             self.pool_quorum = self.quorum;
         }
-        pool::members(&self.spec, &healths, self.pool_quorum)
+        let mut members = pool::members(&self.spec, &healths, self.pool_quorum);
+        let steps = self.follow_ramps(&healths, now);
+        if !steps.is_empty() && self.pool_quorum.is_enough() {
+            let step_of = |member: &Member| steps.get(&member.destination.address).copied();
+            slow_start::scale(&mut members, &self.spec.policy, &step_of);
+        }
+        members
+    }
+
+    /// Returns the step of each server that is in its slow start.
+    fn follow_ramps(&mut self, healths: &[Health], now: Moment) -> Map<SocketAddr, u32> {
+        let mut steps = Map::default();
+        for (index, real) in self.spec.servers.iter().enumerate() {
+            if healths[index].up || self.is_known(index) {
+                let ramp = &mut self.servers[index].ramp;
+                ramp.follow(pool::weight(real, healths[index]) > 0, real.slow_start, now);
+                steps.extend(ramp.step().map(|step| (real.destination.address, step)));
+            }
+        }
+        steps
+    }
+
+    /// When `members` gives another answer with no further result.
+    pub fn next_step(&self) -> Moment {
+        let deadlines =
+            self.servers.iter().zip(&self.spec.servers).map(|(server, real)| server.ramp.deadline(real.slow_start));
+        deadlines.min().unwrap_or(Moment::NEVER)
     }
 
     /// Gives `tell` what the coordinator has not heard since `members`. Returns false as soon as it does.
@@ -305,6 +335,7 @@ impl Roster {
                 last_failure: culprit.and_then(|verdict| verdict.last_failure.clone()),
                 latency: self.verdicts(index).filter_map(|verdict| verdict.latency).max(),
                 attempts: self.servers[index].attempts,
+                slow_start_percent: self.servers[index].ramp.step().map(|step| step * 100 / slow_start::STEPS),
                 passes_needed: self.verdicts(index).filter_map(|verdict| verdict.passes_needed).max(),
             });
         }
@@ -322,6 +353,7 @@ impl Server {
             told,
             attempts: Attempts::default(),
             in_table: false,
+            ramp: Ramp::Unknown,
         }
     }
 }

@@ -103,6 +103,8 @@ struct Checker {
     unanswered: u32,
     /// What the writer last got.
     sent: Option<Vec<Member>>,
+    /// When a slow start next changes that.
+    next_step: Moment,
     local_failures: Throttle,
     /// Whether each BFD session is up.
     sessions: Map<String, bool>,
@@ -139,6 +141,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, start: Start, senders: Senders<'_>) -> io
                 unsent: false,
                 unanswered: 0,
                 sent: None,
+                next_step: Moment::NEVER,
                 local_failures: Throttle::default(),
                 sessions: Map::default(),
             };
@@ -158,7 +161,8 @@ impl Checker {
             self.publish();
             let retry = if self.unsent { Moment::now() + RETRY } else { Moment::NEVER };
             let next_timer = self.timers.first().map_or(Moment::NEVER, |&(due, _)| due);
-            let now = self.reactor.wait(&mut events, next_timer.min(retry));
+            let now = self.reactor.wait(&mut events, next_timer.min(retry).min(self.next_step));
+            self.unsent |= now >= self.next_step;
             self.scheduler.note_delay(now - next_timer);
             for event in &events {
                 self.advance(event.token().into(), event.into(), now);
@@ -433,7 +437,8 @@ impl Checker {
         if !self.unsent {
             return;
         }
-        let members = self.roster.members();
+        let members = self.roster.members(Moment::now());
+        self.next_step = self.roster.next_step();
         let pool = || Pool { spec: self.roster.spec.clone(), members: members.clone() };
         let is_sent = self.sent.as_ref() == Some(&members) || self.pools.offer(pool);
         if is_sent {

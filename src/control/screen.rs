@@ -221,6 +221,9 @@ fn server_row(server: &ServerStatus) -> Row {
         health += &format!(", rising ({needed} to go)");
     }
     let mut weight = if server.in_pool { server.weight.to_string() } else { "out".into() };
+    if let Some(percent) = server.slow_start_percent {
+        weight += &format!(" (slow start, {percent}%)");
+    }
     if let Some(set) = server.operator_weight {
         weight += &format!(" (set to {set}, not {})", server.configured_weight);
     }

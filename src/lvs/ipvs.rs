@@ -88,6 +88,9 @@ fn policy_for(pool: &Pool) -> Policy {
     if matches!(&*policy.scheduler, "sh" | "mh") && pool.members.iter().any(|member| member.draining) {
         policy.flags |= FALLBACK;
     }
+    if pool.members.iter().any(|member| member.growing) {
+        policy.scheduler = policy.weighted_scheduler().to_owned();
+    }
     policy
 }
 
@@ -210,7 +213,9 @@ mod tests {
         let destination = Destination { forwarding: crate::sys::ipvs::Forwarding::Direct, ..server(1, 1) };
         let key = ServiceKey::Mark(crate::sys::ip::Family::V4, 7);
         let port = |present: &[Destination]| {
-            entry_for(&Member { destination, alive: true, draining: false }, key, present).address.port()
+            entry_for(&Member { destination, alive: true, draining: false, growing: false }, key, present)
+                .address
+                .port()
         };
         assert_eq!([port(&[]), port(&[destination])], [0, 80]);
     }

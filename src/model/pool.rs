@@ -76,6 +76,8 @@ pub struct Member {
     pub alive: bool,
     /// Its weight is 0 by an order, so its clients must be served by the others.
     pub draining: bool,
+    /// It is in its slow start, so weights must count whatever the scheduler.
+    pub growing: bool,
 }
 
 pub struct Pool {

@@ -197,6 +197,9 @@ pub struct ServerStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub passes_needed: Option<u32>,
     pub port: u16,
+    /// How much of its share it has, during its slow start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slow_start_percent: Option<u32>,
     /// `None` if the kernel does not report them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub totals: Option<Totals>,

@@ -213,6 +213,7 @@ fn surveyed_server(real: &RealServer, survey: &ServerSurvey) -> ServerStatus {
         latency_ms: survey.latency.map(milliseconds),
         last_failure: survey.last_failure.clone(),
         passes_needed: survey.passes_needed,
+        slow_start_percent: survey.slow_start_percent,
         checks_passed: survey.attempts.passed,
         checks_failed: survey.attempts.failed,
         ..configured_server(real)

@@ -42,7 +42,31 @@ fn a_backup_serves_while_the_others_lack_their_quorum(farm: Farm) {
     director.file_becomes("/run/notes", "down\n");
 }
 
+fn a_returning_server_starts_slowly_even_under_rr(farm: Farm) {
+    let [one, _two, _] = farm.web();
+    let config =
+        |seconds: u32| farm.config(&format!("lb_algo rr\nslow_start {seconds}")).replace("weight 2", "weight 1");
+    let daemon = farm.director.start(&config(9000));
+    assert_eq!(farm.client.shares(VIP, 6), "one=3 two=3");
+    drop(one);
+    farm.shares_become("two=6");
+    let _back = farm.hosts[0].web(8080);
+    eventually("a tenth", || farm.client.shares(VIP, 11) == "one=1 two=10");
+    assert_has(&farm.director.ctl("status"), "1 (slow start, 10%)");
+    daemon.reload(&config(6));
+    farm.director.ctl("disable 198.51.100.11");
+    farm.director.ctl("enable 198.51.100.11");
+    let mut percents = Vec::new();
+    eventually("it is over", || {
+        farm.director.server(0)["slow_start_percent"].as_u64().map(|now| percents.push(now)).is_none()
+    });
+    percents.dedup();
+    assert!(percents.len() > 2 && percents.is_sorted(), "{percents:?}");
+    eventually("equal shares", || farm.client.shares(VIP, 4) == "one=2 two=2");
+}
+
 on_both_back_ends! {
+    a_returning_server_starts_slowly_even_under_rr,
     a_backup_serves_while_the_others_lack_their_quorum,
     a_server_returns_only_after_its_rise,
 }

@@ -1,6 +1,7 @@
 //! The keywords of `virtual_server` and `real_server`.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::group::{FAMILIES, optional_port};
 use crate::config::args::{Args, Parsed, look_up};
@@ -44,6 +45,7 @@ pub struct Shared {
     pub weight: Option<u32>,
     pub inhibit: Option<bool>,
     pub mail: Option<bool>,
+    pub slow_start: Option<Duration>,
 }
 
 pub struct RealDraft {
@@ -60,6 +62,7 @@ pub static SHARED: Table<Shared> = Table {
         ("lvs_method", |s, a| forwarding(a).map(|v| s.forwarding = Some(v))),
         ("weight", |s, a| a.number(0..=i32::MAX as u32).map(|v| s.weight = Some(v))),
         ("inhibit_on_failure", |s, a| a.flag().map(|v| s.inhibit = Some(v))),
+        ("slow_start", |s, a| a.seconds().map(|v| s.slow_start = Some(v))),
         ("smtp_alert", |s, a| a.flag().map(|v| s.mail = Some(v))),
     ])
 };
@@ -191,6 +194,7 @@ fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
         checks: Vec::new(),
         snmp_name: None,
         backup: false,
+        slow_start: None,
     };
     let mut shared = Shared::default();
     let mut inherited = Inherited::default();

@@ -93,6 +93,7 @@ impl Services {
         draft.settle_policy(args);
         draft.settle_servers(&shared, &inherited, args);
         draft.settle_quorum(args);
+        draft.settle_slow_start(args);
         let mut server = draft.server;
         self.claim_keys(&mut server, args);
         let marking = &args.context.config.global.balancer.marking;

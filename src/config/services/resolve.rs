@@ -145,6 +145,23 @@ impl ServiceDraft {
         }
     }
 
+    /// Call it once the servers are settled.
+    pub fn settle_slow_start(&mut self, args: &mut Args<'_, '_>) {
+        let scheduler = &*self.server.policy.scheduler;
+        if !matches!(scheduler, "sh" | "dh" | "fo" | "ovf")
+            || self.server.servers.iter().all(|real| real.slow_start.is_none())
+        {
+            return;
+        }
+        args.report(warning(
+            format!("slow_start is ignored, because a small weight does not give a small share under {scheduler}"),
+            "choose another scheduler",
+        ));
+        for real in &mut self.server.servers {
+            real.slow_start = None;
+        }
+    }
+
     /// Checks the family, and fills in a missing port from the service's.
     fn fit(&self, mut server: Destination) -> Parsed<Destination> {
         let tunnelled = matches!(server.forwarding, Forwarding::Tunnel { .. });
@@ -182,6 +199,7 @@ impl RealDraft {
             destination,
             inhibit: self.shared.inhibit.or(service.inhibit).unwrap_or(false),
             mail: self.shared.mail.or(config.global.mail_checks).unwrap_or(true),
+            slow_start: self.shared.slow_start.or(service.slow_start).filter(|span| !span.is_zero()),
             checks,
             ..self.server
         }

@@ -48,7 +48,7 @@ fn greatest_common_divisor(a: u32, b: u32) -> u32 {
 
 /// The servers' weights in their lowest terms. Their sum fits a `u32`.
 fn shares(spec: &VirtualServer, serving: &[&Member]) -> Vec<u32> {
-    if spec.policy.scheduler == "rr" {
+    if spec.policy.scheduler == "rr" && serving.iter().all(|member| !member.growing) {
         return vec![1; serving.len()];
     }
     let capped = |member: &&Member| member.destination.weight.min(u32::MAX / serving.len() as u32);

@@ -1,6 +1,7 @@
 //! Virtual servers and their real servers.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +74,9 @@ pub struct RealServer {
     /// It serves only while the others lack their quorum.
     #[serde(default, skip_serializing_if = "is_default")]
     pub backup: bool,
+    /// How long its share takes to grow when it returns.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slow_start: Option<Duration>,
 }
 
 impl RealServer {

@@ -14,6 +14,7 @@ use crate::model::config::VirtualServer;
 use crate::model::pool::Pool;
 use crate::model::record::Balancing;
 use crate::plan::Event;
+use crate::sys::clock::Moment;
 
 #[derive(Default)]
 pub struct Checkers(Map<CheckerId, Roster>);
@@ -31,7 +32,7 @@ impl Sent {
     }
 
     fn publish(&mut self, checker: CheckerId, roster: &mut Roster) {
-        self.pools.push(Pool { spec: roster.spec.clone(), members: roster.members() });
+        self.pools.push(Pool { spec: roster.spec.clone(), members: roster.members(Moment(0)) });
         roster.tell(&mut |news| {
             self.tell(checker, news);
             true

@@ -80,6 +80,15 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Its scheduler, or the one that is like it and heeds weights.
+    pub fn weighted_scheduler(&self) -> &str {
+        match &*self.scheduler {
+            "rr" => "wrr",
+            "lc" => "wlc",
+            other => other,
+        }
+    }
+
     /// Whether its scheduler chooses by a hash of addresses.
     pub fn hashes(&self) -> bool {
         matches!(&*self.scheduler, "sh" | "mh" | "dh")
