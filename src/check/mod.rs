@@ -1,5 +1,6 @@
 //! Health checks: the probing. Each kind is one file, reached from [`start`].
 
+mod dialogue;
 pub mod dns;
 pub mod exchange;
 mod file;
@@ -45,6 +46,7 @@ use crate::sys::socket::{self, Transport};
 pub fn start<'a>(attempt: &Attempt<'a>) -> Result<Started<'a>, Failure> {
     let probe = match &attempt.check.method {
         Method::Tcp => tcp::start(attempt),
+        Method::Dialogue(steps) => dialogue::start(steps, attempt),
         Method::Http(options) => http::start(options, attempt),
         Method::Smtp(options) => smtp::start(options, attempt),
         Method::Dns(options) => dns::start(options, attempt),

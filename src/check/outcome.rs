@@ -55,6 +55,8 @@ pub enum Failure {
     RegexGivenUp { path: String, cause: RegexError },
     #[error("unexpected reply: {0}")]
     Reply(String),
+    #[error("{cause} with no {expected} in the reply \"{got}\"")]
+    Unmet { cause: String, expected: String, got: String },
     #[error("script {0}")]
     Script(Exit),
     #[error("the file holds {0}")]

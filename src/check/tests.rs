@@ -298,3 +298,29 @@ fn a_check_of_the_status_alone_forgives_how_the_body_ends() {
     assert_eq!(failure(probe(resetting, "HTTP_GET { url { path / } }")), "passed");
     assert_eq!(probe(resetting, "HTTP_GET { url { path / regex no regex_no_match } }"), Err(Failure::Reset));
 }
+
+#[test]
+fn a_dialogue_goes_step_by_step_and_shows_no_password() {
+    let port = tcp_server(|mut stream| {
+        _ = stream.write_all(b"hel");
+        thread::sleep(Duration::from_millis(20));
+        _ = stream.write_all(b"lo 42\xff\0");
+        let request = read_some(&mut stream);
+        _ = write!(stream, "unknown: {request}");
+    });
+    let run = |steps: &str| match probe(port, &format!("TCP_CHECK {{\n{steps}\n}}")) {
+        Ok(_) => "passed".to_owned(),
+        Err(failure) => failure.to_string(),
+    };
+    assert_eq!(
+        run(r#"expect hello expect_regex "^ \\d+" expect "\xff\0""#.replace(" expect", "\nexpect").as_str()),
+        "passed"
+    );
+    assert_eq!(run("expect \"\\0\"\nsend \"a\\tb\\r\\n\"\nexpect \"a\\tb\\r\\n\""), "passed");
+    assert_eq!(
+        run("expect \"\\0\"\nsend \"AUTH hunter2\"\nexpect hello"),
+        "the connection closed with no \"hello\" in the reply \"unknown: AUTH *******\""
+    );
+    let flood = tcp_server(|mut stream| while stream.write_all(&[b'x'; 4096]).is_ok() {});
+    assert!(probe(flood, "TCP_CHECK { expect y }").unwrap_err().to_string().starts_with("64 kB came"));
+}

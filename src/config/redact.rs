@@ -36,7 +36,7 @@ pub fn introduces_secret(word: &str) -> bool {
     let word = word.to_ascii_lowercase();
     let hinted = ["pass", "secret", "token", "header", "auth_key", "hex:"].iter().any(|hint| word.contains(hint));
     let resembles = |keyword| distance_within(&word, keyword, MOST_SLIPS).is_some();
-    hinted || word == "key" || resembles("auth_pass") || resembles("password")
+    hinted || word == "key" || word == "send" || resembles("auth_pass") || resembles("password")
 }
 
 /// The leading part of `word` that could be a keyword, as `auth_pass` is in `auth_pass=...`.

@@ -1,5 +1,7 @@
 //! Quotes and escapes. keepalived reads a command twice: as one value, and then as a program and its arguments.
 
+use super::decode::{escape, original_bytes};
+
 /// `&` and `>` are common inside plain arguments, so an operator must open a word or be one of the second list.
 const OPENING_OPERATORS: &[&str] = &["|", "&", ";", "<", ">", "2>", "1>"];
 const GLUED_OPERATORS: &[&str] = &["; ", "| ", "&&", "||", "|grep", ">/"];
@@ -13,6 +15,12 @@ pub struct Split {
 /// The first reading: quotes go, and each escape becomes its character.
 pub fn unquoted(written: &str) -> String {
     unquote(written, &mut |text, rest| text.extend(take_escape(rest)))
+}
+
+/// The same for what goes on the wire, where an escape gives one byte.
+pub fn unquoted_bytes(written: &str) -> Vec<u8> {
+    let as_byte = |c: char| u8::try_from(c).map_or(c, escape);
+    original_bytes(&unquote(written, &mut |text, rest| text.extend(take_escape(rest).map(as_byte))))
 }
 
 /// The same for a regex. Only the escapes that this reading needs are replaced, so `\d` and `\\d` are both a digit.

@@ -47,7 +47,8 @@ pub struct Diagnosis {
 
 /// A UDP service may rightly never answer. A mark may carry either kind, so its checks must tell.
 fn expects_replies(spec: &VirtualServer) -> bool {
-    let is_over_tcp = |method: &Method| matches!(method, Method::Tcp | Method::Http(_) | Method::Smtp(_));
+    let is_over_tcp =
+        |method: &Method| matches!(method, Method::Tcp | Method::Dialogue(_) | Method::Http(_) | Method::Smtp(_));
     spec.keys.iter().all(|key| match key {
         ServiceKey::Address(protocol, _) => *protocol == Protocol::Tcp,
         ServiceKey::Mark(..) => {

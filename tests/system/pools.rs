@@ -65,7 +65,37 @@ fn a_returning_server_starts_slowly_even_under_rr(farm: Farm) {
     eventually("equal shares", || farm.client.shares(VIP, 4) == "one=2 two=2");
 }
 
+fn clients_reach_only_the_primary_of_two_redis_servers(farm: Farm) {
+    let (client, [one, two, _]) = (&farm.client, &farm.hosts);
+    let redis = format!(
+        "{} --port 8080 --dir /run --requirepass hunter2 --masterauth hunter2",
+        peer_program("usr/bin/redis-server")
+    );
+    let _servers = [one.launch(&redis), two.launch(&format!("{redis} --replicaof 198.51.100.11 8080"))];
+    let cli = |host: &Host, words: &str| {
+        let command = format!("{} -e --no-auth-warning -a hunter2 {words}", peer_program("usr/bin/redis-cli"));
+        host.try_sh(&command).status.success()
+    };
+    let steps =
+        r#"send "AUTH hunter2\r\n" expect +OK send "INFO replication\r\nQUIT\r\n" expect_regex "role:master\r""#;
+    let daemon = farm.director.start(&farm.config("alpha").replace("retry 0", &format!("retry 0 {steps}")));
+    let writes_work_with = |healths: [&str; 2]| {
+        eventually("the primary is found", || {
+            [0, 1].map(|index| farm.director.server(index)["health"].clone()) == healths
+        });
+        eventually("every write succeeds", || (0..3).all(|_| cli(client, &format!("-h {VIP} -p 80 SET key value"))));
+    };
+    writes_work_with(["UP", "DOWN"]);
+    eventually("the cause", || farm.director.ctl("status").contains("role:slave"));
+    assert!(cli(two, "-p 8080 REPLICAOF NO ONE") && cli(one, "-p 8080 REPLICAOF 198.51.100.12 8080"));
+    writes_work_with(["DOWN", "UP"]);
+    let shown = daemon.log()
+        + &farm.director.sh(&format!("keepalivedctl check 198.51.100.12; keepalived -t --json -f {CONFIG}"));
+    assert!(!shown.contains("hunter2"), "{shown}");
+}
+
 on_both_back_ends! {
+    clients_reach_only_the_primary_of_two_redis_servers,
     a_returning_server_starts_slowly_even_under_rr,
     a_backup_serves_while_the_others_lack_their_quorum,
     a_server_returns_only_after_its_rise,

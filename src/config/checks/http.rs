@@ -128,8 +128,7 @@ fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
         args.report(warning("both regex offsets are ignored, because the maximum is below the minimum", "correct one"));
     }
     if let Some(text) = regex {
-        let unusable = |cause| error(format!("the regex cannot be used: {cause}"), "correct it");
-        let regex = Regex::try_from(RegexSource { text, options }).map_err(unusable)?;
+        let regex = compile(text, options)?;
         url.pattern = Some(Pattern { regex, must_not_match, min_offset, max_offset });
     }
     Ok(url)
@@ -169,7 +168,12 @@ fn is_header_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
-fn regex_text(args: &mut Args<'_, '_>) -> Parsed<String> {
+pub(super) fn compile(text: String, options: Vec<RegexOption>) -> Parsed<Regex> {
+    let unusable = |cause| error(format!("the regex cannot be used: {cause}"), "correct it");
+    Regex::try_from(RegexSource { text, options }).map_err(unusable)
+}
+
+pub(super) fn regex_text(args: &mut Args<'_, '_>) -> Parsed<String> {
     let written = unescape(args.written("a pattern")?);
     let text = unquoted_regex(&written);
     if text != unquoted(&written) {

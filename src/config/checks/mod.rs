@@ -35,13 +35,14 @@ pub static CHECKS: Table<Vec<CheckDraft>> = Table {
 };
 
 /// The tables of checks, for the spelling hints and the man-page check.
-pub fn tables() -> [&'static dyn Keywords; 11] {
+pub fn tables() -> [&'static dyn Keywords; 12] {
     [
         &CHECKS,
         &TIMING,
         &CONNECTION,
         &http::HTTP,
         &http::URL,
+        &network::TCP,
         &network::SMTP,
         &network::DNS,
         &network::UDP,
@@ -199,7 +200,7 @@ fn default_retry(method: &Method) -> u32 {
     match method {
         Method::Misc(_) | Method::File(_) | Method::Bfd(_) => 0,
         Method::Dns(_) => 3,
-        Method::Tcp | Method::Http(_) | Method::Smtp(_) | Method::Udp(_) | Method::Ping => 1,
+        Method::Tcp | Method::Dialogue(_) | Method::Http(_) | Method::Smtp(_) | Method::Udp(_) | Method::Ping => 1,
     }
 }
 

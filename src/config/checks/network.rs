@@ -1,9 +1,11 @@
 //! The keywords of the TCP, ping, SMTP, DNS and UDP checks.
 
-use super::Common;
+use super::{Common, http};
 use crate::config::args::{Args, Parsed};
+use crate::config::diagnostic::{Problem, error};
 use crate::config::table::Table;
-use crate::model::config::{DnsCheck, MaskedByte, Method, SmtpCheck, UdpCheck};
+use crate::config::words::unquoted_bytes;
+use crate::model::config::{DnsCheck, MaskedByte, Method, Secret, SmtpCheck, Step, UdpCheck};
 
 /// RFC 1035, section 2.3.4.
 const LONGEST_DOMAIN: usize = 253;
@@ -13,6 +15,24 @@ const LONGEST_LABEL: usize = 63;
 const DEFAULT_HELO: &str = "smtpchecker.keepalived.org";
 
 static NO_KEYWORDS: Table<()> = Table::of(&[]);
+
+/// A step that is left out could make the check pass, so every mistake is an error.
+pub static TCP: Table<Vec<Step>> = Table::of(&[
+    ("send", |s, a| escaped_text(a).map(|v| s.push(Step::Send(Secret(v))))),
+    ("expect", |s, a| escaped_text(a).map(|v| s.push(Step::Expect(v)))),
+    ("expect_regex", |s, a| {
+        let text = http::regex_text(a).map_err(Problem::fatal)?;
+        http::compile(text, Vec::new()).map(|v| s.push(Step::ExpectRegex(v)))
+    }),
+]);
+
+fn escaped_text(args: &mut Args<'_, '_>) -> Parsed<Vec<u8>> {
+    let bytes = unquoted_bytes(args.written("a text").map_err(Problem::fatal)?);
+    if bytes.is_empty() || args.peek().is_some() {
+        return Err(error(format!("'{}' needs one text that is not empty", args.keyword()), "put it in double quotes"));
+    }
+    Ok(bytes)
+}
 
 pub struct SmtpDraft {
     check: SmtpCheck,
@@ -45,8 +65,9 @@ pub static UDP: Table<UdpCheck> = Table::of(&[
 ]);
 
 pub(super) fn tcp(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
-    common.read_block(args, &mut NO_KEYWORDS.on(&mut ()));
-    Ok(Method::Tcp)
+    let mut steps = Vec::new();
+    common.read_block(args, &mut TCP.on(&mut steps));
+    Ok(if steps.is_empty() { Method::Tcp } else { Method::Dialogue(steps.into()) })
 }
 
 pub(super) fn ping(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {

@@ -105,6 +105,7 @@ fn no_mistake_makes_a_secret_visible() {
     ];
     let texts = inside.map(|line| instance(&format!("authentication {{\n{line}\n}}"))).into_iter().chain([
         instance("auth_pass hunter2"),
+        service("real_server 192.0.2.3 80 { TCP_CHECK { send AUTH hunter2 } }"),
         instance("authentication { auth_type PASS auth_pass hunter2 } priority 0"),
         instance("auth_hmac { key 1 hunter2 }"),
  instance("notify \"/missing -phunter2\""),

@@ -1,5 +1,6 @@
 //! Health checks, and the options of each kind.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,7 +9,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::stored::{self, is_default};
-use super::{Command, HttpCheck, Weight};
+use super::{Command, HttpCheck, Regex, Secret, Weight};
+use crate::runtime::logger::printable;
 use crate::sys::socket::Origin;
 
 /// One check of one server, with every option resolved.
@@ -58,12 +60,14 @@ pub enum Method {
     File(FileCheck),
     /// With the name of a `bfd_instance`.
     Bfd(String),
+    /// A `TCP_CHECK` with at least one step.
+    Dialogue(Arc<[Step]>),
 }
 
 impl Method {
     pub fn keyword(&self) -> &'static str {
         match self {
-            Method::Tcp => "TCP_CHECK",
+            Method::Tcp | Method::Dialogue(_) => "TCP_CHECK",
             Method::Http(http) if http.tls => "SSL_GET",
             Method::Http(_) => "HTTP_GET",
             Method::Smtp(_) => "SMTP_CHECK",
@@ -80,6 +84,7 @@ impl Method {
     pub fn expects(&self) -> String {
         match self {
             Method::Tcp => "a connection".into(),
+            Method::Dialogue(steps) => steps.iter().map(Step::to_string).collect::<Vec<_>>().join(", then "),
             Method::Http(http) => http.expects(),
             Method::Smtp(_) => "a 2xx greeting, and a 2xx reply to HELO".into(),
             Method::Dns(dns) => format!("NOERROR for {}. {}", dns.name, dns.type_name()),
@@ -110,6 +115,25 @@ impl Method {
 
     pub fn uses_tls(&self) -> bool {
         matches!(self, Method::Http(http) if http.tls)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Step {
+    /// It may hold a password.
+    Send(Secret),
+    Expect(Vec<u8>),
+    ExpectRegex(Regex),
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Step::Send(Secret(bytes)) => write!(f, "to send {} bytes", bytes.len()),
+            Step::Expect(bytes) => write!(f, "\"{}\"", bytes.escape_ascii()),
+            Step::ExpectRegex(regex) => write!(f, "/{}/", printable(regex.text())),
+        }
     }
 }
 

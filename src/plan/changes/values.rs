@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 /// Fields whose values are never shown.
-const SECRETS: [&str; 6] = ["secret", "pass", "ah", "password", "headers", "payload"];
+const SECRETS: [&str; 7] = ["send", "secret", "pass", "ah", "password", "headers", "payload"];
 /// Fields that only follow from others, or that are compared by themselves.
 const SKIPPED: [&str; 4] = ["advertised", "real_servers", "label", "id_given"];
 /// Fields that only group others, and so are left out of a name.
@@ -120,6 +120,10 @@ fn show(field: &str, value: &Value) -> String {
             format!("{}?...", text.split('?').next().unwrap_or_default())
         }
         Value::String(text) => text.clone(),
+        Value::Array(bytes) if field == "expect" => bytes
+            .iter()
+            .filter_map(|byte| Some(u8::try_from(byte.as_u64()?).ok()?.escape_ascii().to_string()))
+            .collect(),
         Value::Array(items) if items.is_empty() => "(none)".into(),
         Value::Array(items) => items.iter().map(|item| show("", item)).collect::<Vec<_>>().join(", "),
         Value::Object(_) => show_object(value),
@@ -184,7 +188,7 @@ changed: server 192.0.2.2:80 of 192.0.2.1:80/tcp
             vrrp_instance A {\ninterface lo\nvirtual_router_id 1\nauthentication {\nauth_type PASS\nauth_pass SECRET\n}
             notify \"/bin/echo SECRET && true\"\n}\nvrrp_script s { script \"/bin/true SECRET\" }
             virtual_server 192.0.2.1 80 { real_server 192.0.2.2 80 {
-            HTTP_GET {\nheader \"Token: SECRET\"\nurl { path /?key=SECRET }\n}\nMISC_CHECK { misc_path \"/bin/true SECRET\" }\n} }";
+            HTTP_GET {\nheader \"Token: SECRET\"\nurl { path /?key=SECRET }\n}\nTCP_CHECK { send SECRET }\nMISC_CHECK { misc_path \"/bin/true SECRET\" }\n} }";
         let others = [secret.replace("SECRET", "SECOND"), secret.replace("PASS", "AH")];
         for (old, new) in [(plain, secret), (secret, plain), (secret, &others[0]), (secret, &others[1])] {
             let text = changes(old, new);
