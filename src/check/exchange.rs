@@ -8,7 +8,7 @@ use mio::Interest;
 use super::outcome::{Failure, unless_blocked};
 use super::response::Response;
 use super::{Attempt, tls};
-use crate::model::config::HttpVersion;
+use crate::model::config::{HttpVersion, Url};
 use crate::sys::socket::Transport;
 
 /// How many reads one turn may make.
@@ -16,9 +16,9 @@ const READS_PER_TURN: usize = 16;
 const READ_BYTES: usize = 4096;
 
 /// `extra` holds whole header lines, which replace the default ones of the same name.
-pub fn request(version: HttpVersion, path: &str, host: &str, extra: &[u8]) -> Vec<u8> {
+pub fn request(version: HttpVersion, url: &Url, host: &str, extra: &[u8]) -> Vec<u8> {
     let protocol = if version == HttpVersion::V11 { "HTTP/1.1" } else { "HTTP/1.0" };
-    let mut request = format!("GET {path} {protocol}\r\n").into_bytes();
+    let mut request = [url.method(), " ", &url.path, " ", protocol, "\r\n"].concat().into_bytes();
     let mut add_default = |name: &str, value: &str| {
         if !has_header(extra, name) {
             for part in [name, ": ", value, "\r\n"] {
@@ -31,6 +31,9 @@ pub fn request(version: HttpVersion, path: &str, host: &str, extra: &[u8]) -> Ve
     add_default("Host", host);
     if version != HttpVersion::V10 {
         add_default("Connection", "close");
+    }
+    if matches!(url.method(), "POST" | "PUT" | "PATCH") {
+        add_default("Content-Length", "0");
     }
     request.extend_from_slice(extra);
     request.extend_from_slice(b"\r\n");

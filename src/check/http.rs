@@ -26,7 +26,9 @@ pub fn open(options: &HttpCheck, url: &Url, attempt: &Attempt<'_>) -> Result<Exc
         tls::Peer { name, verify: options.verify }
     });
     let headers = [options.headers.0.as_slice(), &url.headers.0].concat();
-    Exchange::start(attempt, request(options.version, &url.path, &host, &headers), peer)
+    let mut exchange = Exchange::start(attempt, request(options.version, url, &host, &headers), peer)?;
+    exchange.response.has_no_body = url.method() == "HEAD";
+    Ok(exchange)
 }
 
 fn without_port(host: &str) -> &str {

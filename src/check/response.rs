@@ -32,6 +32,8 @@ pub struct Response {
     /// An incomplete head or line.
     partial: Vec<u8>,
     pub status: Option<u16>,
+    /// It answers HEAD, whatever its header says of a body.
+    pub has_no_body: bool,
     is_chunked: bool,
     /// If it is set, it gets a chunked body as it was sent, with its framing.
     pub undecoded: Option<md5::Context>,
@@ -99,7 +101,10 @@ impl Response {
         parser.allow_multiple_spaces_in_response_status_delimiters(true).ignore_invalid_headers_in_responses(true);
         match parser.parse_response_with_uninit_headers(&mut head, bytes, &mut headers) {
             Ok(httparse::Status::Complete(length)) if length <= LONGEST_HEAD => {
-                let next = framing(&head);
+                let next = match framing(&head) {
+                    Ok(next) if self.has_no_body && next != Expecting::Head => Ok(Expecting::Nothing),
+                    next => next,
+                };
                 self.status = head.code.filter(|_| next != Ok(Expecting::Head));
                 self.partial.clear();
                 Ok((length.saturating_sub(before), next?))

@@ -324,3 +324,19 @@ fn a_dialogue_goes_step_by_step_and_shows_no_password() {
     let flood = tcp_server(|mut stream| while stream.write_all(&[b'x'; 4096]).is_ok() {});
     assert!(probe(flood, "TCP_CHECK { expect y }").unwrap_err().to_string().starts_with("64 kB came"));
 }
+
+#[test]
+fn the_method_is_the_url_s_or_else_the_check_s_and_head_awaits_no_body() {
+    let (sender, requests) = crossbeam_channel::unbounded();
+    let port = tcp_server(move |mut stream| {
+        let request = read_some(&mut stream);
+        let body = if request.starts_with("HEAD") { "" } else { "ok" };
+        sender.send(request).unwrap();
+        _ = write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{body}");
+        read_some(&mut stream);
+    });
+    probe(port, "HTTP_GET {\nurl { path /a }\nurl { path /b method post }\nmethod HEAD\n}").unwrap();
+    assert!(requests.recv().unwrap().starts_with("HEAD /a HTTP/1.0\r\n"));
+    let second = requests.recv().unwrap();
+    assert!(second.starts_with("POST /b ") && second.contains("\r\nContent-Length: 0\r\n"), "{second}");
+}

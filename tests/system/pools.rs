@@ -1,5 +1,7 @@
 //! How servers enter a pool, and stand in for one another.
 
+use std::io::{Read, Write};
+
 use crate::balancing::Farm;
 use crate::prelude::*;
 
@@ -94,7 +96,24 @@ fn clients_reach_only_the_primary_of_two_redis_servers(farm: Farm) {
     assert!(!shown.contains("hunter2"), "{shown}");
 }
 
+fn a_server_that_refuses_the_method_gets_no_clients(farm: Farm) {
+    let _two = farm.hosts[1].web(8080);
+    let _one = Server::tcp(farm.hosts[0].listen(8080), |mut stream| {
+        let mut request = [0; 1024];
+        _ = stream.read(&mut request);
+        let status = if request.starts_with(b"OPTIONS ") { 405 } else { 200 };
+        _ = write!(stream, "HTTP/1.0 {status} X\r\n\r\none");
+    });
+    let config =
+        |method: &str| farm.config("").replace("TCP_CHECK {", &format!("HTTP_GET {{ method {method} url {{ path / }}"));
+    let daemon = farm.director.start(&config("OPTIONS"));
+    farm.shares_become("two=6");
+    daemon.reload(&config("HEAD"));
+    farm.shares_become("one=4 two=2");
+}
+
 on_both_back_ends! {
+    a_server_that_refuses_the_method_gets_no_clients,
     clients_reach_only_the_primary_of_two_redis_servers,
     a_returning_server_starts_slowly_even_under_rr,
     a_backup_serves_while_the_others_lack_their_quorum,

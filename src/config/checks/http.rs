@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::Common;
 use crate::config::args::{Args, Parsed};
 use crate::config::decode::unescape;
-use crate::config::diagnostic::{error, note, warning};
+use crate::config::diagnostic::{Problem, error, note, warning};
 use crate::config::table::Table;
 use crate::config::words::{unquoted, unquoted_regex};
 use crate::model::config::{
@@ -41,6 +41,7 @@ const IDLE_REGEX_OPTIONS: &[&str] = &[
 pub struct HttpDraft {
     check: HttpCheck,
     urls: Vec<Url>,
+    method: Option<String>,
 }
 
 pub static HTTP: Table<HttpDraft> = Table {
@@ -50,6 +51,7 @@ pub static HTTP: Table<HttpDraft> = Table {
     ],
     ..Table::of(&[
         ("url", |d, a| url(a).map(|v| d.urls.push(v))),
+        ("method", |d, a| method(a).map(|v| d.method = Some(v))),
         ("http_protocol", |d, a| a.choice(HttpVersion::NAMES).map(|v| d.check.version = v)),
         ("enable_sni", |d, a| a.flag().map(|v| d.check.sni = v)),
         ("sni_name", |d, a| a.token().map(|v| d.check.sni_name = Some(v.into()))),
@@ -77,6 +79,7 @@ pub static URL: Table<UrlDraft> = Table {
     ],
     ..Table::of(&[
         ("path", |d, a| a.text().map(|v| d.url.path = v.replace(' ', "%20"))),
+        ("method", |d, a| method(a).map(|v| d.url.method = Some(v))),
         ("digest", |d, a| a.value("32 hex digits from genhash", digest).map(|v| d.url.digest = Some(v))),
         ("status_code", |d, a| statuses(&mut d.url.statuses, a)),
         ("virtualhost", |d, a| a.token().map(|v| d.url.virtualhost = Some(v))),
@@ -104,9 +107,15 @@ pub(super) fn over_tls(common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<M
 }
 
 fn read(check: HttpCheck, common: &mut Common, args: &mut Args<'_, '_>) -> Parsed<Method> {
-    let mut draft = HttpDraft { check, urls: Vec::new() };
+    let mut draft = HttpDraft { check, urls: Vec::new(), method: None };
     common.read_block(args, &mut HTTP.on(&mut draft));
-    let HttpDraft { check, urls } = draft;
+    let HttpDraft { check, mut urls, method } = draft;
+    for url in &mut urls {
+        url.method = url.method.take().or_else(|| method.clone());
+        if url.method() == "HEAD" && (url.digest.is_some() || url.pattern.is_some()) {
+            return Err(error("the reply to HEAD has no body for a digest or a regex", "use GET"));
+        }
+    }
     if !check.tls && (check.sni || check.verify || check.sni_name.is_some()) {
         args.report(warning("enable_sni, sni_name and tls_verify are ignored in HTTP_GET", "use SSL_GET"));
     }
@@ -132,6 +141,11 @@ fn url(args: &mut Args<'_, '_>) -> Parsed<Url> {
         url.pattern = Some(Pattern { regex, must_not_match, min_offset, max_offset });
     }
     Ok(url)
+}
+
+fn method(args: &mut Args<'_, '_>) -> Parsed<String> {
+    let is_method = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphabetic());
+    args.value("a word such as HEAD", |text| is_method(text).then(|| text.to_ascii_uppercase())).map_err(Problem::fatal)
 }
 
 fn digest(text: &str) -> Option<String> {

@@ -65,9 +65,16 @@ pub struct Url {
     pub headers: Secret,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pattern: Option<Pattern>,
+    /// `None` means GET.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
 }
 
 impl Url {
+    pub fn method(&self) -> &str {
+        self.method.as_deref().unwrap_or("GET")
+    }
+
     fn status_ranges(&self) -> &[StatusRange] {
         if self.statuses.is_empty() { &[StatusRange::SUCCESS] } else { &self.statuses }
     }
@@ -97,7 +104,10 @@ impl Url {
             let wanted = if pattern.must_not_match { "no match" } else { "a match" };
             text += &format!(", {wanted} for /{}/", pattern.regex.text());
         }
-        format!("{text} from {}", self.shown_path())
+        match &self.method {
+            Some(method) => format!("{text} from {method} {}", self.shown_path()),
+            None => format!("{text} from {}", self.shown_path()),
+        }
     }
 }
 

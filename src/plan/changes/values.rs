@@ -84,7 +84,11 @@ fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<St
         _ if SECRETS.contains(&field) => {}
         (Value::Object(before), Value::Object(after)) if !is_whole(old) => {
             for field in before.keys().chain(after.keys().filter(|field| !before.contains_key(*field))) {
-                let inner = if GROUPS.contains(&&**field) { name.to_owned() } else { format!("{name} {field}") };
+                let inner = if GROUPS.contains(&&**field) && (old[field].is_object() || new[field].is_object()) {
+                    name.to_owned()
+                } else {
+                    format!("{name} {field}")
+                };
                 compare(inner.trim_start(), field, &old[field], &new[field], lines);
             }
             return;
