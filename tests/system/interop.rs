@@ -128,3 +128,16 @@ fn keepalived_s_own_samples_load_with_no_error() {
         .sh(&format!("for f in {samples}/keepalived.conf.*; do keepalived -t -f $f && echo 0 || echo $? $f; done"));
     assert!(statuses.lines().count() > 20 && statuses.lines().all(|line| line.starts_with(['0', '5'])), "{statuses}");
 }
+
+#[test]
+fn addresses_of_the_other_family_are_held_and_keepalived_still_follows() {
+    let Pair { lab: _lab, a, b, client } = Pair::new();
+    let (_web, both) = (a.web(80), "virtual_ipaddress {\n192.0.2.100\n2001:db8::100/64\n}");
+    let _daemon = a.start(&quick(150, both));
+    a.gains(VIP6);
+    let peer = b.start_peer(&quick(100, both));
+    peer.logs("Entering BACKUP");
+    stays("keepalived follows", 2.0, || !b.has(VIP));
+    assert_eq!([client.fetch(VIP), client.fetch(VIP6)], ["a", "a"]);
+    assert_has(&a.ctl("status"), "192.0.2.100/32, 2001:db8::100/64");
+}

@@ -57,7 +57,7 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (instance("unicast_peer { 192.0.2.2 2001:db8::2 }"), Warning, 5, "2001:db8::2 is ignored"),
         (service("").replace("protocol TCP", ""), Note, 1, "so it is tcp"),
         (instance("advert_int 0.4"), Warning, 1, "advert_int becomes 1 s"),
-        (instance("virtual_ipaddress { 2001:db8::1 }"), Warning, 1, "move it to virtual_ipaddress_excluded"),
+        (instance("virtual_ipaddress { 2001:db8::1 }"), Note, 1, "move it to virtual_ipaddress_excluded"),
         (instance("virtual_routes { 192.0.2.0/24 via 192.0.2.1 encap ip }"), Warning, 5, "the route is ignored"),
         (instance("notify \"/bin/true >/dev/null\""), Note, 5, "shell syntax"),
         (service("nat_mask 255.255.255.0"), Note, 3, "obsolete"),

@@ -96,7 +96,17 @@ impl Draft {
         if family == Family::V6 {
             options.version = Version::V3;
         }
-        let advertised = advertised(&mut resources.addresses, family, args);
+        for stray in resources.addresses.extract_if(.., |vip| vip.item.address.prefix.family() != family) {
+            args.report(note(
+                format!(
+                    "{} is held but not advertised, because the first address is {family}",
+                    stray.item.address.prefix.ip
+                ),
+                "keepalived would ignore it, so move it to virtual_ipaddress_excluded",
+            ));
+            self.excluded.push(stray);
+        }
+        let advertised = advertised(&resources.addresses, args);
         if advertised.is_empty() && !self.needs_no_address {
             args.report(note(
                 "this instance has no virtual_ipaddress, so it only elects a master",
@@ -166,14 +176,7 @@ impl Draft {
 }
 
 /// Repeated addresses stay in the list, because keepalived counts them in its adverts.
-fn advertised(addresses: &mut Vec<Kept<Vip>>, family: Family, args: &mut Args<'_, '_>) -> Vec<IpAddr> {
-    for stray in addresses.extract_if(.., |vip| vip.item.address.prefix.family() != family) {
-        let ip = stray.item.address.prefix.ip;
-        args.report(warning(
-            format!("{ip} is ignored, because the first address is {family}"),
-            "move it to virtual_ipaddress_excluded",
-        ));
-    }
+fn advertised(addresses: &[Kept<Vip>], args: &mut Args<'_, '_>) -> Vec<IpAddr> {
     if addresses.len() > MOST_ADVERTISED {
         args.report(note(
             format!("an advert lists only the first {MOST_ADVERTISED} addresses"),
