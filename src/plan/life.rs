@@ -32,7 +32,7 @@ const HAND_OVER_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
-    /// The addresses go first, so that the peer takes over while the scripts run.
+    /// The addresses go first, so that the peer has them before any script stops a service.
     Resign,
     Clean,
     FinishScripts,
@@ -321,7 +321,7 @@ impl World {
         self.host.aim_at(Goal::Rest);
         self.trackers.end(turn);
         self.bfd.end(bfd::Command::Stop, turn);
-        self.routers.end(if self.launch.keep_vrrp { Ending::Keep } else { Ending::Release }, turn);
+        self.routers.end(if self.launch.keep_vrrp { Ending::Keep } else { Ending::Resign }, turn);
     }
 
     fn clean(&mut self, turn: &mut Turn) {

@@ -267,7 +267,9 @@ impl World {
                 }
             },
             Wait::TakenBack if self.routers.is_settled() => return Some(Ok(())),
-            Wait::Routers if self.routers.is_settled() => Wait::OrderStored(self.storage.hurry()),
+            Wait::Routers if self.routers.is_settled() && !self.routers.is_handing_over() => {
+                Wait::OrderStored(self.storage.hurry())
+            }
             Wait::Services if self.services.is_settled() => Wait::OrderStored(self.storage.hurry()),
             Wait::Everything if self.is_settled() => Wait::ReloadStored,
             Wait::Probes(awaited) if awaited.is_empty() => {

@@ -95,7 +95,13 @@ impl Interface {
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ending && !self.is_busy()
+        self.ending && self.has_caught_up()
+    }
+
+    /// Whether the kernel is as the commands so far would have it.
+    fn has_caught_up(&self) -> bool {
+        let is_handing_over = self.ending && self.routers.iter().any(Router::awaits_successor);
+        !self.is_busy() && !is_handing_over
     }
 
     /// Whether `work` has more to do at once.
@@ -211,10 +217,13 @@ impl Interface {
             let frames = self.shared.announcer.take_due(now);
             self.complain(kernel.send(frames.iter()), now);
         }
+        if self.ending {
+            self.shared.reports_waiting = false;
+        }
         if self.shared.reports_waiting && self.events.has_room() {
             self.report(|router| router.report_waiting);
         }
-        if self.unanswered > 0 && !self.is_busy() && !self.shared.reports_waiting {
+        if self.unanswered > 0 && self.has_caught_up() && !self.shared.reports_waiting {
             let commands = std::mem::take(&mut self.unanswered);
             self.events.send(Event::Done { interface: self.name.clone(), commands });
         }
@@ -260,10 +269,8 @@ impl Interface {
             router.end(ending, &mut self.shared, now);
         }
         self.send_adverts(kernel, now);
-        self.routers = Vec::new();
-        self.by_vrid = Vec::new();
-        self.by_address = Vec::new();
-        self.shared.reports_waiting = false;
+        self.routers.retain(Router::awaits_successor);
+        self.index();
         self.ending = true;
         self.unanswered += 1;
     }
@@ -288,6 +295,10 @@ impl Interface {
                 self.assign(self.routers[place].job.clone(), kernel, now);
             }
         }
+        self.index();
+    }
+
+    fn index(&mut self) {
         let entry = |(place, router): (usize, &Router)| VridEntry { vrid: router.job.spec.vrid.get(), place };
         self.by_vrid = self.routers.iter().enumerate().map(entry).collect();
         self.by_vrid.sort_by_cached_key(|entry| usize::from(entry.vrid));

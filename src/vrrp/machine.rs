@@ -405,6 +405,11 @@ impl Machine {
         Actions { advert, rival: false }
     }
 
+    /// The longest that a backup waits after this master's resignation.
+    pub fn longest_skew(&self) -> Duration {
+        if self.rules.version == Version::V2 { Duration::from_secs(1) } else { self.rules.interval }
+    }
+
     fn skew(&self) -> Duration {
         self.skew_of(self.priority())
     }

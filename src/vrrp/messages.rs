@@ -64,6 +64,8 @@ pub struct Update {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ending {
     Release,
+    /// Resign, and release once a successor has been heard or has had its time.
+    Resign,
     /// Resign, and leave the addresses.
     Keep,
     /// Leave everything as it is, for the next process.
@@ -79,6 +81,8 @@ pub struct Assignment {
     /// Holdings that may be in the kernel from before. They are removed unless it is master.
     pub leftovers: Vec<Holding>,
     pub condition: Condition,
+    /// Its yield will be taken back if no successor is heard.
+    pub is_on_trial: bool,
     /// Where a unicast instance announces its source address.
     pub source_outlet: Option<Announcement>,
     /// Raised to make the instance assume the master's role.

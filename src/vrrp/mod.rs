@@ -9,6 +9,7 @@ mod ip_header;
 pub mod machine;
 mod messages;
 mod neighbour;
+mod overlap;
 pub mod packet;
 mod router;
 pub mod screen;

@@ -15,7 +15,7 @@ use super::screen::Reject;
 use super::signing::Signing;
 use super::symptoms::{Symptom, Symptoms};
 use super::wire::Outgoing;
-use super::{Assignment, Ending, Mismatch, Report, Traffic};
+use super::{Assignment, Ending, Mismatch, Report, Traffic, overlap};
 use crate::model::Set;
 use crate::model::holding::{Holding, Item, LinkAddress};
 use crate::model::vrrp::State;
@@ -87,6 +87,8 @@ pub struct Router {
     rival: bool,
     /// What this instance has made `Holdings` want.
     held: Option<Arc<[Holding]>>,
+    /// It has resigned by plan, and keeps its holdings until then.
+    serving_until: Option<Moment>,
     /// `no_track` addresses that someone has removed. They stay away until the next takeover.
     abandoned: HashSet<Item>,
     /// Acquisitions and releases under way.
@@ -122,6 +124,7 @@ impl Router {
             report_waiting: true,
             rival: false,
             held: None,
+            serving_until: None,
             abandoned: HashSet::new(),
             unsettled: 0,
             announce_when_settled: false,
@@ -207,11 +210,20 @@ impl Router {
                 self.traffic.takeovers += 1;
                 self.hold(Acquire::All, shared, now);
             }
-            (false, true) => {
-                self.traffic.releases += 1;
-                self.let_go(shared);
+            (true, true) => {
+                if self.serving_until.take().is_some() {
+                    self.schedule.after_takeover(&self.job.spec.options.garp, now);
+                }
             }
-            _ => {}
+            (false, true) if before.0 == State::Master => match overlap::without_successor(&self.machine, &self.job) {
+                Some(span) => {
+                    self.serving_until = Some(now + span);
+                    shared.announcer.cancel(self.job.id);
+                }
+                None => self.let_go(shared),
+            },
+            (false, true) if self.machine.state() == State::Fault => self.let_go(shared),
+            (false, _) => {}
         }
         // The master may have given up asking for this host's MAC, and its adverts would then come too late.
         if matches!(before.0, State::Init | State::Fault)
@@ -318,6 +330,8 @@ impl Router {
 
     fn let_go(&mut self, shared: &mut Shared) {
         let held = self.held.take().unwrap_or_default();
+        self.serving_until = None;
+        self.traffic.releases += 1;
         shared.holdings.unwant(&held);
         self.abandoned.clear();
         self.symptoms.note_sending(None);
@@ -347,7 +361,15 @@ impl Router {
     pub fn deadline(&self) -> Moment {
         let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.retry_at);
         let chores = self.renew_at.min(self.repair_at).min(self.schedule.deadline()).min(self.symptoms.deadline());
-        self.machine.deadline().min(chores).min(retry)
+        self.machine.deadline().min(chores).min(retry).min(self.serving_until.unwrap_or(Moment::NEVER))
+    }
+
+    pub fn awaits_successor(&self) -> bool {
+        self.serving_until.is_some()
+    }
+
+    fn is_master(&self) -> bool {
+        self.machine.state() == State::Master
     }
 
     /// Whether its trouble has had its time, so that it should be assigned again.
@@ -357,8 +379,11 @@ impl Router {
 
     /// While `backlog` is set, adverts are still queued, so silence cannot be believed yet.
     pub fn on_timer(&mut self, backlog: bool, shared: &mut Shared, now: Moment) {
-        if now >= self.machine.deadline() && (!backlog || self.held.is_some()) {
+        if now >= self.machine.deadline() && (!backlog || self.is_master()) {
             self.drive(shared, now, |machine| machine.on_timer(now));
+        }
+        if self.serving_until.is_some_and(|end| now >= end) {
+            self.let_go(shared);
         }
         if self.symptoms.lapse(now) {
             self.ask_to_report(shared);
@@ -379,7 +404,7 @@ impl Router {
             self.start(Operation::Repair, held.clone(), shared);
         }
         let garp = &self.job.spec.options.garp;
-        if let Some(repeats) = self.schedule.take_due(garp, now) {
+        if let Some(repeats) = self.schedule.take_due(garp, now).filter(|_| self.is_master()) {
             shared.announcer.start(self.job.id, &held, repeats, garp.gaps);
             // Reporting rivals at the pace of announcements bounds how often their script runs.
             if self.rival {
@@ -410,7 +435,11 @@ impl Router {
             self.master_news_at = now + MASTER_NEWS_GAP;
             self.ask_to_report(shared);
         }
-        if self.held.is_some() && heard.priority != RESIGNATION {
+        if let Some(end) = self.serving_until.as_mut().filter(|_| heard.priority != RESIGNATION) {
+            *end = (*end).min(now + overlap::with_successor(&self.job));
+            shared.next_timer = shared.next_timer.min(*end);
+        }
+        if self.is_master() && heard.priority != RESIGNATION {
             self.see(Symptom::Rival { source: heard.source }, heard, shared, now);
         }
         Ok(())
@@ -491,6 +520,9 @@ impl Router {
     }
 
     pub fn end(&mut self, ending: Ending, shared: &mut Shared, now: Moment) {
+        if ending != Ending::Resign && self.awaits_successor() {
+            self.let_go(shared);
+        }
         match (ending, self.held.clone()) {
             // This buys a master as much time as it can have, for the next process to start in.
             (Ending::HandOver, Some(held)) => {
@@ -504,9 +536,12 @@ impl Router {
                 self.held = None;
                 shared.holdings.push(Task::new(self.job.id, Operation::Acquire, held, None));
             }
-            (Ending::Keep | Ending::Release, _) => {}
+            (Ending::Keep | Ending::Release | Ending::Resign, _) => {}
         }
         self.drive(shared, now, |machine| machine.stop(now));
+        if ending == Ending::Release && self.awaits_successor() {
+            self.let_go(shared);
+        }
     }
 
     pub fn take_report(&mut self) -> Report {
@@ -519,7 +554,7 @@ impl Router {
             state: self.machine.state(),
             cause: self.machine.cause().clone(),
             readiness: self.machine.readiness(),
-            settled: self.unsettled == 0,
+            settled: self.unsettled == 0 && !self.awaits_successor(),
             rival: std::mem::take(&mut self.rival),
             sequence: self.signing.sequences.highest,
             signature: self.signing.signatures.last_sent,

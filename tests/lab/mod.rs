@@ -10,6 +10,7 @@ pub mod certificates;
 pub mod daemon;
 pub mod frr;
 pub mod monitor;
+pub mod pinger;
 pub mod relay;
 pub mod servers;
 pub mod snmp;

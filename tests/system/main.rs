@@ -29,6 +29,7 @@ mod election;
 mod faults;
 mod files;
 mod guard;
+mod handover;
 mod holdings;
 mod installing;
 mod interop;

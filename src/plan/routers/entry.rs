@@ -166,6 +166,7 @@ impl Entry {
             holdings: self.placement.holdings.clone(),
             leftovers: self.leftovers.clone(),
             condition,
+            is_on_trial: self.is_on_trial,
             source_outlet: self.placement.source_outlet,
             epoch: self.epoch,
             group_rivals: self.group_rivals,

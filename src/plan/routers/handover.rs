@@ -52,6 +52,11 @@ fn judge(entry: &Entry, member: &Member, now: Moment) -> Option<Result<(), Vacan
 }
 
 impl Routers {
+    /// Whether a yielded instance still serves, while it waits to hear its successor.
+    pub fn is_handing_over(&self) -> bool {
+        self.entries.iter().any(|entry| entry.memory.yielded && entry.holding && entry.memory.state == State::Backup)
+    }
+
     /// Call it just before the instances that `name` stands for are made to yield.
     pub fn begin_trial(&mut self, name: Option<&str>, now: Moment) -> Result<Trial, Refusal> {
         let mut members = Vec::new();
