@@ -11,6 +11,9 @@ use crate::sys::clock::Moment;
 /// The priority of the advert with which a master gives up its role.
 pub const RESIGNATION: u8 = 0;
 
+/// For a backup that is busy, or whose group must agree before it takes an offer.
+const OFFER_MARGIN: Duration = Duration::from_millis(300);
+
 /// Why the state last changed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Cause {
@@ -36,6 +39,8 @@ pub enum Cause {
     Group,
     #[error("yielded by the operator")]
     Yielded,
+    #[error("it offered its role, because a tracker failed")]
+    Offered,
     #[error("its adverts were late, so another router may be master")]
     Late,
     #[error("stopping")]
@@ -102,6 +107,8 @@ pub struct Condition {
     pub yielded: bool,
     /// How many times the operator has asked the router to yield. Each time, a master resigns.
     pub yields: u32,
+    /// The same for `yield_on_failure`, after which it takes the role back if nobody else has.
+    pub offers: u32,
     pub directive: Directive,
 }
 
@@ -192,6 +199,7 @@ impl Machine {
     /// restart, or joins a group that holds it.
     pub fn update(&mut self, rules: Rules, condition: Condition, assume: bool, now: Moment) -> Actions {
         let asked_to_yield = condition.yielded && condition.yields != self.condition.yields;
+        let asked_to_offer = condition.offers != self.condition.offers;
         if rules.interval != self.rules.interval {
             self.master_interval = rules.interval;
             if self.state == State::Master {
@@ -220,6 +228,11 @@ impl Machine {
         }
         match self.state {
             State::Master if asked_to_yield => return self.resign(State::Backup, Cause::Yielded, now),
+            State::Master if asked_to_offer => {
+                let actions = self.resign(State::Backup, Cause::Offered, now);
+                self.deadline = now + self.longest_skew() + OFFER_MARGIN;
+                return actions;
+            }
             State::Master if self.condition.directive == Directive::Hold => {
                 return self.resign(State::Backup, Cause::Group, now);
             }

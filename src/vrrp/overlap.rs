@@ -16,6 +16,7 @@ const TO_ANNOUNCE: Duration = Duration::from_millis(25);
 pub fn without_successor(machine: &Machine, job: &Assignment) -> Option<Duration> {
     let wait = machine.longest_skew().min(LONGEST_WAIT);
     match machine.cause() {
+        Cause::Offered => Some(machine.longest_skew() + TO_TAKE_BACK),
         Cause::Yielded if job.is_on_trial => Some(wait + TO_TAKE_BACK),
         Cause::Yielded | Cause::Stopped => Some(wait + TO_ANNOUNCE),
         _ => None,

@@ -307,6 +307,7 @@ impl Cluster {
             waiting: false,
             yielded: node.yielded,
             yields: node.yields,
+            offers: 0,
             directive,
         };
         let readiness = if assume { Readiness::Willing } else { Readiness::Following };

@@ -150,6 +150,7 @@ fn machine_under(directive: Directive, extra: &str) -> Machine {
         waiting: false,
         yielded: false,
         yields: 0,
+        offers: 0,
         directive,
     };
     let mut machine = Machine::new(Rules::from(&*spec), condition.clone());

@@ -61,3 +61,38 @@ fn a_fault_does_not_wait_for_a_successor() {
     daemon.logs("MASTER -> FAULT");
     wait("it lets go", 5.0, || !a.has(VIP));
 }
+
+#[test]
+fn a_failed_tracker_has_a_nopreempt_group_offer_its_role_once() {
+    let pair = Pair::new();
+    let Pair { a, b, client, .. } = &pair;
+    let both = |priority: u8, extra: &str| {
+        quick(priority, &format!("nopreempt\n{extra}"))
+            + &renamed(&quick(priority, "nopreempt\nvirtual_ipaddress {\n192.0.2.101\n}"), "B", 52)
+            + "vrrp_sync_group G {\ngroup {\nA\nB\n}\nsync_group_tracking_weight\n}\n"
+    };
+    let daemon =
+        a.start(&(both(150, "yield_on_failure\ntrack_file { f weight -10 }") + "track_file f { file /run/f }"));
+    let becomes = |number: &str, priority: u8| {
+        a.write("/run/f", number);
+        eventually("the priority", || a.instance("A")["effective_priority"] == priority);
+    };
+    a.gains(VIP);
+    let alone = || {
+        becomes("1", 140);
+        daemon.logs("A: MASTER -> BACKUP: it offered its role");
+        a.reaches("A", "MASTER");
+    };
+    assert_eq!(client.losses_during("192.0.2.101", alone), 0);
+    let peer = b.start_peer(&both(100, ""));
+    peer.logs("(B) Entering BACKUP");
+    stays("it is not offered again", 1.5, || !b.has(VIP));
+    becomes("0", 150);
+    loses_at_most_one(&pair, || {
+        becomes("1", 140);
+        a.loses(VIP);
+    });
+    assert_has(&a.ctl("status"), "it offered its role, because a tracker failed");
+    becomes("0", 150);
+    stays("it is not taken back", 1.5, || b.has("192.0.2.101") && !a.has(VIP));
+}

@@ -30,6 +30,7 @@ pub struct Draft {
     pub interval: Option<Duration>,
     pub no_preempt: bool,
     pub preempt_delay: Duration,
+    pub yield_on_failure: bool,
     pub auth: AuthDraft,
     pub hmac: Option<HmacDraft>,
     pub source: Option<IpAddr>,
@@ -113,6 +114,7 @@ pub static INSTANCE: Table<Draft> = Table {
         ("nopreempt", |d, a| a.flag().map(|v| d.no_preempt = v)),
         ("preempt", |d, a| a.flag().map(|v| d.no_preempt = !v)),
         ("preempt_delay", |d, a| a.seconds().map(|v| d.preempt_delay = v)),
+        ("yield_on_failure", |d, a| a.flag().map(|v| d.yield_on_failure = v)),
         ("authentication", |d, a| {
             a.secret_block(&mut AUTHENTICATION.on(&mut d.auth));
             Ok(())

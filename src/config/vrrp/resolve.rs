@@ -168,6 +168,7 @@ impl Draft {
             address_vmacs: Vec::new(),
             ipvlan: None,
             starts_master: self.starts_master,
+            yield_on_failure: self.yield_on_failure,
             timer_expired_backup: self.timer_expired_backup,
             old_unicast_checksum: self.old_checksum,
             options,
@@ -254,6 +255,10 @@ fn choose_timing(instance: &mut Instance, draft: &Draft, args: &mut Args<'_, '_>
         ));
         instance.preempt = true;
         instance.preempt_delay = Duration::ZERO;
+    }
+    if instance.yield_on_failure && instance.preempt {
+        instance.yield_on_failure = false;
+        args.report(warning("yield_on_failure is ignored without nopreempt", "add that, or remove this"));
     }
     if instance.timer_expired_backup.take_if(|_| instance.preempt).is_some() {
         args.report(warning("timer_expired_backup is ignored without nopreempt", "add that, or remove this"));

@@ -47,10 +47,10 @@ pub fn settle(instance: &mut Instance) -> Option<Problem> {
         ("with dont_track_primary, track_interface cannot track its own interface", "remove one of the two")
     } else if weighted > 0 && instance.priority == Priority::OWNER {
         ("weights cannot change priority 255", "lower the priority, or use 'weight 0' so that a failure is a fault")
-    } else if weighted > 0 && weighted == instance.tracks.len() && !instance.preempt {
+    } else if weighted > 0 && weighted == instance.tracks.len() && !instance.preempt && !instance.yield_on_failure {
         (
             "with nopreempt on both routers, a weighted tracker never causes a failover",
-            "use 'weight 0' so that a failure is a fault",
+            "add yield_on_failure, or use 'weight 0' so that a failure is a fault",
         )
     } else {
         return None;

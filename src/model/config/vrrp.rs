@@ -249,6 +249,9 @@ pub struct Instance {
     /// Set if `interface` is an ipvlan that the daemon makes.
     #[serde(default)]
     pub ipvlan: Option<Ipvlan>,
+    /// A master offers its role when a weighted tracker fails.
+    #[serde(default, skip_serializing_if = "super::stored::is_default")]
+    pub yield_on_failure: bool,
 }
 
 impl Instance {

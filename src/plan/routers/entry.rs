@@ -41,6 +41,9 @@ pub struct Entry {
     /// What its thread last got.
     pub sent: Option<Assignment>,
     pub yields: u32,
+    /// A tracker has just failed, under `yield_on_failure`.
+    pub should_offer: bool,
+    offers: u32,
     /// Its yield is not stored until a peer has taken over.
     pub is_on_trial: bool,
     /// The other router that it follows.
@@ -74,6 +77,8 @@ impl Entry {
             holding: true,
             sent: None,
             yields: 0,
+            should_offer: false,
+            offers: 0,
             is_on_trial: false,
             master: None,
             group_rivals: 0,
@@ -127,11 +132,19 @@ impl Entry {
         );
     }
 
+    fn adjustment(&self) -> i64 {
+        self.influences.iter().map(|influence| influence.by).fold(0, i64::saturating_add)
+    }
+
     /// Its condition if it were in no group. `delayed` is set during `vrrp_startup_delay`.
     pub fn condition(&mut self, trackers: &Trackers, links: &LinkCache, delayed: bool) -> Condition {
         let assessment = trackers.assess(&self.spec.tracks, links);
+        let before = self.adjustment();
         self.influences = assessment.influences;
-        let adjustment = self.influences.iter().map(|influence| influence.by).fold(0, i64::saturating_add);
+        let adjustment = self.adjustment();
+        let is_same_spec = self.sent.as_ref().is_some_and(|sent| sent.spec.tracks == self.spec.tracks);
+        self.should_offer =
+            self.spec.yield_on_failure && self.memory.state == State::Master && is_same_spec && adjustment < before;
         // An instance that has not begun loses nothing by waiting to see whether the obstacle is real.
         let may_wait = self.placement.provisional && self.memory.state == State::Init && self.epoch == 0;
         let obstacle = self.placement.obstacle.as_ref().filter(|_| !may_wait);
@@ -142,12 +155,17 @@ impl Entry {
             waiting: assessment.waiting || delayed || self.placement.provisional,
             yielded: self.memory.yielded,
             yields: self.yields,
+            offers: self.offers,
             directive: Directive::Lead,
         }
     }
 
     /// `None` if its thread has this already.
-    pub fn assign(&mut self, condition: Condition, notices: &mut NoticeWriter<'_>) -> Option<Assignment> {
+    pub fn assign(&mut self, mut condition: Condition, notices: &mut NoticeWriter<'_>) -> Option<Assignment> {
+        if std::mem::take(&mut self.should_offer) {
+            self.offers = self.offers.wrapping_add(1);
+            condition.offers = self.offers;
+        }
         if let Some(sent) = &self.sent
             && Arc::ptr_eq(&sent.spec, &self.spec)
             && Arc::ptr_eq(&sent.holdings, &self.placement.holdings)

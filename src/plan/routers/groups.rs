@@ -40,7 +40,7 @@ impl SyncGroup {
         }
     }
 
-    /// Gives all members one directive, and has all of them yield or wait if one does.
+    /// Gives all members one directive, and has all of them yield, offer their roles or wait if one does.
     pub fn direct(&self, entries: &mut [Entry], conditions: &mut [Condition]) {
         // A fault that is known here need not go to its thread and back.
         let readiness_of = |&member: &usize| match &conditions[member].fault {
@@ -54,7 +54,9 @@ impl SyncGroup {
             group::directive(self.members.iter().map(|&member| &*entries[member].spec.name).zip(&readiness));
         let yielded = self.members.iter().any(|&member| conditions[member].yielded);
         let waiting = self.members.iter().any(|&member| conditions[member].waiting);
+        let should_offer = self.members.iter().any(|&member| entries[member].should_offer);
         for &member in &self.members {
+            entries[member].should_offer = should_offer;
             conditions[member].waiting = waiting;
             conditions[member].directive = directive.clone();
             conditions[member].yielded = yielded;
