@@ -4,7 +4,6 @@ use std::borrow::Cow;
 use std::io;
 
 use crate::model::config::RegexError;
-use crate::model::script::Exit;
 use crate::sys::{EXHAUSTED, describe, is_errno};
 
 pub type Outcome = Result<Pass, Failure>;
@@ -58,7 +57,7 @@ pub enum Failure {
     #[error("{cause} with no {expected} in the reply \"{got}\"")]
     Unmet { cause: String, expected: String, got: String },
     #[error("script {0}")]
-    Script(Exit),
+    Script(String),
     #[error("the file holds {0}")]
     File(i64),
     #[error("the session is down")]

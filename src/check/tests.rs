@@ -12,7 +12,7 @@ use super::pattern::Search;
 use super::{Attempt, Started, judge_exit, judge_file, tls};
 use crate::config::diagnostic::Level;
 use crate::model::config::{Check, Pattern, Regex, RegexSource};
-use crate::model::script::Exit;
+use crate::model::script::{Ended, Exit, RunId};
 use crate::sys::clock::Moment;
 use crate::sys::files::NumberError;
 
@@ -251,12 +251,13 @@ fn a_file_s_number_fails_the_server_or_moves_its_weight() {
 fn an_exit_status_sets_the_weight_only_with_misc_dynamic() {
     let judge = |options: &str, status| {
         let check = configured(80, &format!("MISC_CHECK {{ misc_path /bin/true {options} }}"));
-        judge_exit(&check, Exit::Status(status)).map(|pass| pass.weight)
+        judge_exit(&check, Ended { id: RunId(0), exit: Exit::Status(status), last_line: String::new() })
+            .map(|pass| pass.weight)
     };
     assert_eq!(judge("", 0), Ok(WeightChange::By(0)));
-    assert_eq!(judge("", 7), Err(Failure::Script(Exit::Status(7))));
+    assert_eq!(judge("", 7), Err(Failure::Script("exited with status 7".into())));
     assert_eq!(judge("misc_dynamic", 7), Ok(WeightChange::To(5)));
-    assert_eq!(judge("misc_dynamic", 1), Err(Failure::Script(Exit::Status(1))));
+    assert_eq!(judge("misc_dynamic", 1), Err(Failure::Script("exited with status 1".into())));
 }
 
 #[cfg(feature = "pcre")]

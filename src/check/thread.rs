@@ -171,9 +171,7 @@ impl Checker {
                 match input {
                     Input::Command(Command::Stop) => return self.stop(),
                     Input::Command(command) => self.obey(command, now),
-                    Input::ScriptEnded(Ended { id, exit }) => {
-                        self.take_result(id, |check| judge_exit(check, exit), now)
-                    }
+                    Input::ScriptEnded(ended) => self.take_result(ended.id, |check| judge_exit(check, ended), now),
                     Input::FileRead(Reading { id, number }) => {
                         self.take_result(id, |check| judge_file(check, number), now)
                     }

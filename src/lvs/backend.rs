@@ -13,7 +13,7 @@ use crate::model::config::Dataplane;
 use crate::model::pool::Pool;
 use crate::sys::ipvs::Ipvs;
 use crate::sys::nft::Table;
-use crate::sys::spawn::{Program, spawn};
+use crate::sys::spawn::{Program, Streams, spawn};
 use crate::sys::{describe, is_errno};
 
 /// How much of the kernel's table a pass covers.
@@ -113,7 +113,13 @@ pub fn load_ipvs() -> io::Result<()> {
     }
     if let Ok(loader) = fs::read_to_string("/proc/sys/kernel/modprobe") {
         let arguments = ["-q", "ip_vs"].map(str::to_owned);
-        let program = Program { paths: &[loader.trim()], arguments: &arguments, account: None, bound_to_caller: true };
+        let program = Program {
+            paths: &[loader.trim()],
+            arguments: &arguments,
+            account: None,
+            bound_to_caller: true,
+            streams: Streams::None,
+        };
         if let Ok(child) = spawn(&program) {
             child.wait();
         }

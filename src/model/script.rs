@@ -54,6 +54,15 @@ pub struct KnownUser {
 pub struct Ended {
     pub id: RunId,
     pub exit: Exit,
+    /// The last that it printed, bounded and printable. Only a script of `Lifetime::Worker` has one.
+    pub last_line: String,
+}
+
+impl Ended {
+    /// It follows the script's name.
+    pub fn reason(&self) -> String {
+        if self.last_line.is_empty() { self.exit.to_string() } else { format!("{}: {}", self.exit, self.last_line) }
+    }
 }
 
 /// How a script ended. The text follows the script's name.

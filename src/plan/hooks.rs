@@ -58,7 +58,7 @@ impl Hooks {
     }
 
     /// Says which has ended. `None` for one that nobody waits for any more.
-    pub fn ended(&mut self, Ended { id, exit }: &Ended, turn: &mut Turn) -> Option<Kind> {
+    pub fn ended(&mut self, Ended { id, exit, .. }: &Ended, turn: &mut Turn) -> Option<Kind> {
         let kind = self.running.take_if(|_| *id == self.last_run)?;
         match kind {
             _ if *exit == Exit::Status(0) => {}

@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char};
 use std::io::{self, Read};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -27,6 +27,16 @@ pub struct Program<'a> {
     pub account: Option<&'a Account>,
     /// Kill the child if the calling thread ends, as in a crash.
     pub bound_to_caller: bool,
+    pub streams: Streams<'a>,
+}
+
+/// Which of a child's standard streams are not /dev/null.
+#[derive(Clone, Copy)]
+pub enum Streams<'a> {
+    None,
+    Input(BorrowedFd<'a>),
+    /// Standard output and standard error.
+    Output(BorrowedFd<'a>),
 }
 
 /// How far a child has come.
@@ -87,6 +97,7 @@ struct Launch<'a> {
     /// Set where the kernel lacks close_range(2).
     descriptor_count: Option<RawFd>,
     parent: Option<unistd::Pid>,
+    streams: Streams<'a>,
 }
 
 /// The child has no inherited descriptors, no blocked or ignored signals and no raised limits.
@@ -101,6 +112,7 @@ pub fn spawn(program: &Program<'_>) -> io::Result<Child> {
         account: program.account.filter(|account| (account.uid, account.gid) != own_ids),
         file_limit: inherited_file_limit(),
         descriptor_count: (!has_close_range()).then(descriptor_count),
+        streams: program.streams,
         parent: program.bound_to_caller.then(unistd::getpid),
     };
     let (reader, writer) = unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
@@ -184,8 +196,18 @@ impl Launch<'_> {
 
     /// Close-on-exec is too late: a blocked child would keep the daemon's locks and sockets.
     fn close_descriptors(&self, report: &mut RawFd) -> nix::Result<()> {
+        let given = match self.streams {
+            Streams::None => [None; 3],
+            Streams::Input(fd) => [Some(fd), None, None],
+            Streams::Output(fd) => [None, Some(fd), Some(fd)],
+        };
         // SAFETY: the only pointer is a C string, and this process will not use its descriptors again.
         unsafe {
+            for (stream, fd) in (0..).zip(given) {
+                if let Some(fd) = fd {
+                    Errno::result(libc::dup2(fd.as_raw_fd(), stream))?;
+                }
+            }
             if *report != REPORT {
                 *report = Errno::result(libc::dup3(*report, REPORT, libc::O_CLOEXEC))?;
             }
@@ -198,7 +220,7 @@ impl Launch<'_> {
                 }
             }
             let null = Errno::result(libc::open(c"/dev/null".as_ptr(), libc::O_RDWR))?;
-            for stream in 0..REPORT {
+            for (stream, _) in (0..).zip(given).filter(|(_, fd)| fd.is_none()) {
                 Errno::result(libc::dup2(null, stream))?;
             }
             if null > REPORT {

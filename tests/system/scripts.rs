@@ -169,3 +169,36 @@ fn a_reload_starts_the_fifo_s_reader_again_and_loses_no_line() {
     let later = ["\"A\" FAULT", "\"B\" MASTER", "\"B\" STOP"].map(|news| format!("new INSTANCE {news} 255\n"));
     assert_eq!(a.read("/run/lines"), first.to_owned() + &later.concat());
 }
+
+#[test]
+fn a_failing_script_s_last_line_is_its_reason() {
+    let (_lab, a) = lone();
+    a.script(
+        "/run/check",
+        "head -c 3000000 /dev/zero; echo; printf 'disk \\033full\\n\\n' >/dev/stderr || exit 9; exit 3",
+    );
+    let config = quick(100, "track_script { s }")
+        + "global_defs { script_user nobody }\nvrrp_script s {\nscript /run/check\ntimeout 20\n}
+        virtual_server 192.0.2.100 80 { real_server 192.0.2.2 80 { MISC_CHECK { misc_path /run/check } } }";
+    let daemon = a.start(&config);
+    let reason = "exited with status 3: disk \\u{1b}full";
+    daemon.logs(&format!("script s: {reason}\n"));
+    assert_has(&a.ctl("status"), &format!("tracked script s {reason}\n"));
+    eventually("the server's", || a.server(0)["last_failure"] == format!("script {reason}"));
+}
+
+#[test]
+fn a_service_that_a_check_script_starts_outlives_the_daemon_however_much_it_prints() {
+    let (_lab, a) = lone();
+    a.script("/run/service", "while head -c 100000 /dev/zero; do echo >>/run/rounds; sleep 0.05; done");
+    a.script("/run/check", "[ -e /run/started ] || { : >/run/started; /run/service & }");
+    let daemon = a.start(&(quick(255, "track_script { s }") + "vrrp_script s { script /run/check }"));
+    let goes_on = || {
+        let before = a.read("/run/rounds").len();
+        eventually("the service goes on", || a.read("/run/rounds").len() > before + 3);
+    };
+    a.gains(VIP);
+    goes_on();
+    daemon.stop();
+    goes_on();
+}

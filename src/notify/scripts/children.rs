@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use log::{debug, error, warn};
+use mio::{Events, Registry, Token};
 
 use super::ClientId;
-use super::launcher::exit_for;
+use super::launcher::{Started, exit_for};
+use super::output::Output;
 use super::queues::Queues;
 use crate::model::Map;
 use crate::model::job::Job;
@@ -36,7 +38,12 @@ pub struct Caller {
 
 impl Caller {
     pub fn answer(self, exit: Exit) {
-        self.results.send(Ended { id: self.run, exit });
+        self.answer_with(exit, None);
+    }
+
+    fn answer_with(self, exit: Exit, output: Option<&mut Output>) {
+        let last_line = output.map(Output::last_line).unwrap_or_default();
+        self.results.send(Ended { id: self.run, exit, last_line });
     }
 }
 
@@ -59,6 +66,7 @@ pub enum Role {
 
 struct Child {
     process: spawn::Child,
+    output: Option<Output>,
     program: String,
     role: Role,
     deadline: Moment,
@@ -83,7 +91,7 @@ impl Children {
         Children { watchdog, events, by_pid: Map::default(), blocked: Map::default() }
     }
 
-    pub fn adopt(&mut self, process: spawn::Child, program: &str, role: Role, limit: Option<Duration>) {
+    pub fn adopt(&mut self, Started { process, output }: Started, program: &str, role: Role, limit: Option<Duration>) {
         let (pid, now) = (process.pid, Moment::now());
         debug!("started {program} as process {pid}");
         let recorded = if matches!(role, Role::Reader(_)) { ProcessId::of(pid) } else { None };
@@ -92,12 +100,31 @@ impl Children {
         }
         let deadline = limit.map_or(Moment::NEVER, |limit| now + limit);
         let program = program.to_owned();
-        let child = Child { process, program, role, deadline, next_look: now + EXEC_POLL, failure: None, recorded };
+        let child =
+            Child { process, output, program, role, deadline, next_look: now + EXEC_POLL, failure: None, recorded };
         self.by_pid.insert(pid, child);
     }
 
     pub fn deadline(&self) -> Moment {
-        self.by_pid.values().map(|child| child.deadline.min(child.next_look)).min().unwrap_or(Moment::NEVER)
+        let read_at = |child: &Child| child.output.as_ref().map_or(Moment::NEVER, |output| output.read_at);
+        self.by_pid
+            .values()
+            .map(|child| child.deadline.min(child.next_look).min(read_at(child)))
+            .min()
+            .unwrap_or(Moment::NEVER)
+    }
+
+    /// A child's token is its process id.
+    pub fn read_output(&mut self, events: &Events, registry: &Registry, now: Moment) {
+        for (&pid, child) in &mut self.by_pid {
+            let Some(output) = &mut child.output else { continue };
+            let token = Token(pid as usize);
+            let is_paused = output.read_at != Moment::NEVER;
+            if output.read_at <= now || (!is_paused && events.iter().any(|event| event.token() == token)) {
+                output.watch(registry, token);
+                output.read();
+            }
+        }
     }
 
     /// Whether a run of `program` has outlived SIGKILL in its exec. More would only pile up behind it.
@@ -176,19 +203,19 @@ impl Children {
             // Its children may have ignored the SIGTERM that ended it.
             signals::send(-child.process.pid, libc::SIGKILL);
             if let Some((caller, exit)) = waiting {
-                caller.answer(exit);
+                caller.answer_with(exit, child.output.as_mut());
             }
             return;
         }
         child.has_started(Moment::now());
         self.blocked.remove(&child.program);
-        let Child { program, role, failure, .. } = child;
+        let Child { program, role, failure, mut output, .. } = child;
         if let Role::Notify { queue, id } = &role {
             queues.release(queue);
             self.events.send(Event::Delivered(*id));
         }
         match (role, failure) {
-            (Role::Check(caller), failure) => caller.answer(failure.unwrap_or(status.into())),
+            (Role::Check(caller), failure) => caller.answer_with(failure.unwrap_or(status.into()), output.as_mut()),
             (_, Some(failure)) => error!("script {program} {failure}"),
             (_, None) if status.success() => {}
             (_, None) => warn!("script {program} {}", Exit::from(status)),
@@ -222,7 +249,7 @@ impl Child {
                 signals::send(-self.process.pid, libc::SIGKILL);
                 self.role = Role::Dying(None);
                 if let Some((caller, exit)) = waiting {
-                    caller.answer(exit);
+                    caller.answer_with(exit, self.output.as_mut());
                 }
             }
             Role::Notify { queue, id } => {

@@ -2,10 +2,12 @@
 //! do those, and the caller asks again when they have reported.
 
 use std::io;
+use std::os::fd::AsFd;
 
 use nix::unistd::geteuid;
 
 use super::Settings;
+use super::output::Output;
 use crate::model::config::{Command, RunAs};
 use crate::model::job::Job;
 use crate::model::script::{Exit, KnownUser, Lifetime, User};
@@ -14,7 +16,7 @@ use crate::runtime::mailbox::Sender;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::account::{Account, Unknown};
 use crate::sys::files::{Exposed, vet_program};
-use crate::sys::spawn::{self, Child, Program};
+use crate::sys::spawn::{self, Child, Program, Streams};
 use crate::sys::{EXHAUSTED, describe, is_errno};
 
 /// As in keepalived, this user is the default where it exists.
@@ -27,6 +29,12 @@ pub struct Request<'a> {
     pub arguments: &'a [String],
     pub user: User,
     pub lifetime: Lifetime,
+}
+
+pub struct Started {
+    pub process: Child,
+    /// A script that outlasts the worker has none, since nothing would read it.
+    pub output: Option<Output>,
 }
 
 pub enum NotStarted {
@@ -115,7 +123,7 @@ impl Launcher {
         self.accounts = accounts;
     }
 
-    pub fn start(&mut self, request: &Request<'_>) -> Result<Child, NotStarted> {
+    pub fn start(&mut self, request: &Request<'_>) -> Result<Started, NotStarted> {
         let Request { command, arguments, user, lifetime } = *request;
         let account = self.account_for(command, user)?;
         if command.secure && account.as_ref().map_or(geteuid().is_root(), |account| account.uid == 0) {
@@ -125,13 +133,17 @@ impl Launcher {
             Some(line) => (SHELLS, shell_words(line, arguments)),
             None => (&[command.program()][..], command.words.iter().skip(1).chain(arguments).cloned().collect()),
         };
+        let failed = |error| NotStarted::Failed(exit_for(&error));
+        let pipe = (lifetime == Lifetime::Worker).then(Output::open).transpose().map_err(failed)?;
+        let (output, writer) = pipe.unzip();
         let program = Program {
+            streams: writer.as_ref().map_or(Streams::None, |writer| Streams::Output(writer.as_fd())),
             paths,
             arguments: &words,
             account: account.as_ref(),
             bound_to_caller: lifetime == Lifetime::Worker,
         };
-        spawn::spawn(&program).map_err(|error| NotStarted::Failed(exit_for(&error)))
+        Ok(Started { process: spawn::spawn(&program).map_err(failed)?, output })
     }
 
     fn account_for(&mut self, command: &Command, user: User) -> Result<Option<Account>, NotStarted> {

@@ -2,6 +2,7 @@
 
 mod children;
 mod launcher;
+mod output;
 mod queues;
 mod runner;
 
@@ -88,7 +89,7 @@ impl Scripts {
         Sender::calling(move |run: Run| {
             let (Run::Start { id, .. } | Run::Cancel(id)) = run;
             if let Err(error) = scripts.send(Input::Run { client, run, results: results.clone() }) {
-                results.send(Ended { id, exit: Exit::Starved(describe(&error)) });
+                results.send(Ended { id, exit: Exit::Starved(describe(&error)), last_line: String::new() });
             }
         })
     }

@@ -91,10 +91,11 @@ pub fn spawn(watchdog: &Watchdog<Job>, settings: Settings, events: Sender<Event>
 
 impl Runner {
     fn run(mut self, mut reactor: Reactor<Input>, signals: &Signals) {
-        let mut events = Events::with_capacity(2);
+        let mut events = Events::with_capacity(16);
         loop {
             let waits = self.checks.iter().map(|check| check.give_up_at).chain(self.retry_at).chain(self.poll_at);
-            reactor.wait(&mut events, waits.fold(self.children.deadline(), Moment::min));
+            let now = reactor.wait(&mut events, waits.fold(self.children.deadline(), Moment::min));
+            self.children.read_output(&events, reactor.registry(), now);
             for input in std::iter::from_fn(|| reactor.take()).take(INPUTS_PER_TURN) {
                 self.take(input);
             }
@@ -233,7 +234,7 @@ impl Runner {
         let (program, now) = (command.program(), Moment::now());
         match self.launcher.start(&Request { command, arguments, user: User::ScriptUser, lifetime: Lifetime::Own }) {
             Ok(child) => {
-                self.events.send(match ProcessId::of(child.pid) {
+                self.events.send(match ProcessId::of(child.process.pid) {
                     Some(process) => Event::Started { id, process, until: now + self.notify_timeout },
                     None => Event::Delivered(id),
                 });

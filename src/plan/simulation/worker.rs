@@ -241,7 +241,7 @@ impl Worker {
             Effect::Notify(notify::Command::Close(_)) => Event::Notify(notify::Event::Closed),
             Effect::Control(control::Command::Close) => Event::Control(control::Event::Closed),
             Effect::Run(caller, Run::Start { id, .. }) => {
-                Event::ScriptEnded(caller, Ended { id, exit: Exit::Status(0) })
+                Event::ScriptEnded(caller, Ended { id, exit: Exit::Status(0), last_line: String::new() })
             }
             Effect::Work(job, tasks) => {
                 let outcomes = tasks.into_iter().map(|task| {

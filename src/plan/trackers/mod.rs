@@ -173,7 +173,8 @@ impl Trackers {
         }
     }
 
-    pub fn script_ended(&mut self, Ended { id, exit }: Ended, turn: &mut Turn) {
+    pub fn script_ended(&mut self, ended: Ended, turn: &mut Turn) {
+        let (id, exit) = (ended.id, &ended.exit);
         for watch in self.watches.values_mut() {
             let (Some(run), Subject::Script(script)) = (watch.running.take_if(|run| run.id == id), &watch.spec.subject)
             else {
@@ -181,7 +182,7 @@ impl Trackers {
             };
             watch.due = run.started + script.interval;
             if !matches!(exit, Exit::Starved(_)) {
-                self.changed |= watch.take_exit(&exit, turn);
+                self.changed |= watch.take_exit(&ended, turn);
                 return;
             }
             self.changed |= give_up_waiting(watch, Silence::Stalled);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use log::Level;
 
 use crate::model::config::{Subject, TrackKind, TrackedProcess, Tracker};
-use crate::model::script::{Exit, RunId};
+use crate::model::script::{Ended, Exit, RunId};
 use crate::plan::turn::Turn;
 use crate::sys::clock::Moment;
 
@@ -100,11 +100,11 @@ impl Watch {
         Some(*dissent)
     }
 
-    pub fn take_exit(&mut self, exit: &Exit, turn: &mut Turn) -> bool {
+    pub fn take_exit(&mut self, ended: &Ended, turn: &mut Turn) -> bool {
         let Subject::Script(script) = &self.spec.subject else { return false };
-        let (result, needed, detail) = match exit {
+        let (result, needed, detail) = match ended.exit {
             Exit::Status(0) => (GOOD, script.rise, "succeeded".into()),
-            failure => (BAD, script.fall, failure.to_string()),
+            _ => (BAD, script.fall, ended.reason()),
         };
         match self.dissent(result, turn.now) {
             Some(dissent) if dissent.count < needed => false,
