@@ -13,9 +13,12 @@ use crate::model::pool::{Health, Order};
 use crate::model::protocol::{CheckReport, RequestId};
 use crate::sys::scheduling::Scheduling;
 
-/// Tells a checker from an earlier one of the same service.
+/// Tells a checker from an earlier one of the same service or `vrrp_check`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct CheckerId(pub u32);
+pub enum CheckerId {
+    Service(u32),
+    Tracker(u32),
+}
 
 /// What a checker works from. A reload replaces it.
 #[derive(Clone)]

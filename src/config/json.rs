@@ -149,6 +149,7 @@ fn tracker(tracker: &Tracker) -> Value {
             ("rise", json!(script.rise)),
             ("fall", json!(script.fall)),
         ]),
+        Subject::Check(tracked) => object([("checks", tracked.checks.iter().map(check).collect())]),
         Subject::File(file) => object([("path", json!(file.path.display().to_string()))]),
         Subject::Bfd(bfd) => object([("neighbor_ip", json!(bfd.path.neighbor_ip.to_string()))]),
         Subject::Process(process) => object([("process", json!(process.words))]),

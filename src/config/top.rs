@@ -32,6 +32,7 @@ static TOP: Table<Top> = Table {
         ("global_defs", |_, a| global::read(a)),
         ("SSL", |_, a| tls(a)),
         ("vrrp_script", |_, a| define(TrackKind::Script, a)),
+        ("vrrp_check", |_, a| define(TrackKind::Check, a)),
         ("track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_file", |_, a| define(TrackKind::File, a)),
         ("vrrp_track_process", |_, a| define(TrackKind::Process, a)),
@@ -82,6 +83,8 @@ pub fn tables() -> Vec<&'static dyn Keywords> {
 enum Phase {
     Globals,
     Definitions,
+    /// These use definitions, and are tracked in turn.
+    Checks,
     Uses,
 }
 
@@ -94,6 +97,7 @@ fn phase(node: &Node<'_>) -> Phase {
         | "vrrp_track_process"
         | "bfd_instance"
         | "virtual_server_group" => Phase::Definitions,
+        "vrrp_check" => Phase::Checks,
         _ => Phase::Uses,
     }
 }

@@ -1,4 +1,4 @@
-//! Trackers (`vrrp_script`, `track_file`, `vrrp_track_process`, `bfd_instance`) and the lists that use them.
+//! Trackers (`vrrp_script`, `vrrp_check`, `track_file`, `vrrp_track_process`, `bfd_instance`) and the lists that use them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ pub fn tables() -> [&'static dyn Keywords; 7] {
 pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_interface", |t, a| tracks(t, TrackKind::Interface, a)),
     ("track_script", |t, a| tracks(t, TrackKind::Script, a)),
+    ("track_check", |t, a| tracks(t, TrackKind::Check, a)),
     ("track_file", |t, a| tracks(t, TrackKind::File, a)),
     ("track_process", |t, a| tracks(t, TrackKind::Process, a)),
     ("track_bfd", |t, a| tracks(t, TrackKind::Bfd, a)),
@@ -160,7 +161,7 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 /// The weight of a tracker that gives none. 0 makes a failure a fault.
 fn default_weight(kind: TrackKind) -> i32 {
     match kind {
-        TrackKind::Interface | TrackKind::Script | TrackKind::Process | TrackKind::Bfd => 0,
+        TrackKind::Interface | TrackKind::Script | TrackKind::Process | TrackKind::Bfd | TrackKind::Check => 0,
         TrackKind::File => 1,
     }
 }
@@ -183,6 +184,7 @@ pub fn define(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed {
             (!process.words.is_empty()).then_some(Subject::Process(process))
         }
         TrackKind::Bfd => Some(Subject::Bfd(super::bfd::read(&mut WEIGHT.on(&mut weight), args)?)),
+        TrackKind::Check => Some(Subject::Check(super::checks::tracker::read(&mut WEIGHT.on(&mut weight), args)?)),
         _ => script(&mut weight, args).map(Subject::Script),
     };
     let subject = subject

@@ -138,6 +138,12 @@ fn remarks(instance: &InstanceStatus) -> Vec<String> {
     for adjustment in &instance.adjustments {
         remarks.push(format!("priority {:+}: {}", adjustment.by, adjustment.cause));
     }
+    for track in &instance.tracks {
+        let text = format!("{} {} {}", track.kind, track.name, track.result);
+        if !instance.cause.ends_with(&text) && instance.adjustments.iter().all(|shown| shown.cause != text) {
+            remarks.push(format!("tracked {text}"));
+        }
+    }
     if let Some(hmac) = &instance.auth_hmac {
         remarks.push(format!("auth_hmac: {}, with key {}", hmac.mode, hmac.active_key));
     }

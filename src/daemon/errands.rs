@@ -97,8 +97,7 @@ impl<'a> Errands<'a> {
 
 /// Keeps what is running wherever it still fits, so that a reload disturbs neither checks nor the table.
 fn prepare(config: &Config, running: Prepared) -> Result<Prepared, SetUpError> {
-    let mut checks = config.usable_servers().flat_map(|spec| &spec.servers).flat_map(|server| &server.checks);
-    let uses_tls = checks.any(|check| check.method.uses_tls());
+    let uses_tls = config.checks().any(|check| check.method.uses_tls());
     let tls = if uses_tls { tls::Context::load(&config.tls)? } else { tls::Context::default() };
     let tls = if tls.fingerprint == running.tls.fingerprint { running.tls } else { Arc::new(tls) };
 

@@ -96,11 +96,15 @@ impl Threads {
 
     pub fn start_checker(&mut self, start: check::Start) {
         let (id, job) = (start.id, Job::Checker(start.settings.spec.name.clone()));
-        let started = match &self.writer {
-            Some(writer) => {
+        let pools = match id {
+            check::CheckerId::Service(_) => self.writer.as_ref().map(|writer| writer.wrapping(lvs::Command::Pool)),
+            check::CheckerId::Tracker(_) => Some(Sender::calling(drop)),
+        };
+        let started = match pools {
+            Some(pools) => {
                 let senders = check::Senders {
                     events: self.events.wrapping(Event::Checker),
-                    pools: writer.wrapping(lvs::Command::Pool),
+                    pools,
                     scripts: &|results| self.scripts.client(results),
                 };
                 check::spawn(&self.watchdog, start, senders)

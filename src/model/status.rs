@@ -97,6 +97,8 @@ pub struct InstanceStatus {
     pub since: u64,
     pub state: State,
     pub takeovers: u64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tracks: Vec<TrackStatus>,
     pub version: u8,
     pub vrid: u8,
     pub yielded: bool,
@@ -107,6 +109,15 @@ pub struct InstanceStatus {
 pub struct HmacStatus {
     pub active_key: u8,
     pub mode: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TrackStatus {
+    pub kind: String,
+    pub name: String,
+    /// It completes "KIND NAME ...".
+    pub result: String,
 }
 
 /// A tracker's effect on the priority.

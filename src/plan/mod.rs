@@ -305,6 +305,9 @@ impl World {
 
     fn take_from_checker(&mut self, check::Event { checker, news }: check::Event, turn: &mut Turn) {
         match news {
+            check::News::Server(change) if matches!(checker, check::CheckerId::Tracker(_)) => {
+                self.trackers.take_verdict(checker, change, turn);
+            }
             check::News::Server(change) => self.services.take_server_change(checker, change, turn),
             check::News::Quorum(change) => self.services.take_quorum_change(checker, change, turn),
             check::News::Done { commands } => self.services.take_answers(checker, commands),
@@ -359,7 +362,10 @@ impl World {
         turn.log(Level::Error, format!("cannot start the thread '{job}', and will try again: {cause}"));
         match &job {
             Job::Vrrp(interface) => self.routers.thread_failed(interface),
-            Job::Checker(name) => self.services.checker_failed(name, &mut self.ownership, turn),
+            Job::Checker(name) => {
+                self.trackers.checker_failed(name);
+                self.services.checker_failed(name, &mut self.ownership, turn);
+            }
             Job::Bfd => self.bfd_thread_failed(turn),
             Job::Snmp => self.snmp.status = None,
             Job::Writer => self.services.writer_failed(),
@@ -430,6 +436,8 @@ impl World {
     /// Tells the trackers, the instances and the services what has changed.
     fn steer(&mut self, turn: &mut Turn) {
         if self.life.is_notifying() {
+            let tls = self.services.prepared().map(|prepared| &prepared.tls);
+            self.trackers.start_checkers(tls, &self.accepted.config.global.checker_scheduling, turn);
             self.trackers.on_timer(turn);
         }
         let delay_is_over = self.routers.delayed_until.take_if(|end| *end <= turn.now).is_some();

@@ -27,8 +27,10 @@ impl World {
     pub(super) fn status(&self, findings: &Findings, turn: &Turn) -> Status {
         let traffic = findings.traffic();
         let no_traffic = Traffic::default();
-        let instance_status =
-            |entry: &routers::Entry| instance(entry, traffic.get(&entry.id).unwrap_or(&&no_traffic), turn.now);
+        let instance_status = |entry: &routers::Entry| InstanceStatus {
+            tracks: entry.spec.tracks.iter().map(|track| self.trackers.status(track, &self.links)).collect(),
+            ..instance(entry, traffic.get(&entry.id).unwrap_or(&&no_traffic), turn.now)
+        };
         let mut strays =
             findings.interfaces.iter().map(|survey| (survey.interface.clone().unwrap_or("any".into()), survey.strays));
         let first = self.loading.candidate.as_ref().filter(|_| !self.is_running());
@@ -159,6 +161,7 @@ fn instance(entry: &routers::Entry, traffic: &Traffic, now: Moment) -> InstanceS
         adverts_received: traffic.received,
         adverts_dropped: counts(&mut Reject::NAMES.into_iter().map(str::to_owned).zip(traffic.rejected)),
         takeovers: traffic.takeovers,
+        tracks: Vec::new(),
         repairs: traffic.repairs,
     }
 }

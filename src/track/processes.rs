@@ -57,7 +57,7 @@ impl Counted {
     fn spec(&self) -> Option<&TrackedProcess> {
         match &self.tracker.subject {
             Subject::Process(spec) => Some(spec),
-            Subject::Script(_) | Subject::File(_) | Subject::Bfd(_) => None,
+            Subject::Script(_) | Subject::File(_) | Subject::Bfd(_) | Subject::Check(_) => None,
         }
     }
 }

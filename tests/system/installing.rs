@@ -133,8 +133,7 @@ fn every_example_runs() {
     let start = |text: String| {
         let (lab, a) = lone();
         lab.plug(&a, 1, "198.51.100.1/24");
-        a.sh("cp /bin/sleep /run/haproxy");
-        (a.launch("/run/haproxy 100"), a.start(&text), if text.contains(VIP6) { VIP6 } else { VIP }, a, lab)
+        (a.web(80), a.start(&text), if text.contains(VIP6) { VIP6 } else { VIP }, a, lab)
     };
     examples.map(start).collect::<Vec<_>>().iter().for_each(|(_, _, vip, host, _)| host.gains(vip));
 }

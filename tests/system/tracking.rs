@@ -110,3 +110,74 @@ fn an_empty_file_holds_0_unless_it_is_still_being_written() {
     writer.signal(SIGKILL);
     a.reaches("A", "MASTER");
 }
+
+#[test]
+fn a_built_in_check_moves_clients_to_keepalived_and_back() {
+    let Pair { lab: _lab, a, b, client } = Pair::new();
+    let (web, _other) = (a.web(80), b.web(80));
+    let config = |options: &str| {
+        quick(150, "track_check { web }")
+            + &format!(
+                "vrrp_check web {{\ninterval 0.2\nfall 2\nrise 2\n{options}\nHTTP_GET {{ connect_port 80 connect_timeout 9 url {{ path / }} }}\n}}"
+            )
+    };
+    let daemon = a.start(&config("init_fail"));
+    a.gains(VIP);
+    assert!(web.visits() >= 2 && !daemon.log().contains("FAULT"));
+    let _peer = b.start_peer(&quick(100, ""));
+    assert_has(&a.ctl("status"), "tracked check web succeeded");
+    daemon.crash();
+    daemon.reload(&config("interval 0.3"));
+    assert_eq!((client.fetch(VIP), a.instance("A")["state"].clone()), ("a".into(), "MASTER".into()));
+    drop(web);
+    eventually("the peer serves", || client.fetch(VIP) == "b");
+    assert_has(&a.ctl("status"), "tracked check web failed: HTTP_GET: connection refused");
+    daemon.reload(&config("weight -60"));
+    priority_becomes(&a, 90);
+    let _web = a.web(80);
+    eventually("it is back", || client.fetch(VIP) == "a");
+}
+
+#[test]
+fn a_router_that_cannot_ping_its_gateway_does_not_lead() {
+    let Pair { lab, a, b, client: _gateway } = Pair::new();
+    let config = |priority| {
+        quick(priority, "track_check { up }") + "vrrp_check up {\nfall 2\nPING_CHECK { connect_ip 192.0.2.9 }\n}"
+    };
+    let _daemons = (a.start(&config(150)), b.start(&config(100)));
+    a.gains(VIP);
+    lab.switch.sh("ip link set a0 nomaster");
+    b.gains(VIP);
+    a.reaches("A", "FAULT");
+}
+
+#[test]
+fn checks_of_the_other_kinds_are_trackers_too() {
+    let (_lab, a) = lone();
+    let acceptor = certificates::Identity::new("a").acceptor(None);
+    let tls =
+        Server::tcp(a.listen(443), move |stream| _ = acceptor.accept(stream).map(|session| converse(session, "a")));
+    let _daemon = a.start(
+        &(quick(100, "track_check {\ntls weight 1\nmisc weight 2\nfile weight 4\nbfd weight -8\nlocal\n}")
+            + "vrrp_check tls { SSL_GET { connect_port 443 connect_timeout 9 url { path / } } }
+        vrrp_check misc { MISC_CHECK { misc_path /bin/true } }
+        vrrp_check file { FILE_CHECK { track_file f } }
+        vrrp_check bfd { BFD_CHECK { name b } }
+        vrrp_check local { TCP_CHECK { connect_port 443 bindto 203.0.113.1 } }
+        track_file f { file /run/f }
+        bfd_instance b { neighbor_ip 192.0.2.2 }"),
+    );
+    let adjustments = || {
+        a.instance("A")["adjustments"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|each| each["by"].as_i64().unwrap())
+            .collect::<Vec<_>>()
+    };
+    eventually("all have their say", || adjustments() == [1, 2, 4, -8, -254]);
+    a.gains(VIP);
+    drop(tls);
+    a.write("/run/f", "1");
+    eventually("two fail", || adjustments() == [0, 2, 0, -8, -254]);
+}

@@ -3,6 +3,7 @@
 mod http;
 mod local;
 mod network;
+pub mod tracker;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -35,7 +36,7 @@ pub static CHECKS: Table<Vec<CheckDraft>> = Table {
 };
 
 /// The tables of checks, for the spelling hints and the man-page check.
-pub fn tables() -> [&'static dyn Keywords; 12] {
+pub fn tables() -> [&'static dyn Keywords; 13] {
     [
         &CHECKS,
         &TIMING,
@@ -49,6 +50,7 @@ pub fn tables() -> [&'static dyn Keywords; 12] {
         &local::MISC,
         &local::FILE,
         &local::BFD,
+        &tracker::TRACKER,
     ]
 }
 
@@ -161,8 +163,7 @@ impl CheckDraft {
         let CheckDraft { method, at, common: Common { connection, options, script_timeout, .. } } = self;
         let Connection { ip, port, mut origin } = connection;
         let target = SocketAddr::new(ip.unwrap_or(server.ip()), port.unwrap_or(server.port()));
-        let needs_port = !matches!(method, Method::Ping | Method::Misc(_) | Method::File(_) | Method::Bfd(_));
-        if needs_port && target.port() == 0 {
+        if method.needs_port() && target.port() == 0 {
             let kind = method.keyword();
             findings.add(at, note(format!("this {kind} will fail, because it has no port"), "add connect_port"));
         }

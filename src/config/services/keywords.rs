@@ -179,23 +179,8 @@ pub fn endpoint(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
     }
 }
 
-pub fn destination(address: SocketAddr) -> Destination {
-    Destination { address, forwarding: Forwarding::Nat, weight: 1, upper_threshold: 0, lower_threshold: 0 }
-}
-
 fn real_server(args: &mut Args<'_, '_>) -> Parsed<RealDraft> {
-    let destination = destination(endpoint(args)?);
-    let mut server = RealServer {
-        destination,
-        inhibit: false,
-        mail: true,
-        notify_up: None,
-        notify_down: None,
-        checks: Vec::new(),
-        snmp_name: None,
-        backup: false,
-        slow_start: None,
-    };
+    let mut server = RealServer::at(Destination::at(endpoint(args)?));
     let mut shared = Shared::default();
     let mut inherited = Inherited::default();
     let mut checks = Vec::new();

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::group::Selector;
-use super::keywords::{DEFAULT_PERSISTENCE, RealDraft, ServiceDraft, Shared, destination};
+use super::keywords::{DEFAULT_PERSISTENCE, RealDraft, ServiceDraft, Shared};
 use crate::config::args::{Args, Context, Parsed};
 use crate::config::checks::{CheckDraft, Inherited};
 use crate::config::diagnostic::{note, warning};
@@ -118,7 +118,7 @@ impl ServiceDraft {
         let forwarding = shared.forwarding.unwrap_or_default();
         if let Some(address) = self.sorry {
             let forwarding = self.sorry_forwarding.unwrap_or(forwarding);
-            match self.fit(Destination { forwarding, ..destination(address) }) {
+            match self.fit(Destination { forwarding, ..Destination::at(address) }) {
                 Ok(sorry) => self.server.sorry = Some(sorry),
                 Err(problem) => args.report(problem),
             }

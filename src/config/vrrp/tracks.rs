@@ -18,7 +18,7 @@ pub fn forbid_weights(instance: &mut Instance) -> Vec<Track> {
         }
     }
     let is_dropped =
-        |track: &mut Track| matches!(track.kind, TrackKind::Script | TrackKind::File) && track.weight.value != 0;
+        |track: &mut Track| (track.kind.probes() || track.kind == TrackKind::File) && track.weight.value != 0;
     instance.tracks.extract_if(.., is_dropped).collect()
 }
 

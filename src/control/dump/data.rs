@@ -193,6 +193,8 @@ fn tracker(page: &mut Page, spec: &Tracker, facts: &Facts) {
             page.field("Status", reading);
             page.field("Weight", weight(spec.weight));
         }
+        // keepalived has none, so its dump has no place for one.
+        Subject::Check(_) => {}
         Subject::Bfd(_) => {
             page.line(1, &format!("VRRP Track BFD = {}", spec.name));
             page.field("Weight", weight(spec.weight));

@@ -113,6 +113,10 @@ impl Method {
         matches!(self, Method::Udp(udp) if udp.reply.is_none())
     }
 
+    pub fn needs_port(&self) -> bool {
+        !matches!(self, Method::Ping | Method::Misc(_) | Method::File(_) | Method::Bfd(_))
+    }
+
     pub fn uses_tls(&self) -> bool {
         matches!(self, Method::Http(http) if http.tls)
     }

@@ -83,14 +83,20 @@ impl Config {
             commands.extend([&service.quorum_up, &service.quorum_down].into_iter().flatten());
             for server in &service.servers {
                 commands.extend([server.notify_up.as_deref(), server.notify_down.as_deref()].into_iter().flatten());
-                for check in &server.checks {
-                    if let Method::Misc(options) = &check.method {
-                        commands.push(&options.command);
-                    }
-                }
+            }
+        }
+        for check in self.checks() {
+            if let Method::Misc(options) = &check.method {
+                commands.push(&options.command);
             }
         }
         commands
+    }
+
+    /// Those of servers, and those of trackers.
+    pub fn checks(&self) -> impl Iterator<Item = &Check> {
+        let of_servers = self.usable_servers().flat_map(|spec| &spec.servers).flat_map(|server| &server.checks);
+        of_servers.chain(self.trackers.iter().flat_map(|tracker| tracker.checks()))
     }
 }
 

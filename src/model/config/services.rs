@@ -80,6 +80,20 @@ pub struct RealServer {
 }
 
 impl RealServer {
+    pub fn at(destination: Destination) -> RealServer {
+        RealServer {
+            destination,
+            inhibit: false,
+            mail: true,
+            notify_up: None,
+            notify_down: None,
+            checks: Vec::new(),
+            snmp_name: None,
+            backup: false,
+            slow_start: None,
+        }
+    }
+
     /// Whether it counts as healthy before any of its checks has run.
     pub fn is_presumed_up(&self) -> bool {
         self.checks.iter().all(|check| !check.alpha)

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Command;
 use super::stored;
+use super::{Check, Command};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -17,6 +17,7 @@ pub enum TrackKind {
     File,
     Process,
     Bfd,
+    Check,
 }
 
 impl TrackKind {
@@ -27,7 +28,13 @@ impl TrackKind {
             TrackKind::File => "file",
             TrackKind::Process => "process",
             TrackKind::Bfd => "bfd",
+            TrackKind::Check => "check",
         }
+    }
+
+    /// Whether it tries something from time to time, and has a `rise` and a `fall`.
+    pub fn probes(self) -> bool {
+        matches!(self, TrackKind::Script | TrackKind::Check)
     }
 }
 
@@ -59,6 +66,7 @@ pub enum Subject {
     File(TrackedFile),
     Process(TrackedProcess),
     Bfd(Bfd),
+    Check(TrackedCheck),
 }
 
 impl Tracker {
@@ -68,7 +76,12 @@ impl Tracker {
             Subject::File(_) => TrackKind::File,
             Subject::Process(_) => TrackKind::Process,
             Subject::Bfd(_) => TrackKind::Bfd,
+            Subject::Check(_) => TrackKind::Check,
         }
+    }
+
+    pub fn checks(&self) -> &[Check] {
+        if let Subject::Check(tracked) = &self.subject { &tracked.checks } else { &[] }
     }
 }
 
@@ -79,6 +92,14 @@ pub struct TrackedScript {
     pub timeout: Duration,
     pub rise: u32,
     pub fall: u32,
+    pub starts_failed: bool,
+}
+
+/// A `vrrp_check`. Its interval, rise and fall are in its checks.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct TrackedCheck {
+    /// Never empty. All must pass.
+    pub checks: Vec<Check>,
     pub starts_failed: bool,
 }
 

@@ -209,7 +209,7 @@ impl Services {
                 None => {
                     let phase = (f64::from(self.last_id) * GOLDEN).fract();
                     self.last_id = self.last_id.wrapping_add(1);
-                    let (id, suspended) = (CheckerId(self.last_id), entry.should_be_suspended(&local));
+                    let (id, suspended) = (CheckerId::Service(self.last_id), entry.should_be_suspended(&local));
                     for (address, admin) in &entry.memory.orders {
                         let line = format!("{}: server {address} is still {} by the operator", spec.name, admin.name());
                         turn.log(Level::Warn, line);

@@ -1,5 +1,6 @@
 //! Runs the trackers, and turns their readings into faults and changes of priority.
 
+mod checkers;
 mod watch;
 mod weights;
 
@@ -11,10 +12,12 @@ use log::Level;
 use super::links::LinkCache;
 use super::turn::Turn;
 use super::{Caller, Effect};
+use crate::check;
 use crate::host::Task;
 use crate::model::config::{Config, Subject, Track, TrackKind, Tracker};
 use crate::model::job::Job;
 use crate::model::script::{Ended, Exit, Lifetime, Run, RunId, User};
+use crate::model::status::TrackStatus;
 use crate::model::{Map, Set};
 use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
@@ -61,6 +64,7 @@ pub struct Trackers {
     /// One of them could not be started.
     incomplete: bool,
     last_run: RunId,
+    last_checker: u32,
     complaints: Throttle,
     /// A reading has changed since this was last cleared.
     pub changed: bool,
@@ -74,10 +78,10 @@ fn folder_of(path: &Path) -> PathBuf {
     path.parent().unwrap_or(path).to_owned()
 }
 
-/// The job that gives a tracker its results. Scripts have one each, and BFD has its own plan.
+/// The job that gives a tracker its results. Scripts and checks have one each, and BFD has its own plan.
 fn reader_of(tracker: &Tracker) -> Option<Job> {
     match &tracker.subject {
-        Subject::Script(_) | Subject::Bfd(_) => None,
+        Subject::Script(_) | Subject::Check(_) | Subject::Bfd(_) => None,
         Subject::File(file) => Some(Job::Files(folder_of(&file.path))),
         Subject::Process(_) => Some(Job::Processes),
     }
@@ -144,7 +148,7 @@ impl Trackers {
         }
     }
 
-    /// Runs no more scripts.
+    /// Runs no more scripts or checks.
     pub fn end(&mut self, turn: &mut Turn) {
         for watch in self.watches.values_mut() {
             cancel(watch, turn);
@@ -158,6 +162,10 @@ impl Trackers {
     pub fn on_timer(&mut self, turn: &mut Turn) {
         let now = turn.now;
         for watch in self.watches.values_mut().filter(|watch| watch.due <= now) {
+            if watch.spec.kind() == TrackKind::Check {
+                self.changed |= checkers::miss_first_result(watch, turn);
+                continue;
+            }
             let Subject::Script(script) = &watch.spec.subject else {
                 self.changed |= watch.judge_count(turn);
                 continue;
@@ -230,6 +238,7 @@ impl Trackers {
         if let Some(watch) = self.watches.get_mut(&(TrackKind::Bfd, name.to_owned())) {
             let (reading, detail) = if is_up { (GOOD, "is UP".into()) } else { (BAD, format!("is DOWN: {cause}")) };
             self.changed |= watch.set(reading, detail, turn);
+            self.tell_sessions(turn);
         }
     }
 
@@ -252,25 +261,40 @@ impl Trackers {
         }
     }
 
-    /// Whether every file and process has been looked at. Scripts take as long as they take.
+    /// Whether every file and process has been looked at. Scripts and checks take as long as they take.
     pub fn is_settled(&self) -> bool {
         let is_awaited = |watch: &Watch| watch.reading.is_none() && watch.silence == Silence::Awaited;
-        !self.changed && !self.watches.values().any(|watch| watch.spec.kind() != TrackKind::Script && is_awaited(watch))
+        !self.changed && !self.watches.values().any(|watch| !watch.spec.kind().probes() && is_awaited(watch))
+    }
+
+    /// With the words that complete "KIND NAME ...".
+    fn reading(&self, track: &Track, links: &LinkCache) -> Result<(i64, &str), Silence> {
+        if track.kind == TrackKind::Interface {
+            return Ok(match links.link(&track.name) {
+                Some(link) if link.up => (GOOD, "is up"),
+                Some(_) => (BAD, "is down"),
+                None => (BAD, "does not exist"),
+            });
+        }
+        let watch = self.watches.get(&(track.kind, track.name.clone())).ok_or(Silence::Ignored)?;
+        Ok((watch.reading.ok_or(watch.silence)?, &watch.detail))
+    }
+
+    pub fn status(&self, track: &Track, links: &LinkCache) -> TrackStatus {
+        let result = self.reading(track, links).map_or("has not answered yet", |(_, detail)| detail).to_owned();
+        TrackStatus { kind: track.kind.name().into(), name: track.name.clone(), result }
     }
 
     pub fn assess(&self, tracks: &[Track], links: &LinkCache) -> Assessment {
         let mut assessment = Assessment::default();
         for track in tracks {
             let watch = self.watches.get(&(track.kind, track.name.clone()));
-            let (reading, detail) = match (watch, links.link(&track.name)) {
-                (Some(Watch { reading: Some(reading), detail, .. }), _) => (*reading, &**detail),
-                (Some(watch), _) => {
-                    assessment.add_silence(track, watch.silence);
+            let (reading, detail) = match self.reading(track, links) {
+                Ok(known) => known,
+                Err(silence) => {
+                    assessment.add_silence(track, silence);
                     continue;
                 }
-                (None, Some(link)) if link.up => (1, "is up"),
-                (None, Some(_)) => (BAD, "is down"),
-                (None, None) => (BAD, "does not exist"),
             };
             let describe = || format!("{} {detail}", label(track.kind, &track.name));
             let has_failed = reading == BAD && track.kind != TrackKind::File;
@@ -309,7 +333,7 @@ impl Assessment {
     fn add_silence(&mut self, track: &Track, silence: Silence) {
         let could_be_fault = track.weight.value == 0;
         match silence {
-            Silence::Awaited => self.waiting |= could_be_fault || track.kind != TrackKind::Script,
+            Silence::Awaited => self.waiting |= could_be_fault || !track.kind.probes(),
             // The tracker has not passed, so any peer should win. But someone must hold the address.
             Silence::Stalled if could_be_fault => {
                 let cause = format!("{} has not been able to answer yet", label(track.kind, &track.name));
@@ -323,23 +347,27 @@ impl Assessment {
 fn path_of(tracker: &Arc<Tracker>) -> Option<PathBuf> {
     match &tracker.subject {
         Subject::File(file) => Some(file.path.clone()),
-        Subject::Script(_) | Subject::Process(_) | Subject::Bfd(_) => None,
+        Subject::Script(_) | Subject::Check(_) | Subject::Process(_) | Subject::Bfd(_) => None,
     }
 }
 
 fn begin(spec: &Arc<Tracker>, recalled: Option<i64>, occasion: Occasion, now: Moment) -> Watch {
-    let Subject::Script(script) = &spec.subject else {
-        let is_settling = spec.kind() == TrackKind::Bfd && occasion != Occasion::FirstStart;
-        let mut watch =
-            Watch::new(spec.clone(), recalled, if is_settling { Silence::Ignored } else { Silence::Awaited });
-        watch.is_late_addition = occasion == Occasion::Reload;
-        return watch;
+    let (init_fail, due) = match &spec.subject {
+        Subject::Script(script) => (script.starts_failed, now),
+        Subject::Check(tracked) => (tracked.starts_failed, checkers::first_result_due(&tracked.checks, now)),
+        Subject::File(_) | Subject::Process(_) | Subject::Bfd(_) => {
+            let is_settling = spec.kind() == TrackKind::Bfd && occasion != Occasion::FirstStart;
+            let mut watch =
+                Watch::new(spec.clone(), recalled, if is_settling { Silence::Ignored } else { Silence::Awaited });
+            watch.is_late_addition = occasion == Occasion::Reload;
+            return watch;
+        }
     };
-    let starts_failed = script.starts_failed && occasion == Occasion::FirstStart;
+    let starts_failed = init_fail && occasion == Occasion::FirstStart;
     let silence = if occasion == Occasion::Reload { Silence::Ignored } else { Silence::Awaited };
     let mut watch = Watch::new(spec.clone(), recalled.or(starts_failed.then_some(BAD)), silence);
     watch.is_presumed = starts_failed && recalled.is_none();
-    watch.due = now;
+    watch.due = due;
     watch
 }
 
@@ -353,6 +381,9 @@ fn revise(mut watch: Watch, spec: &Arc<Tracker>, turn: &mut Turn) -> Watch {
             watch.due = turn.now;
         }
     }
+    if watch.spec.checks() != spec.checks() {
+        cancel(&mut watch, turn);
+    }
     watch.spec = spec.clone();
     watch
 }
@@ -360,6 +391,9 @@ fn revise(mut watch: Watch, spec: &Arc<Tracker>, turn: &mut Turn) -> Watch {
 fn cancel(watch: &mut Watch, turn: &mut Turn) {
     if let Some(run) = watch.running.take() {
         turn.push(Effect::Run(Caller::Tracker, Run::Cancel(run.id)));
+    }
+    if let Some(checker) = watch.checker.take() {
+        turn.push(Effect::Checker(checker.id, check::Command::Stop));
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use log::Level;
 
+use super::checkers::Checker;
 use crate::model::config::{Subject, TrackKind, TrackedProcess, Tracker};
 use crate::model::script::{Ended, Exit, RunId};
 use crate::plan::turn::Turn;
@@ -48,7 +49,8 @@ pub struct Watch {
     pub detail: String,
     dissent: Option<Dissent>,
     pub running: Option<Running>,
-    /// When a script next runs, or when a count of processes has dissented for long enough.
+    pub checker: Option<Checker>,
+    /// When a script next runs, when a check's first result is overdue, or when a count of processes has dissented for long enough.
     pub due: Moment,
     /// The last count of processes.
     pub count: u32,
@@ -66,6 +68,7 @@ impl Watch {
             detail,
             dissent: None,
             running: None,
+            checker: None,
             due: Moment::NEVER,
             count: 0,
         }

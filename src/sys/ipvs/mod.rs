@@ -128,6 +128,12 @@ pub struct Destination {
     pub lower_threshold: u32,
 }
 
+impl Destination {
+    pub fn at(address: SocketAddr) -> Destination {
+        Destination { address, forwarding: Forwarding::Nat, weight: 1, upper_threshold: 0, lower_threshold: 0 }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SyncRole {
     Master = 1,
