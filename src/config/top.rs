@@ -97,7 +97,7 @@ fn phase(node: &Node<'_>) -> Phase {
         | "vrrp_track_process"
         | "bfd_instance"
         | "virtual_server_group" => Phase::Definitions,
-        "vrrp_check" => Phase::Checks,
+        "vrrp_check" | "virtual_server" => Phase::Checks,
         _ => Phase::Uses,
     }
 }

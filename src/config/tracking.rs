@@ -25,6 +25,7 @@ pub static TRACKS: Table<Vec<Track>> = Table::of(&[
     ("track_check", |t, a| tracks(t, TrackKind::Check, a)),
     ("track_file", |t, a| tracks(t, TrackKind::File, a)),
     ("track_process", |t, a| tracks(t, TrackKind::Process, a)),
+    ("track_virtual_server", |t, a| tracks(t, TrackKind::VirtualServer, a)),
     ("track_bfd", |t, a| tracks(t, TrackKind::Bfd, a)),
 ]);
 
@@ -49,6 +50,7 @@ fn tracks(into: &mut Vec<Track>, kind: TrackKind, args: &mut Args<'_, '_>) -> Pa
     args.list(&mut |entry| {
         let (name, mut weight) = match kind {
             TrackKind::Interface => (entry.interface()?, Weight { value: default_weight(kind), reverse: false }),
+            TrackKind::VirtualServer => (super::services::reference(entry)?.to_string(), Weight::default()),
             _ => {
                 let tracker = reference(kind, entry)?;
                 if matches!(&tracker.subject, Subject::Bfd(bfd) if !bfd.for_vrrp) {
@@ -161,7 +163,8 @@ pub fn block_name(args: &mut Args<'_, '_>) -> Parsed<String> {
 /// The weight of a tracker that gives none. 0 makes a failure a fault.
 fn default_weight(kind: TrackKind) -> i32 {
     match kind {
-        TrackKind::Interface | TrackKind::Script | TrackKind::Process | TrackKind::Bfd | TrackKind::Check => 0,
+        TrackKind::Interface | TrackKind::Script | TrackKind::Process | TrackKind::Bfd => 0,
+        TrackKind::Check | TrackKind::VirtualServer => 0,
         TrackKind::File => 1,
     }
 }

@@ -452,6 +452,7 @@ impl World {
         }
         turn.push(Effect::Notify(notify::Command::FifosAndMail(config.clone())));
         self.trackers.configure(&config, occasion, turn);
+        self.services.quorums_changed = true;
         self.configure_bfd(occasion, turn);
         self.snmp.configure(&config, turn);
         self.routers.configure(&config, turn);

@@ -21,6 +21,7 @@ mod outbox;
 mod ownership;
 mod placement;
 mod problems;
+mod quorums;
 mod refusal;
 mod requests;
 mod restart;
@@ -378,7 +379,10 @@ impl World {
         turn.progressed = true;
         while std::mem::take(&mut turn.progressed) {
             self.advance_loading(turn);
+            self.follow_quorums();
             self.reconcile_host(turn);
+            // That may have switched to another configuration.
+            self.follow_quorums();
             if self.life.is_steering() {
                 self.steer(turn);
             }

@@ -112,7 +112,28 @@ fn a_server_that_refuses_the_method_gets_no_clients(farm: Farm) {
     farm.shares_become("one=4 two=2");
 }
 
+fn a_pool_without_its_quorum_sends_clients_to_the_peer(farm: Farm) {
+    let ([one, two, _], director) = (farm.web(), &farm.director);
+    director.sh("ip address delete 192.0.2.100/32 dev eth0");
+    let peer = farm.lab.host("peer", &["192.0.2.2/24"]);
+    let config =
+        |weight: &str| farm.config("") + &quick(150, &format!("track_virtual_server {{\n{VIP} 80 {weight}\n}}"));
+    let daemon = director.start(&config(""));
+    farm.shares_become("one=4 two=2");
+    let _peer = (peer.web(80), peer.start_peer(&quick(100, "")));
+    daemon.crash();
+    assert!(!daemon.log().contains("FAULT"));
+    drop((one, two));
+    farm.shares_become("peer=6");
+    assert_has(&director.ctl("status"), "tracked virtual_server 192.0.2.100:80 lacks its quorum");
+    daemon.reload(&config("weight -60"));
+    assert_eq!(director.instance("A")["effective_priority"], 90);
+    let _back = farm.hosts[1].web(8080);
+    farm.shares_become("two=6");
+}
+
 on_both_back_ends! {
+    a_pool_without_its_quorum_sends_clients_to_the_peer,
     a_server_that_refuses_the_method_gets_no_clients,
     clients_reach_only_the_primary_of_two_redis_servers,
     a_returning_server_starts_slowly_even_under_rr,

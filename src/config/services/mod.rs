@@ -5,11 +5,12 @@ mod keywords;
 mod resolve;
 
 use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::args::{Args, Parsed};
 use super::checks::{Inherited, TIMING};
-use super::diagnostic::{error, note, warning};
+use super::diagnostic::{Problem, error, note, warning};
 use super::limits;
 use super::table::Keywords;
 use super::tracking::block_name;
@@ -23,6 +24,26 @@ use keywords::{REAL, SERVICE, SHARED, ServiceDraft, Shared, endpoint};
 /// The tables of services, for the spelling hints and the man-page check.
 pub fn tables() -> [&'static dyn Keywords; 3] {
     [&SERVICE, &SHARED, &REAL]
+}
+
+/// Reads the address of a service that an instance tracks.
+pub fn reference(args: &mut Args<'_, '_>) -> Parsed<SocketAddr> {
+    let address = endpoint(args).map_err(Problem::fatal)?;
+    let (mut is_known, mut was_suspended) = (false, false);
+    let servers = args.context.config.servers.iter_mut().filter(|server| server.addresses().any(|own| own == address));
+    for server in servers.filter_map(Arc::get_mut) {
+        is_known = true;
+        was_suspended |= std::mem::take(&mut server.ha_suspend);
+    }
+    if was_suspended {
+        let cause =
+            format!("ha_suspend is ignored for {address}, because a router at fault would never see it recover");
+        args.report(warning(cause, "remove it"));
+    }
+    if !is_known {
+        return Err(error(format!("there is no virtual server {address} to track"), "write its address and port"));
+    }
+    Ok(address)
 }
 
 /// Everything about load balancing that has been read.

@@ -29,6 +29,13 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (with("vrrp_check c { PING_CHECK }"), Error, 7, "add connect_ip"),
         (instance("yield_on_failure"), Warning, 1, "ignored without nopreempt"),
         (service("lb_algo sh\nslow_start 5"), Warning, 1, "slow_start is ignored"),
+        (instance("track_virtual_server { 192.0.2.1 81 }") + &service(""), Error, 5, "no virtual server 192.0.2.1:81"),
+        (
+            instance("track_virtual_server { 192.0.2.1 80 }") + &service("ha_suspend"),
+            Warning,
+            5,
+            "ha_suspend is ignored",
+        ),
         (instance("priority 5 6"), Warning, 5, "extra words after 'priority'"),
         (instance("").replace("id 7", "id 999"), Error, 3, "from 1 to 255, not '999'; correct it"),
         (instance("").replace("virtual_router_id 7", ""), Error, 1, "has no virtual_router_id"),

@@ -1,6 +1,7 @@
 //! Virtual servers and their real servers.
 
 use std::borrow::Cow;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -48,6 +49,13 @@ impl VirtualServer {
             }
         }
         Cow::Owned(keys)
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.keys.iter().filter_map(|key| match key {
+            ServiceKey::Address(_, address) => Some(*address),
+            ServiceKey::Mark(..) => None,
+        })
     }
 
     pub fn group(&self) -> Option<&str> {

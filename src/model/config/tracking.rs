@@ -18,6 +18,8 @@ pub enum TrackKind {
     Process,
     Bfd,
     Check,
+    /// Its name is the address and port.
+    VirtualServer,
 }
 
 impl TrackKind {
@@ -29,6 +31,7 @@ impl TrackKind {
             TrackKind::Process => "process",
             TrackKind::Bfd => "bfd",
             TrackKind::Check => "check",
+            TrackKind::VirtualServer => "virtual_server",
         }
     }
 

@@ -67,6 +67,8 @@ pub struct Services {
     incomplete: bool,
     /// The addresses of services that the back end cannot run, with the fault that each is for its router.
     pub unserved: Map<IpAddr, String>,
+    /// Whatever depends on the quorums should be worked out again.
+    pub quorums_changed: bool,
     /// `lvs_flush` has yet to be obeyed.
     flush_first: bool,
     /// Whether each BFD session is up.
@@ -101,6 +103,7 @@ impl Services {
     /// Takes up a configuration. Nothing is started or changed before `run`.
     pub fn configure(&mut self, config: &Arc<Config>, turn: &mut Turn) {
         self.config = config.clone();
+        self.quorums_changed = true;
         turn.memory_changed = true;
         let mut old = std::mem::take(&mut self.entries);
         let mut recalled = std::mem::take(&mut self.recalled);
@@ -279,6 +282,7 @@ impl Services {
 
     pub fn take_quorum_change(&mut self, id: CheckerId, change: QuorumChange, turn: &mut Turn) {
         if let Some(entry) = self.names.get(&id).and_then(|name| self.entries.get_mut(name)) {
+            self.quorums_changed = true;
             entry.take_quorum_change(change, &mut NoticeWriter { global: &self.config.global, turn });
         }
     }
@@ -315,6 +319,7 @@ impl Services {
     }
 
     pub fn beat(&mut self) {
+        self.quorums_changed = true;
         self.outdated |= std::mem::take(&mut self.incomplete) && self.prepared.is_some();
     }
 

@@ -59,6 +59,8 @@ pub struct Trackers {
     watches: Map<(TrackKind, String), Watch>,
     /// The last worker's readings, until the first configuration takes them up.
     recalled: Map<String, i64>,
+    /// Whether each tracked virtual server has its quorum, if that is known.
+    quorums: Map<String, bool>,
     /// The jobs that read files and count processes.
     readers: Set<Job>,
     /// One of them could not be started.
@@ -242,6 +244,11 @@ impl Trackers {
         }
     }
 
+    pub fn take_quorums(&mut self, quorums: Map<String, bool>) {
+        self.changed |= quorums != self.quorums;
+        self.quorums = quorums;
+    }
+
     /// No instance waits any longer for a tracker of this job.
     pub fn reader_stalled(&mut self, job: &Job) {
         for watch in self.watches.values_mut().filter(|watch| reader_of(&watch.spec).as_ref() == Some(job)) {
@@ -275,6 +282,10 @@ impl Trackers {
                 Some(_) => (BAD, "is down"),
                 None => (BAD, "does not exist"),
             });
+        }
+        if track.kind == TrackKind::VirtualServer {
+            let has_quorum = *self.quorums.get(&track.name).ok_or(Silence::Awaited)?;
+            return Ok(if has_quorum { (GOOD, "has its quorum") } else { (BAD, "lacks its quorum") });
         }
         let watch = self.watches.get(&(track.kind, track.name.clone())).ok_or(Silence::Ignored)?;
         Ok((watch.reading.ok_or(watch.silence)?, &watch.detail))

@@ -1,0 +1,43 @@
+//! What follows from the pools' quorums, outside the pools.
+
+use std::net::SocketAddr;
+
+use super::World;
+use crate::model::config::TrackKind;
+use crate::model::job::Job;
+use crate::model::{Map, Set};
+
+impl World {
+    pub(super) fn follow_quorums(&mut self) {
+        if std::mem::take(&mut self.services.quorums_changed) {
+            self.trackers.take_quorums(self.tracked_quorums());
+        }
+    }
+
+    /// By the names that instances track. A service whose quorum is about to be known is left out.
+    fn tracked_quorums(&self) -> Map<String, bool> {
+        let tracks = self.accepted.config.instances.iter().flat_map(|spec| &spec.tracks);
+        let tracked: Set<SocketAddr> = tracks
+            .filter(|track| track.kind == TrackKind::VirtualServer)
+            .filter_map(|track| track.name.parse().ok())
+            .collect();
+        let mut quorums = Map::default();
+        if tracked.is_empty() {
+            return quorums;
+        }
+        if self.loading.balancer_error.is_some() || self.stalls.has(&Job::Balancer) {
+            quorums.extend(tracked.iter().map(|address| (address.to_string(), false)));
+        }
+        let mut known: Map<String, bool> = Map::default();
+        for entry in self.services.entries() {
+            let Some(quorum) = entry.memory.quorum else { continue };
+            for address in entry.spec.addresses().filter(|address| tracked.contains(address)) {
+                // An address may have a service for each protocol.
+                *known.entry(address.to_string()).or_insert(true) &=
+                    quorum && !self.services.unserved.contains_key(&address.ip());
+            }
+        }
+        quorums.extend(known);
+        quorums
+    }
+}
