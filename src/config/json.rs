@@ -169,6 +169,7 @@ fn service(service: &VirtualServer) -> Value {
         ("scheduler", json!(service.policy.scheduler)),
         ("persistence_timeout", json!(service.policy.persistence)),
         ("quorum", json!(service.quorum)),
+        ("snat", json!(service.snat)),
         ("hysteresis", json!(service.hysteresis)),
         ("sorry_server", service.sorry.as_ref().map_or(Value::Null, destination)),
         ("real_servers", service.servers.iter().map(real_server).collect()),

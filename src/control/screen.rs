@@ -186,6 +186,9 @@ fn session_row(session: &SessionStatus, now: u64) -> Row {
 
 fn service_rows(service: &ServiceStatus) -> Vec<Row> {
     let mut heading = format!("{} {}", service.name, service.scheduler);
+    if service.snat {
+        heading += ", snat";
+    }
     if !service.quorum {
         heading += ", NO QUORUM";
     }

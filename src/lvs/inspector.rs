@@ -256,7 +256,7 @@ impl Inspector {
             }
             Blockage::NotForwarded | Blockage::NoReplies => {
                 let mut remedy =
-                    "on the server, route the clients' addresses through this host (its default gateway)".to_owned();
+                    "on the server, route the clients' addresses through this host (its default gateway), or add 'snat' to the service".to_owned();
                 if let Some(chain) = closed {
                     remedy +=
                         &format!(", and accept its replies in the firewall's chain '{}' here", host::name_of(chain));

@@ -17,10 +17,11 @@ use std::sync::Arc;
 use backend::{Backend, Outcome, Pass};
 
 pub use backend::{Chosen, OpenError, choose, load_ipvs};
+pub use nftables::side_table::{Purpose, SideTable};
 pub use sync_daemon::Synchronisation;
 pub use writer::{remove_leftover, spawn};
 
-use crate::model::config::{Marking, Timeouts, VirtualServer};
+use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::pool::Pool;
 use crate::model::problem::Problem;
 use crate::model::record::Balancing;
@@ -59,7 +60,7 @@ pub struct Plan {
     /// Empty all of IPVS, which only `lvs_flush` and `lvs_flush_on_stop` ask for.
     pub flush: bool,
     pub timeouts: Option<Timeouts>,
-    pub marking: Option<Marking>,
+    pub side_tables: Vec<SideTable>,
 }
 
 pub struct Survey {

@@ -10,7 +10,7 @@ use mio::{Events, Token};
 
 use super::inspector::{self, Occasion, Task, View};
 use super::nftables::flows::may_carry_udp;
-use super::nftables::marks::Marks;
+use super::nftables::side_table::SideTable;
 use super::{Backend, Chosen, Command, Event, OpenError, Outcome, Pass, Plan, Synchronisation, sync_daemon};
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::job::Job;
@@ -51,7 +51,7 @@ struct Writer {
     errors: HashMap<String, String>,
     synchronisation: Option<Synchronisation>,
     sync_error: Option<String>,
-    marks: Option<Marks>,
+    side_tables: Vec<SideTable>,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Sender<Command>> {
@@ -72,7 +72,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Send
             errors: HashMap::new(),
             synchronisation: None,
             sync_error: None,
-            marks: None,
+            side_tables: Vec::new(),
         };
         Ok(move || writer.run())
     })
@@ -136,9 +136,9 @@ impl Writer {
         }
     }
 
-    fn adopt(&mut self, Plan { backend, services, leftovers, flush, timeouts, marking }: Plan) {
-        self.replanned |= marking.is_some();
-        self.marks = marking.map(Marks::new);
+    fn adopt(&mut self, Plan { backend, services, leftovers, flush, timeouts, side_tables }: Plan) {
+        self.replanned |= !side_tables.is_empty();
+        self.side_tables = side_tables;
         if backend != self.chosen {
             self.chosen = backend;
             self.backend = None;
@@ -236,14 +236,12 @@ impl Writer {
         if outcome.needs_whole_pass {
             return self.pass(Pass::Whole);
         }
-        if let Some(marks) = &mut self.marks {
-            match marks.keep(&self.services, pass != Pass::Whole) {
+        for table in &mut self.side_tables {
+            match table.keep(&self.services, pass != Pass::Whole) {
                 Ok(changed) => outcome.changed |= changed,
                 Err(error) => {
-                    for pool in pools.iter().filter(|pool| pool.spec.group_mark.is_some()) {
-                        let cause =
-                            format!("nftables cannot mark its packets: {}; remove nftables_ipvs", describe(&error));
-                        outcome.errors.insert(pool.spec.name.clone(), cause);
+                    for Pool { spec, .. } in &pools {
+                        outcome.errors.extend(table.consequence(spec, &error).map(|cause| (spec.name.clone(), cause)));
                     }
                 }
             }

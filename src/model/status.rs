@@ -165,6 +165,8 @@ pub struct ServiceStatus {
     pub quorum: bool,
     pub real_servers: Vec<ServerStatus>,
     pub scheduler: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub snat: bool,
     pub sorry_server: Option<SorryStatus>,
     pub suspended: bool,
     /// `None` if the kernel does not report them.

@@ -12,7 +12,7 @@ pub struct Farm {
     pub client: Host,
     pub director: Host,
     pub hosts: [Host; 3],
-    dataplane: &'static str,
+    pub dataplane: &'static str,
 }
 
 impl Farm {

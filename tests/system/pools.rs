@@ -1,6 +1,7 @@
 //! How servers enter a pool, and stand in for one another.
 
 use std::io::{Read, Write};
+use std::time::Duration;
 
 use crate::balancing::Farm;
 use crate::prelude::*;
@@ -139,4 +140,40 @@ on_both_back_ends! {
     a_returning_server_starts_slowly_even_under_rr,
     a_backup_serves_while_the_others_lack_their_quorum,
     a_server_returns_only_after_its_rise,
+}
+
+fn snat_serves_neighbours_and_servers_with_no_route_back(farm: Farm) {
+    let (director, neighbour) = (&farm.director, &farm.hosts[2]);
+    let (_one, two) = (farm.hosts[0].web(8080), farm.hosts[1].web(8081));
+    farm.hosts[0].sh("ip route delete default; ip -6 route delete default");
+    let service = |address: &str, port: u16, server: &str, options: &str| {
+        format!("virtual_server {address} {port} {{\nprotocol TCP\nlb_algo rr\n{options}\nreal_server {server}\n}}\n")
+    };
+    let config = format!("global_defs {{ lvs_dataplane {} }}\n", farm.dataplane)
+        + &service(VIP, 80, "198.51.100.11 8080", "snat")
+        + &service(VIP6, 80, "2001:db8:1::11 8080", "snat")
+        + &service(VIP, 81, "198.51.100.12 8081", "");
+    let daemon = director.start(&config);
+    let all_are_served =
+        || [&farm.client, neighbour].iter().all(|host| [VIP, VIP6].iter().all(|vip| host.fetch(vip) == "one"));
+    eventually("snat", all_are_served);
+    assert_has(&director.ctl("status"), "rr, snat");
+    farm.client.get(endpoint(VIP, 81), "/", Duration::from_secs(9)).unwrap();
+    assert_eq!(two.clients.lock().unwrap()[0].ip().to_canonical().to_string(), "192.0.2.9");
+    director.sh("nft flush ruleset");
+    eventually("the repair", all_are_served);
+    daemon.stop();
+    assert_eq!(director.sh("nft list tables; grep -s 1 /proc/sys/net/ipv4/vs/conntrack || true"), "");
+}
+
+#[test]
+fn snat_with_nftables() {
+    snat_serves_neighbours_and_servers_with_no_route_back(Farm::new("nftables"));
+}
+
+mod nft_and_ipvs {
+    #[test]
+    fn snat_with_ipvs() {
+        super::snat_serves_neighbours_and_servers_with_no_route_back(super::Farm::new("ipvs"));
+    }
 }

@@ -162,6 +162,14 @@ impl ServiceDraft {
         }
     }
 
+    /// Call it once the servers are settled.
+    pub fn settle_snat(&mut self, args: &mut Args<'_, '_>) {
+        if self.server.snat && self.server.nat_servers().next().is_none() {
+            self.server.snat = false;
+            args.report(warning("snat is ignored, because no server is reached by NAT", "use 'lb_kind NAT'"));
+        }
+    }
+
     /// Checks the family, and fills in a missing port from the service's.
     fn fit(&self, mut server: Destination) -> Parsed<Destination> {
         let tunnelled = matches!(server.forwarding, Forwarding::Tunnel { .. });

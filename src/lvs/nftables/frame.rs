@@ -85,7 +85,7 @@ impl Shape {
     }
 
     /// The same, afterwards.
-    fn translated_parts(self) -> Vec<Part> {
+    pub fn translated_parts(self) -> Vec<Part> {
         match self.selector {
             Selector::Mark => self.service_parts(),
             Selector::Port(_) => vec![Part::Service(self.family), Part::ServicePort],

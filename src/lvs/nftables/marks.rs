@@ -1,38 +1,16 @@
 //! The table of `nftables_ipvs`, which marks each group's packets for its one service in IPVS.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::Arc;
 
 use super::frame::{Shape, value_of};
-use crate::model::config::{Marking, VirtualServer};
+use crate::model::config::VirtualServer;
 use crate::sys::ipvs::ServiceKey;
-use crate::sys::nft::{Chain, Content, Hook, Jumps, Rule, Section, Set, Table};
+use crate::sys::nft::{Chain, Content, Hook, Jumps, Rule, Section, Set};
 
 const PREFIX: &str = "groups_";
 
-pub struct Marks {
-    marking: Marking,
-    table: Option<Table>,
-}
-
-impl Marks {
-    pub fn new(marking: Marking) -> Marks {
-        Marks { marking, table: None }
-    }
-
-    /// With `is_audit`, the services are those of the last call. Returns whether the kernel had to be changed.
-    pub fn keep(&mut self, services: &[Arc<VirtualServer>], is_audit: bool) -> io::Result<bool> {
-        let Some(name) = &self.marking.table else { return Ok(false) };
-        let is_current = is_audit && self.table.is_some();
-        let mut table = self.table.take().map_or_else(|| Table::open(name), Ok)?;
-        let changed = (table.refresh()? || !is_current) && table.replace(section(services, self.marking.priority))?;
-        self.table = Some(table);
-        Ok(changed)
-    }
-}
-
-fn section(services: &[Arc<VirtualServer>], priority: i32) -> Section {
+pub fn section(services: &[Arc<VirtualServer>], priority: i32) -> Section {
     let mut section = Section::default();
     let mut maps: BTreeMap<Shape, Jumps> = BTreeMap::new();
     for spec in services {

@@ -5,9 +5,11 @@
 
 pub mod flows;
 mod frame;
-pub mod marks;
+mod marks;
 mod persistence;
 mod rules;
+pub mod side_table;
+mod snat;
 
 use std::collections::{HashMap, HashSet};
 use std::io;

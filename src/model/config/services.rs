@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored::{self, is_default};
 use super::{Check, Command};
-use crate::sys::ipvs::{Destination, Policy, ServiceKey};
+use crate::sys::ipvs::{Destination, Forwarding, Policy, ServiceKey};
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct VirtualServer {
@@ -35,6 +35,9 @@ pub struct VirtualServer {
     pub group_mark: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snmp_name: Option<Box<str>>,
+    /// Its NAT servers see this host as the client.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub snat: bool,
 }
 
 impl VirtualServer {
@@ -56,6 +59,12 @@ impl VirtualServer {
             ServiceKey::Address(_, address) => Some(*address),
             ServiceKey::Mark(..) => None,
         })
+    }
+
+    /// The sorry server too.
+    pub fn nat_servers(&self) -> impl Iterator<Item = Destination> {
+        let all = self.servers.iter().map(|server| server.destination).chain(self.sorry);
+        all.filter(|server| server.forwarding == Forwarding::Nat)
     }
 
     pub fn group(&self) -> Option<&str> {

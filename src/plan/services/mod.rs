@@ -3,6 +3,7 @@
 
 mod entry;
 mod orders;
+mod settings;
 mod writer;
 
 use std::net::{IpAddr, SocketAddr};
@@ -30,7 +31,6 @@ use crate::model::nftables::{Limitation, unusable_forwarding};
 use crate::model::record::{Balancing, Owned, Setting};
 use crate::model::vrrp::State;
 use crate::model::{Map, Set};
-use crate::sys::ip::Protocol;
 use crate::sys::ipvs::{ServiceKey, SyncRole};
 
 /// Stepping by the golden ratio spreads any number of services evenly over the period.
@@ -130,16 +130,8 @@ impl Services {
 
     /// Returns the sysctl settings that the services need.
     pub fn run(&mut self, prepared: Prepared) -> Vec<Setting> {
-        let mut keys = self.config.usable_servers().flat_map(|spec| &spec.keys).peekable();
-        let is_udp = |key: &ServiceKey| matches!(key, ServiceKey::Address(Protocol::Udp, _));
-        let is_all_udp = keys.peek().is_some() && keys.all(is_udp);
-        let mut settings = Vec::new();
-        // Otherwise IPVS drops a UDP client's packets for as long as it keeps sending to a dead server.
-        // The setting is host-wide, and would end TCP connections that outlive a short failure of a check.
-        let is_here = self.config.global.process.identity.net_namespace_ipvs.is_none();
-        if is_all_udp && is_here && prepared.backend == Some(Chosen::Ipvs) {
-            settings.push(Setting { link: None, name: "ipv4/vs/expire_nodest_conn".into(), value: 1, was: 0 });
-        }
+        let settings =
+            if prepared.backend == Some(Chosen::Ipvs) { settings::of_ipvs(&self.config) } else { Vec::new() };
         self.unserved.clear();
         for (spec, limitation) in unrunnable(&self.config, &prepared) {
             for key in &spec.keys {
@@ -183,11 +175,11 @@ impl Services {
         let balancer = &self.config.global.balancer;
         let backend = self.prepared.as_ref().and_then(|prepared| prepared.backend.clone());
         let wanted = writer::entries(&self.config, &services, backend.as_ref());
-        let marking = writer::marking(&self.config, &services, backend.as_ref());
+        let side_tables = writer::side_tables(&self.config, &services, backend.as_ref());
         let flush = std::mem::take(&mut self.flush_first) && balancer.flush_at_start;
         let timeouts = Some(balancer.timeouts).filter(|timeouts| *timeouts != Default::default());
         self.writer.plan(
-            Plan { backend, services, leftovers: Vec::new(), flush, timeouts, marking },
+            Plan { backend, services, leftovers: Vec::new(), flush, timeouts, side_tables },
             wanted,
             ownership,
             turn,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::lvs::{Chosen, Command, Plan, Synchronisation};
+use crate::lvs::{Chosen, Command, Plan, Purpose, SideTable, Synchronisation};
 use crate::model::Set;
 use crate::model::config::{Config, Marking, VirtualServer};
 use crate::model::record::{Balancing, Owned};
@@ -30,10 +30,12 @@ pub fn entries(config: &Config, services: &[Arc<VirtualServer>], backend: Option
             for spec in services {
                 entries.extend(spec.ipvs_keys().iter().copied().map(Balancing::Service));
             }
-            entries.extend(marking(config, services, backend).and_then(|marking| marking.table).map(Balancing::Table));
         }
         Some(Chosen::Nftables { table }) => _ = entries.insert(Balancing::Table(table.clone())),
         None => {}
+    }
+    for table in side_tables(config, services, backend) {
+        entries.insert(Balancing::Table(table.name));
     }
     if let Some(daemon) = &config.global.sync_daemon {
         entries.insert(Balancing::SyncDaemon(daemon.settings.clone()));
@@ -41,10 +43,19 @@ pub fn entries(config: &Config, services: &[Arc<VirtualServer>], backend: Option
     entries
 }
 
-/// `None` unless there are packets to mark.
-pub fn marking(config: &Config, services: &[Arc<VirtualServer>], backend: Option<&Chosen>) -> Option<Marking> {
-    let is_needed = backend == Some(&Chosen::Ipvs) && services.iter().any(|spec| spec.group_mark.is_some());
-    is_needed.then(|| config.global.balancer.marking.clone())
+pub fn side_tables(config: &Config, services: &[Arc<VirtualServer>], backend: Option<&Chosen>) -> Vec<SideTable> {
+    let mut tables = Vec::new();
+    let Marking { table, priority, .. } = &config.global.balancer.marking;
+    if let Some(name) = table
+        && backend == Some(&Chosen::Ipvs)
+        && services.iter().any(|spec| spec.group_mark.is_some())
+    {
+        tables.push(SideTable::new(name.clone(), Purpose::Marks { priority: *priority }));
+    }
+    if services.iter().any(|spec| spec.snat) {
+        tables.push(SideTable::new(format!("{}_snat", config.global.nftables), Purpose::Snat));
+    }
+    tables
 }
 
 impl Writer {

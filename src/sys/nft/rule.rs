@@ -352,6 +352,11 @@ impl Rule {
         rule.translate(Family::of(to.ip()), (to.port() != 0).then_some(NFT_REG_2))
     }
 
+    /// Gives the packet the address of the interface by which it leaves.
+    pub fn masquerade(self) -> Rule {
+        self.expression("masq", &|_| {})
+    }
+
     /// Answers with "port unreachable", as IPVS does for an empty service.
     pub fn reject(self) -> Rule {
         self.expression("reject", &|reject| {
