@@ -170,6 +170,7 @@ fn service(service: &VirtualServer) -> Value {
         ("persistence_timeout", json!(service.policy.persistence)),
         ("quorum", json!(service.quorum)),
         ("snat", json!(service.snat)),
+        ("hold_address", json!(service.hold_address)),
         ("hysteresis", json!(service.hysteresis)),
         ("sorry_server", service.sorry.as_ref().map_or(Value::Null, destination)),
         ("real_servers", service.servers.iter().map(real_server).collect()),

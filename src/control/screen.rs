@@ -202,6 +202,10 @@ fn service_rows(service: &ServiceStatus) -> Vec<Row> {
     if let Some(error) = &service.error {
         rows.push(Row::Remark(format!("  ERROR: {error}")));
     }
+    if let Some(hold) = &service.hold_address {
+        let order = if hold.yielded { "; yielded by the operator, until 'keepalivedctl resume'" } else { "" };
+        rows.push(Row::Remark(format!("  {}{order}", hold.describe())));
+    }
     rows.extend(service.real_servers.iter().map(server_row));
     if let Some(sorry) = &service.sorry_server {
         let weight = if sorry.active { "1" } else { "out" };

@@ -32,7 +32,10 @@ impl Memory {
     /// Whether it has orders or AH sequence numbers, which a first start takes up.
     pub fn outlasts_a_stop(&self) -> bool {
         self.instances.values().any(|instance| instance.yielded || instance.sequence > 0)
-            || self.services.values().any(|service| !service.orders.is_empty() || !service.weights.is_empty())
+            || self
+                .services
+                .values()
+                .any(|service| service.yielded || !service.orders.is_empty() || !service.weights.is_empty())
     }
 }
 
@@ -77,6 +80,9 @@ pub struct ServiceMemory {
     /// Those that an operator has set.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub weights: Map<SocketAddr, u32>,
+    /// An operator keeps its `hold_address` away.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub yielded: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

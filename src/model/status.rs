@@ -158,6 +158,8 @@ pub struct ServiceStatus {
     pub by_backups: bool,
     /// Why the kernel does not hold the service as it should.
     pub error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hold_address: Option<HoldStatus>,
     pub name: String,
     /// In seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -172,6 +174,23 @@ pub struct ServiceStatus {
     /// `None` if the kernel does not report them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub totals: Option<Totals>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HoldStatus {
+    pub device: String,
+    /// Why the address is not where it should be.
+    pub error: Option<String>,
+    pub held: bool,
+    pub yielded: bool,
+}
+
+impl HoldStatus {
+    pub fn describe(&self) -> String {
+        let place = if self.held { "held on" } else { "withdrawn from" };
+        format!("its address is {place} {}", self.device)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

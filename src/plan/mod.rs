@@ -379,10 +379,10 @@ impl World {
         turn.progressed = true;
         while std::mem::take(&mut turn.progressed) {
             self.advance_loading(turn);
-            self.follow_quorums();
+            self.follow_quorums(turn);
             self.reconcile_host(turn);
             // That may have switched to another configuration.
-            self.follow_quorums();
+            self.follow_quorums(turn);
             if self.life.is_steering() {
                 self.steer(turn);
             }

@@ -133,7 +133,7 @@ fn of_instance(instance: &InstanceStatus) -> Option<Problem> {
 
 fn of_service(service: &ServiceStatus) -> Vec<Problem> {
     let name = &service.name;
-    if let Some(error) = &service.error {
+    if let Some(error) = service.error.as_ref().or(service.hold_address.as_ref().and_then(|hold| hold.error.as_ref())) {
         let (text, remedy) = error.rsplit_once("; ").unwrap_or((error, "see the log; it is tried again every 5 s"));
         return vec![Kind::SERVICE_ERROR.of(name, text.into(), remedy)];
     }

@@ -3,14 +3,26 @@
 use std::net::SocketAddr;
 
 use super::World;
-use crate::model::config::TrackKind;
+use super::services::HeldAddress;
+use super::turn::Turn;
+use crate::model::config::{Kept, TrackKind, Vip};
 use crate::model::job::Job;
 use crate::model::{Map, Set};
+use crate::sys::ip::Prefix;
+use crate::sys::link::Address;
 
 impl World {
-    pub(super) fn follow_quorums(&mut self) {
-        if std::mem::take(&mut self.services.quorums_changed) {
-            self.trackers.take_quorums(self.tracked_quorums());
+    pub(super) fn follow_quorums(&mut self, turn: &mut Turn) {
+        if !std::mem::take(&mut self.services.quorums_changed) {
+            return;
+        }
+        self.trackers.take_quorums(self.tracked_quorums());
+        if self.services.choose_held(turn) {
+            let entry = |HeldAddress { device, ip }: &HeldAddress| {
+                Kept::new(Vip { address: Address::new(Prefix::host(*ip)), dev: device.to_string(), wants_vmac: false })
+            };
+            self.host.set_service_addresses(self.services.held.iter().map(entry).collect());
+            turn.progressed = true;
         }
     }
 

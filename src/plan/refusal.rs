@@ -21,6 +21,8 @@ pub enum Refusal {
     OwnerCannotYield(String),
     #[error("{name}: {cause}, so nothing has been yielded; --force yields anyway")]
     NoSuccessor { name: String, cause: Vacancy },
+    #[error("{service}: the order stands, but {cause}")]
+    Misplaced { service: String, cause: String },
     #[error("{service} {harm}, so nothing was done; --force does it anyway")]
     Harmful { service: String, harm: Harm },
     #[error("{0} is not being balanced now; 'keepalivedctl status' says why")]

@@ -32,6 +32,8 @@ pub enum Wait {
     Routers,
     /// The instances, to have their addresses back after a yield that has failed.
     TakenBack,
+    /// The addresses of `hold_address`, to come or go.
+    Addresses,
     Services,
     Everything,
     /// One answer from each of these.
@@ -46,6 +48,9 @@ struct Pending {
     id: RequestId,
     answer: Answer,
     wait: Wait,
+    /// The services with `hold_address` that it is for. They follow once the instances have.
+    holders: Vec<String>,
+    is_yield: bool,
     /// When it may move on with no event.
     look_at: Option<Moment>,
     deadline: Moment,
@@ -150,6 +155,8 @@ impl World {
             id,
             answer: Answer::default(),
             wait: Wait::Loading,
+            holders: Vec::new(),
+            is_yield: matches!(request, Request::Yield { .. }),
             look_at: None,
             deadline: turn.now + ANSWER_TIME,
         };
@@ -171,6 +178,13 @@ impl World {
     }
 
     fn obey(&mut self, request: Request, pending: &mut Pending, turn: &mut Turn) -> Result<(), Refusal> {
+        if let Request::Yield { name, .. } | Request::Resume { name } = &request {
+            pending.holders = self.services.holders(name.as_deref());
+            if name.is_some() && !pending.holders.is_empty() {
+                pending.wait = Wait::Routers;
+                return Ok(());
+            }
+        }
         match request {
             Request::Yield { name, force } => {
                 pending.wait = if force {
@@ -268,6 +282,19 @@ impl World {
             },
             Wait::TakenBack if self.routers.is_settled() => return Some(Ok(())),
             Wait::Routers if self.routers.is_settled() && !self.routers.is_handing_over() => {
+                self.services.set_yielded(&pending.holders, pending.is_yield, turn);
+                self.follow_quorums(turn);
+                Wait::Addresses
+            }
+            Wait::Addresses if pending.holders.is_empty() || self.host.is_settled() => {
+                for service in &pending.holders {
+                    let Some(hold) = self.services.hold_status(service, &self.links, true) else { continue };
+                    if let Some(cause) = hold.error {
+                        return Some(Err(Refusal::Misplaced { service: service.clone(), cause }));
+                    }
+                    let done = if pending.is_yield { "yielded" } else { "resumed" };
+                    pending.answer.lines.push(format!("{service}: {done}; {}", hold.describe()));
+                }
                 Wait::OrderStored(self.storage.hurry())
             }
             Wait::Services if self.services.is_settled() => Wait::OrderStored(self.storage.hurry()),

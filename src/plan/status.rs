@@ -108,6 +108,7 @@ impl World {
             persistence_timeout: Some(spec.policy.persistence).filter(|seconds| *seconds > 0),
             quorum,
             by_backups,
+            hold_address: self.services.hold_status(name, &self.links, self.host.is_settled()),
             snat: spec.snat,
             suspended: entry.checker.as_ref().is_some_and(|checker| checker.suspended),
             error: refused.or_else(|| self.loading.balancer_error.clone()).or(not_running),

@@ -128,6 +128,8 @@ fn every_example_runs() {
     let examples = std::fs::read_dir(format!("{TOP}/etc/examples"))
         .unwrap()
         .map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap())
+        // The others have a test of their own.
+        .filter(|text| text.contains("vrrp_instance"))
         // This kernel may lack IPVS.
         .map(|text| text.replace("lb_kind DR", "lb_kind NAT"));
     let start = |text: String| {
@@ -143,7 +145,7 @@ fn the_examples_draw_no_diagnostic() {
     let (lab, a) = lone();
     lab.plug(&a, 1, "198.51.100.1/24");
     let said = a.sh(&format!(
-        "for file in {TOP}/etc/examples/* {TOP}/etc/*.sample; do keepalived -t -f $file 2>&1 || true; done"
+        "for file in {TOP}/etc/examples/*.conf {TOP}/etc/*.sample; do keepalived -t -f $file 2>&1 || true; done"
     ));
     let is_unexpected = |line: &&str| line.contains(".conf") && !line.contains("DR needs IPVS");
     assert_eq!(said.lines().find(is_unexpected), None);

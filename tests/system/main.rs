@@ -25,6 +25,8 @@ mod balancing;
 mod bfd;
 mod checks;
 mod control;
+mod directors;
+mod ecmp;
 mod election;
 mod faults;
 mod files;

@@ -93,6 +93,7 @@ pub static SERVICE: Table<ServiceDraft> = Table {
         ("ip_family", |d, a| a.choice(FAMILIES).map(|v| d.family = Some(v))),
         ("ha_suspend", |d, a| a.flag().map(|v| d.server.ha_suspend = v)),
         ("snat", |d, a| a.flag().map(|v| d.server.snat = v)),
+        ("hold_address", |d, a| a.interface().map(|v| d.server.hold_address = Some(v.into()))),
         ("omega", |d, a| a.flag().map(|v| d.server.omega = v)),
         ("quorum", |d, a| a.number(1..=u32::MAX).map(|v| d.server.quorum = v)),
         ("hysteresis", |d, a| a.number(0..=u32::MAX).map(|v| d.server.hysteresis = v)),

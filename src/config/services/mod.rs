@@ -114,6 +114,7 @@ impl Services {
         draft.settle_policy(args);
         draft.settle_servers(&shared, &inherited, args);
         draft.settle_quorum(args);
+        draft.settle_hold_address(args);
         draft.settle_snat(args);
         draft.settle_slow_start(args);
         let mut server = draft.server;

@@ -170,6 +170,19 @@ impl ServiceDraft {
         }
     }
 
+    pub fn settle_hold_address(&mut self, args: &mut Args<'_, '_>) {
+        let server = &mut self.server;
+        if server.addresses().next().is_none() && server.hold_address.take().is_some() {
+            args.report(warning("hold_address is ignored, because this service has no address", "remove it"));
+        }
+        if server.hold_address.is_some() && std::mem::take(&mut server.ha_suspend) {
+            args.report(warning(
+                "ha_suspend is ignored, because a withdrawn address would never come back",
+                "remove it",
+            ));
+        }
+    }
+
     /// Checks the family, and fills in a missing port from the service's.
     fn fit(&self, mut server: Destination) -> Parsed<Destination> {
         let tunnelled = matches!(server.forwarding, Forwarding::Tunnel { .. });

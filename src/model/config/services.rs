@@ -38,6 +38,9 @@ pub struct VirtualServer {
     /// Its NAT servers see this host as the client.
     #[serde(default, skip_serializing_if = "is_default")]
     pub snat: bool,
+    /// The device that has its addresses while it can serve.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold_address: Option<Box<str>>,
 }
 
 impl VirtualServer {

@@ -17,7 +17,7 @@ use super::placement::{Groundwork, Obstacle, Placement, Planner};
 use super::turn::Turn;
 use crate::host::{Failure, Filter, Outcome, Task};
 use crate::model::Set;
-use crate::model::config::{Config, Instance};
+use crate::model::config::{Config, Instance, Kept, Resources, Vip};
 use crate::model::holding::{Holding, Item};
 use crate::model::job::Job;
 use crate::model::record::{Owned, Setting};
@@ -57,6 +57,8 @@ pub struct Host {
     vacated: Set<Owned>,
     /// What load balancing needs.
     balancer_settings: Vec<Setting>,
+    /// Those of `hold_address`, which are static for as long as they are wanted.
+    service_addresses: Resources,
     /// `init_file`s that have not been written yet.
     initial_files: Vec<Task>,
     /// Static entries that were not in the record, and that no task is known to have added.
@@ -82,6 +84,11 @@ impl Host {
     pub fn set_balancer_settings(&mut self, settings: Vec<Setting>) {
         self.outdated |= settings != self.balancer_settings;
         self.balancer_settings = settings;
+    }
+
+    pub fn set_service_addresses(&mut self, addresses: Vec<Kept<Vip>>) {
+        self.outdated = true;
+        self.service_addresses.addresses = addresses;
     }
 
     pub fn follow(&mut self, differences: &Differences, links: &LinkCache) {
@@ -188,7 +195,8 @@ impl Host {
             .zip(&groundwork)
             .map(|(spec, groundwork)| planner.place(spec, groundwork))
             .collect();
-        let statics = planner.statics(&config.statics);
+        let mut statics = planner.statics(&config.statics);
+        statics.append(&mut planner.statics(&self.service_addresses));
         for (spec, placement) in config.instances.iter().zip(&mut placements) {
             let mut needed = planner.statics(&spec.tracked_statics).into_iter();
             let missing = needed.find(|holding| self.tasks.has_failed(&Task::Add(holding.clone())));

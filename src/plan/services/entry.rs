@@ -29,6 +29,8 @@ pub struct Entry {
     pub spec: Arc<VirtualServer>,
     pub memory: ServiceMemory,
     pub checker: Option<Checker>,
+    /// The kernel has had the service, so its address may attract clients.
+    pub was_written: bool,
 }
 
 /// The servers of `spec` that `other` does not have.
@@ -59,7 +61,7 @@ impl Entry {
         if !has_run_before {
             tell_presumptions(spec, &spec.servers, notices);
         }
-        Entry { spec: spec.clone(), memory, checker: None }
+        Entry { spec: spec.clone(), memory, checker: None, was_written: has_run_before }
     }
 
     /// A server that `spec` no longer has is reported as down.
@@ -69,6 +71,7 @@ impl Entry {
         }
         tell_presumptions(spec, only_in(spec, &self.spec), notices);
         self.spec = spec.clone();
+        self.memory.yielded &= spec.hold_address.is_some();
         if !self.memory.orders.is_empty() || !self.memory.weights.is_empty() || !self.memory.servers.is_empty() {
             let present: Set<SocketAddr> = spec.servers.iter().map(|server| server.destination.address).collect();
             self.memory.orders.retain(|address, _| present.contains(address));

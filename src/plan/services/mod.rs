@@ -2,6 +2,7 @@
 //! reports mean.
 
 mod entry;
+mod holding;
 mod orders;
 mod settings;
 mod writer;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use entry::Checker;
 
 pub use entry::Entry;
+pub use holding::HeldAddress;
 use log::Level;
 pub use orders::Selected;
 use writer::Writer;
@@ -69,6 +71,8 @@ pub struct Services {
     pub unserved: Map<IpAddr, String>,
     /// Whatever depends on the quorums should be worked out again.
     pub quorums_changed: bool,
+    /// What `hold_address` asks of the host now.
+    pub held: Set<HeldAddress>,
     /// `lvs_flush` has yet to be obeyed.
     flush_first: bool,
     /// Whether each BFD session is up.
@@ -208,6 +212,12 @@ impl Services {
                     for (address, admin) in &entry.memory.orders {
                         let line = format!("{}: server {address} is still {} by the operator", spec.name, admin.name());
                         turn.log(Level::Warn, line);
+                    }
+                    if entry.memory.yielded {
+                        turn.log(
+                            Level::Warn,
+                            format!("{}: still yielded by the operator; see 'keepalivedctl resume'", spec.name),
+                        );
                     }
                     entry.checker = Some(Checker { id, settings: settings.clone(), suspended });
                     self.names.insert(id, spec.name.clone());

@@ -19,14 +19,16 @@ pub struct Selected {
     pub address: SocketAddr,
 }
 
+/// The protocol may be left out.
+pub fn is_named(service: &str, wanted: &str) -> bool {
+    service == wanted || service.rsplit_once('/').is_some_and(|(stem, _)| stem == wanted)
+}
+
 impl Services {
     /// The servers that an operator's words stand for. Each has a checker.
     pub fn select(&self, target: &Target) -> Result<Vec<Selected>, Refusal> {
-        let is_named = |name: &str| match &target.service {
-            Some(wanted) => name == wanted || name.rsplit_once('/').is_some_and(|(stem, _)| stem == wanted),
-            None => true,
-        };
-        let mut names: Vec<&String> = self.entries.keys().filter(|name| is_named(name)).collect();
+        let is_meant = |name: &&String| target.service.as_ref().is_none_or(|wanted| is_named(name, wanted));
+        let mut names: Vec<&String> = self.entries.keys().filter(is_meant).collect();
         names.sort_unstable();
         if let Some(service) = target.service.as_ref().filter(|_| names.is_empty()) {
             return Err(Refusal::no_such("service", service, self.entries.keys().cloned().collect()));

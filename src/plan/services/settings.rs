@@ -17,6 +17,8 @@ pub fn of_ipvs(config: &Config) -> Vec<Setting> {
         ("expire_nodest_conn", is_all_udp),
         // Otherwise IPVS hides its connections from the tracker, and so from NAT.
         ("conntrack", config.usable_servers().any(|spec| spec.snat)),
+        // Routers move open connections between directors, and a hash then finds the same server.
+        ("sloppy_tcp", config.usable_servers().any(|spec| spec.hold_address.is_some() && spec.policy.hashes())),
     ];
     let needed = needs.into_iter().filter(|(_, is_needed)| *is_needed);
     needed.map(|(name, _)| Setting { link: None, name: format!("ipv4/vs/{name}"), value: 1, was: 0 }).collect()
