@@ -72,6 +72,19 @@ impl Site {
             + &service(SECOND_VIP, real(3, 1))
     }
 
+    /// Returns the number of fetches, and of those that failed.
+    pub fn fetch_during(&self, work: impl FnOnce() + Send) -> (u32, u32) {
+        std::thread::scope(|scope| {
+            let (worker, mut fetches, mut failures) = (scope.spawn(work), 0, 0);
+            while !worker.is_finished() {
+                fetches += 1;
+                failures += u32::from(self.client.get(endpoint(VIP, 80), "/", Duration::from_secs(3)).is_err());
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            (fetches, failures)
+        })
+    }
+
     /// Fetches until twelve pages in a row have come from `expected`. Returns the number of failed
     /// fetches, and the seconds from the call to the first page after the last of them.
     #[track_caller]
@@ -91,7 +104,7 @@ impl Site {
 }
 
 /// Plays the faults, checks each outcome, and tells `say` about it.
-pub fn play(dataplane: &str, say: &dyn Fn(&str)) {
+pub fn play(dataplane: &str, say: &(dyn Fn(&str) + Sync)) {
     say("Making the hosts: a client, two directors, three web servers and a sorry server.");
     let site = Site::new();
     let ([first, second], client) = (&site.directors, &site.client);
@@ -116,6 +129,19 @@ pub fn play(dataplane: &str, say: &dyn Fn(&str)) {
     eventually("the groups are apart", || !first.has(SECOND_VIP) && !second.has(VIP));
     shares("web1=4 web2=2");
     eventually("the second service answers", || client.fetch(SECOND_VIP) == "web3");
+
+    say("MAINTENANCE: director1 hands its addresses over, while the client fetches a page every 50 ms.");
+    let (fetches, failures) = site.fetch_during(|| {
+        first.ctl("yield --all");
+        leads(second, &[VIP, GATEWAYS[0]]);
+    });
+    say(&format!("  {failures} of {fetches} fetches failed."));
+    // A fetch that is under way at the very moment ends with the address.
+    assert!(failures <= 1 && !first.has(VIP));
+    first.ctl("resume --all");
+    second.loses(VIP);
+    leads(first, &[VIP, GATEWAYS[0]]);
+    shares("web1=4 web2=2");
 
     say("FAULT: web1 dies.");
     drop(web1);
