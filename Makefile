@@ -73,9 +73,10 @@ fuzz:
 
 # ONLY=word runs the benchmarks that have the word in their names. BENCH_ROUNDS is 3 by default.
 bench: lean
-	$(SETUP) build lab test bench
+	$(SETUP) build lab test bench qemu
 	$(ISOLATED) bench --locked --quiet --bench side_by_side -- native $(ONLY)
 	IPVS=1 $(ISOLATED) bench --locked --quiet --bench side_by_side -- guest $(ONLY)
+	IPVS=with-nftables $(ISOLATED) bench --locked --quiet --bench side_by_side -- qemu $(ONLY)
 
 # With no TLS, mail or PCRE, in target/lean/release. The linker must be GNU ld or lld.
 lean:

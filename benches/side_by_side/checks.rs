@@ -61,7 +61,9 @@ fn haproxy_config(option: &str, port: u16, period: u8) -> String {
     let servers: String =
         (1..=25).map(|n| format!(" server s{n} 198.51.100.{n}:{port} check inter {period}s {tls}\n")).collect();
     let services: String = (1..=20).map(|n| format!("listen l{n}\n bind :{n}\n {option}\n{servers}")).collect();
-    format!("global\n maxconn 100\ndefaults\n timeout connect 5s\n timeout client 5s\n timeout server 5s\n{services}")
+    format!(
+        "global\n nbthread 1\n maxconn 100\ndefaults\n timeout connect 5s\n timeout client 5s\n timeout server 5s\n{services}"
+    )
 }
 
 fn run(peer: &str, tls_period: u8) {
@@ -89,9 +91,9 @@ fn run(peer: &str, tls_period: u8) {
     }
 }
 
-/// At 500 handshakes a second, two cores have too little to spare, and checks time out.
+/// At 250 handshakes a second, one thread has too little to spare, and checks time out.
 pub fn beside_haproxy() {
-    run("HAProxy", 2);
+    run("HAProxy", 5);
 }
 
 /// A guest cannot do 500 handshakes a second, so there each TLS server is checked every 5 s.

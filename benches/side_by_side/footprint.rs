@@ -6,7 +6,7 @@ use crate::meter::*;
 
 const LEAN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/lean/release/keepalived");
 
-fn wake_ups(host: &Host) -> f64 {
+pub fn wake_ups(host: &Host) -> f64 {
     let folders =
         host.processes().into_iter().flat_map(|pid| std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten());
     let count = |status: String| {
@@ -20,20 +20,14 @@ pub fn memory() {
     let host = lab.host("a", &["192.0.2.1/24"]);
     let config = router(100, "garp_master_delay 0");
     for (title, program) in [("Default build", "keepalived"), ("--no-default-features", LEAN)] {
-        compare(
-            &format!("{title}: one instance, as master"),
-            &[OURS, "keepalived"],
-            ["kB private", "wake-ups/s"],
-            |who| {
-                let daemon = if who == OURS { host.start_as(program, &config, "") } else { host.start_peer(&config) };
-                host.gains(VIP);
-                sleep(1.0);
-                let [wakes] = rates(4.0, || [wake_ups(&host)]);
-                let private = crate::meter::memory(&host);
-                daemon.stop();
-                [private, wakes]
-            },
-        );
+        compare(&format!("{title}: one instance, as master"), &[OURS, "keepalived"], ["kB private"], |who| {
+            let daemon = if who == OURS { host.start_as(program, &config, "") } else { host.start_peer(&config) };
+            host.gains(VIP);
+            sleep(3.0);
+            let private = crate::meter::memory(&host);
+            daemon.stop();
+            [private]
+        });
     }
 }
 

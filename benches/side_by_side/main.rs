@@ -1,6 +1,7 @@
 //! `make bench`: this daemon, Debian's keepalived and HAProxy, in turn on the same test hosts.
 //!
-//! The first argument is `native`, or `guest` for what needs IPVS. Any others select benchmarks by name.
+//! The first argument is `native`, `guest` for what needs IPVS, or `qemu` for what also needs many threads.
+//! Any others select benchmarks by name.
 
 #[path = "../../tests/lab/mod.rs"]
 mod lab;
@@ -8,6 +9,7 @@ mod lab;
 mod bfd;
 mod checks;
 mod footprint;
+mod idle;
 mod meter;
 mod scale;
 mod vrrp;
@@ -16,6 +18,9 @@ type Benchmark = (&'static str, &'static str, fn());
 
 const BENCHMARKS: &[Benchmark] = &[
     ("native", "adverts", vrrp::cost),
+    ("native", "idle-master", idle::master),
+    ("native", "idle-script", idle::with_script),
+    ("native", "idle-watching", idle::watching),
     ("native", "takeover", vrrp::takeover),
     ("native", "bfd-detection", bfd::detection),
     ("native", "bfd-busy", bfd::steadiness),
@@ -26,7 +31,9 @@ const BENCHMARKS: &[Benchmark] = &[
     ("native", "parsing", scale::parsing),
     ("native", "scale-nftables", || scale::services("nftables")),
     ("native", "dispatch", scale::dispatch),
-    ("guest", "scale-ipvs", || scale::services("ipvs")),
+    ("guest", "reload-checked", scale::reloading_checked),
+    ("guest", "reload-unchecked", scale::reloading_unchecked),
+    ("qemu", "scale-ipvs", || scale::services("ipvs")),
     ("native", "scale-vrrp", scale::instances),
     ("native", "steadiness", scale::steadiness),
 ];

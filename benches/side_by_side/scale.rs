@@ -1,5 +1,7 @@
 //! One size and ten times that, and a pair's steadiness under the larger.
 
+use nix::sys::signal::Signal;
+
 use crate::checks::{director_and_backend, serve};
 use crate::lab::daemon::{CONFIG, renamed, router};
 use crate::lab::servers::Server;
@@ -7,7 +9,7 @@ use crate::lab::{Host, Lab, peer_program, wait};
 use crate::meter::*;
 
 /// In a guest, daemon and servers share one slow processor, so there checks are this much rarer.
-const GUEST_SLOWDOWN: u32 = 5;
+const GUEST_SLOWDOWN: u32 = 20;
 
 /// A service's first server is on port 81 and checked every `quick` seconds, the rest 20 times less often.
 fn pools(services: usize, each: usize, dataplane: &str, quick: u32) -> String {
@@ -59,6 +61,54 @@ pub fn parsing() {
     }
 }
 
+/// keepalived does not say when it has finished, so the time runs until a changed weight is in the kernel.
+fn reloading(title: &str, pools: &str) {
+    let lab = Lab::new();
+    let (director, _backend) = director_and_backend(&lab);
+    let config = |weight: u8| {
+        let last = format!(
+            "virtual_server 192.0.2.100 999 {{\nprotocol TCP\nlb_kind NAT\nlb_algo wrr\nreal_server 198.51.100.1 80 {{\nweight {weight}\n}}\n}}\n"
+        );
+        pools.to_owned() + &last
+    };
+    let has_weight = |weight: u8| {
+        sleep(0.05);
+        director.try_sh(&format!("ipvsadm -Ln -t 192.0.2.100:999 | grep -q 'Masq *{weight} '")).status.success()
+    };
+    compare(title, &[OURS, "keepalived"], ["s of CPU", "s"], |who| {
+        let daemon = start(&director, who, &config(1));
+        wait("it runs", 600.0, || has_weight(1));
+        until_idle(&director);
+        director.write(CONFIG, config(2));
+        // A file that has only just been written is waited for.
+        sleep(0.5);
+        let before = cpu(&director);
+        daemon.signal(Signal::SIGHUP);
+        let seconds = wait("the change", 600.0, || has_weight(2));
+        until_idle(&director);
+        let used = cpu(&director) - before;
+        daemon.kill();
+        director.sh("ipvsadm -C; rm -rf /run/keepalived-rs /run/*.pid");
+        [used, seconds]
+    });
+}
+
+pub fn reloading_checked() {
+    reloading("A reload that changes one of 20,000 real servers", &pools(100, 200, "", 5000));
+}
+
+/// keepalived's best case, since its time grows with the square of the checks.
+pub fn reloading_unchecked() {
+    let servers: String = (1..=200).map(|n| format!("real_server 198.51.100.{n} 80 {{\nweight 1\n}}\n")).collect();
+    let service =
+        |port| format!("virtual_server 192.0.2.100 {port} {{\nlb_algo wrr\nlb_kind NAT\nprotocol TCP\n{servers}}}\n");
+    reloading("The same, where no server has a check", &(1..=100).map(service).collect::<String>());
+}
+
+fn until_idle(host: &Host) {
+    wait("it is idle", 600.0, || rates(0.3, || [cpu(host)])[0] < 0.1);
+}
+
 pub fn services(dataplane: &str) {
     let lab = Lab::new();
     let (director, backend) = director_and_backend(&lab);
@@ -66,14 +116,19 @@ pub fn services(dataplane: &str) {
         "{} | grep -c '51.100.[0-9]*:81 ' || true",
         if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
     );
-    // User-mode Linux crawls with 1,000 threads, so there the pools grow instead of their number.
-    let (quick, sizes) =
-        if dataplane == "ipvs" { (GUEST_SLOWDOWN, [(100, 20), (100, 200)]) } else { (1, [(100, 20), (1000, 20)]) };
-    for (count, each) in sizes {
+    let quick = if dataplane == "ipvs" { GUEST_SLOWDOWN } else { 1 };
+    for (count, each) in [(100, 20), (1000, 20)] {
         let listener = backend.listen(81);
         let victim = Server::tcp(listener, drop);
         let config = pools(count, each, dataplane, quick);
-        let (start_up, daemon) = timed(|| director.start(&config));
+        director.write(CONFIG, &config);
+        let daemon = director.launch(&format!("keepalived -nlG -f {CONFIG}"));
+        let last = format!(
+            "{} | grep -q '192.0.2.100[: .]*{count} '",
+            if dataplane == "ipvs" { "ipvsadm -Sn" } else { "nft list ruleset" }
+        );
+        let start_up = wait("it runs", 600.0, || daemon.log().contains("daemon: running"));
+        director.sh(&last);
         sleep(8.0);
         let [used, checks] = rates(10.0, || [cpu(&director), counter(&director, "Tcp:", "ActiveOpens")]);
         let private = memory(&director);
