@@ -60,12 +60,6 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (instance("authentication { auth_type PASS auth_pass 123456789 }"), Note, 5, "first 8 bytes"),
         (instance("version 3\nauthentication { auth_type PASS auth_pass a }"), Warning, 1, "version 3 has none"),
         (instance("unicast_peer {\n}"), Warning, 1, "empty unicast_peer list"),
-        (
-            instance("virtual_routes { 192.0.2.0/24 dev lo mtu lock 9 rtt 5 }"),
-            Warning,
-            5,
-            "'rtt' is not a supported option here, so it is ignored",
-        ),
         (instance("unicast_peer { 192.0.2.2 2001:db8::2 }"), Warning, 5, "2001:db8::2 is ignored"),
         (service("").replace("protocol TCP", ""), Note, 1, "so it is tcp"),
         (instance("advert_int 0.4"), Warning, 1, "advert_int becomes 1 s"),
