@@ -3,6 +3,8 @@
 
 use std::io;
 use std::ops::ControlFlow;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use log::warn;
@@ -18,6 +20,7 @@ use crate::model::job::Job;
 use crate::plan::{self, Asker, Departure, Effect, Event, Launch, Time, World};
 use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::{self, Reactor};
+use crate::runtime::stand_in::Post;
 use crate::runtime::watchdog::{BEAT, Pulse, Watchdog};
 use crate::sys::clock::{Moment, unix_time};
 use crate::sys::monitor::Monitor;
@@ -26,8 +29,11 @@ use crate::sys::{describe, process};
 
 const SIGNALS: Token = Token(0);
 const KERNEL: Token = Token(1);
+const DEAD_MAN: Token = Token(2);
 /// Of messages and of signals, so that a flood of either cannot hold up the timers.
 const MOST_PER_TURN: usize = 1024;
+/// A coordinator that is stuck where it waits is found out within this time, even with nothing to do.
+const LONGEST_SLEEP: Duration = Duration::from_secs(300);
 /// How long a start that has failed waits for its socket to be removed.
 const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
@@ -41,7 +47,9 @@ pub struct Coordinator<'a> {
     monitor: Monitor,
     watchdog: Watchdog<Job>,
     heartbeats: HeartbeatWriter,
+    post: Arc<Post>,
     next_beat: Moment,
+    is_watched_closely: bool,
     /// Memory may have been freed since the last beat.
     untrimmed: bool,
     monitor_failures: Throttle,
@@ -62,7 +70,9 @@ impl<'a> Coordinator<'a> {
         let store = Store::of(options);
         let inheritance = store.recover(options, kernel, &watchdog)?;
         heartbeats.send(Heartbeat::Alive);
-        let executor = Executor::start(options, store, &watchdog, events)?;
+        let post = Arc::new(Post::new(heartbeats.timer.clone(), reactor.pulse.clone()));
+        reactor.watch(post.timer.as_fd().as_raw_fd(), DEAD_MAN)?;
+        let executor = Executor::start(options, store, &watchdog, post.clone(), events)?;
         let (world, first_effects) = World::new(launch, inheritance, time());
         Ok(Box::new(Coordinator {
             world,
@@ -73,7 +83,9 @@ impl<'a> Coordinator<'a> {
             monitor,
             watchdog,
             heartbeats,
+            post,
             next_beat: Moment::now() + BEAT,
+            is_watched_closely: false,
             untrimmed: false,
             monitor_failures: Throttle::default(),
         }))
@@ -99,7 +111,10 @@ impl<'a> Coordinator<'a> {
             }
             let deadline =
                 if self.monitor.has_unread() { Moment(0) } else { self.world.deadline().min(self.next_beat) };
-            self.reactor.wait(&mut ready, deadline);
+            let now = self.reactor.wait(&mut ready, deadline);
+            if ready.iter().any(|event| event.token() == DEAD_MAN) {
+                self.next_beat = now;
+            }
         }
     }
 
@@ -123,16 +138,24 @@ impl<'a> Coordinator<'a> {
         if now >= self.next_beat {
             events.push(self.beat(now));
         }
+        // Whatever has to be tried again at a beat has begun with an event.
+        if events.iter().any(|event| !matches!(event, Event::Beat(_))) {
+            self.next_beat = self.next_beat.min(now + BEAT);
+        }
         events.push(Event::Tick);
         events
     }
 
     fn beat(&mut self, now: Moment) -> Event {
-        self.next_beat = now + BEAT;
         let overdue = self.watchdog.look(now);
         // The watchdog also lists a job whose timer merely falls in this second.
         let is_any_late = overdue.iter().any(|job| job.since.seconds() < now.seconds());
-        self.heartbeats.send(if is_any_late { Heartbeat::WatchClosely } else { Heartbeat::Alive });
+        let may_sleep = self.post.take_cover() && !is_any_late && !self.untrimmed;
+        self.next_beat = now + if may_sleep { LONGEST_SLEEP } else { BEAT };
+        self.post.timer.put_off();
+        if std::mem::replace(&mut self.is_watched_closely, is_any_late) != is_any_late {
+            self.heartbeats.send(if is_any_late { Heartbeat::WatchClosely } else { Heartbeat::Alive });
+        }
         if std::mem::take(&mut self.untrimmed) {
             process::trim_heap();
         }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use log::{info, log, warn};
 
@@ -21,6 +22,7 @@ use crate::model::script::Run;
 use crate::notify::Notifier;
 use crate::plan::{Caller, Departure, Effect, Event};
 use crate::runtime::mailbox::Sender;
+use crate::runtime::stand_in::Post;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::unix_time;
 use crate::sys::monitor::Monitor;
@@ -47,6 +49,7 @@ impl<'a> Executor<'a> {
         options: &'a Options,
         store: Store,
         watchdog: &Watchdog<Job>,
+        post: Arc<Post>,
         events: Sender<Event>,
     ) -> io::Result<Self> {
         let files = RunFiles::of(options);
@@ -64,6 +67,7 @@ impl<'a> Executor<'a> {
             control: control::spawn(watchdog, paths, events.wrapping(Event::Control))?,
             threads: Threads::new(
                 watchdog.clone(),
+                post,
                 events.clone(),
                 notifier.scripts().clone(),
                 options.identity.net_namespace_ipvs.clone(),

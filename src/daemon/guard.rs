@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
+use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -18,11 +19,12 @@ use super::options::Options;
 use crate::runtime::guard::{FLAG, NAME, VARIABLE};
 use crate::runtime::watchdog::BEAT;
 use crate::sys::clock::Moment;
+use crate::sys::dead_man::DeadMan;
 use crate::sys::process::{self, Pid};
 use crate::sys::signals;
 use crate::sys::spawn::environment_without;
 
-/// The pipe's writing end. The guard acts once every copy has closed, or has fallen silent.
+/// The pipe's writing end. The guard acts once every copy has closed, or has fallen silent after the timer has run out.
 pub struct Lifeline(File);
 
 impl Lifeline {
@@ -34,6 +36,7 @@ impl Lifeline {
 
 pub struct Guard {
     pub lifeline: Lifeline,
+    pub timer: Arc<DeadMan>,
     /// It is kept for the next guard, if this one is killed.
     far_end: OwnedFd,
     /// The daemon's binary on disk.
@@ -49,6 +52,7 @@ impl Guard {
         let (far_end, near_end) = unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
         Ok(Guard {
             lifeline: Lifeline(near_end.into()),
+            timer: Arc::new(DeadMan::new()?),
             far_end,
             program: program.into(),
             pid: None,
@@ -71,6 +75,11 @@ impl Guard {
             }
             forked => self.pid = forked.ok().flatten(),
         }
+    }
+
+    /// When `tend` has work.
+    pub fn deadline(&self) -> Moment {
+        if self.pid.is_some() { Moment::NEVER } else { self.not_before }
     }
 
     /// Call it for every child that has ended.
@@ -96,6 +105,7 @@ impl Guard {
         unistd::setsid()?;
         _ = process::detach_stdio(options.log.console);
         unistd::dup2_stdin(&self.far_end)?;
+        unistd::dup2_stdout(&*self.timer)?;
         let binary = File::open("/proc/self/exe").or_else(|_| File::open(&self.program))?;
         fcntl(&binary, FcntlArg::F_SETFD(FdFlag::empty()))?;
         let mut environment = environment_without(VARIABLE);

@@ -2,14 +2,17 @@
 
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 
 use nix::fcntl::OFlag;
 
 use super::guard::Lifeline;
+use crate::sys::dead_man::DeadMan;
 
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u8)]
 pub enum Heartbeat {
+    /// Ends `WatchClosely`. That the worker is alive shows in the timer, which wakes nobody.
     Alive,
     /// A job is overdue, or the worker is about to exit. If it ends, there may be no SIGCHLD.
     WatchClosely,
@@ -22,25 +25,24 @@ pub enum Heartbeat {
 
 pub struct HeartbeatWriter {
     supervisor: PipeWriter,
-    /// The guard hears of each heartbeat too, in case only the supervisor is frozen.
+    pub timer: Arc<DeadMan>,
+    /// While this is open, the guard does not take the daemon for dead.
     pub guard: Option<Lifeline>,
 }
 
 /// It is closed once the worker's end is.
 pub struct HeartbeatReader(Option<PipeReader>);
 
-pub fn pipe() -> io::Result<(HeartbeatWriter, HeartbeatReader)> {
+pub fn pipe(timer: Arc<DeadMan>) -> io::Result<(HeartbeatWriter, HeartbeatReader)> {
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
-    Ok((HeartbeatWriter { supervisor: writer.into(), guard: None }, HeartbeatReader(Some(reader.into()))))
+    Ok((HeartbeatWriter { supervisor: writer.into(), timer, guard: None }, HeartbeatReader(Some(reader.into()))))
 }
 
 impl HeartbeatWriter {
     /// It never waits. A full pipe has enough in it already.
     pub fn send(&self, heartbeat: Heartbeat) {
+        self.timer.put_off();
         _ = (&self.supervisor).write(&[heartbeat as u8]);
-        if let Some(lifeline) = &self.guard {
-            lifeline.tug(std::process::id().cast_signed());
-        }
     }
 }
 

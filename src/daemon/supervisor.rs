@@ -8,6 +8,7 @@ use std::io::{self, PipeWriter, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use log::Level;
@@ -28,11 +29,12 @@ use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
 use crate::runtime::watchdog::BEAT;
 use crate::sys::clock::Moment;
+use crate::sys::dead_man::{self, DeadMan};
 use crate::sys::process::{self, Pid};
 use crate::sys::signals::{self, Signals};
 use crate::sys::{describe, procfs};
 
-/// Longer than the worker's beat, so that each look should find a heartbeat.
+/// How often a worker is looked at once its timer has run out.
 const LOOK: Duration = Duration::from_secs(3);
 /// How often a worker is looked for in /proc when it has asked for that.
 const CLOSE_LOOK: Duration = Duration::from_millis(100);
@@ -124,7 +126,7 @@ impl<'a> Supervisor<'a> {
         self.has_run = start != Start::First;
         loop {
             self.guard.tend(self.options);
-            let ending = match fork_worker() {
+            let ending = match fork_worker(&self.guard.timer) {
                 Ok(Forked::Worker(heartbeats)) => return self.become_worker(start, heartbeats),
                 Ok(Forked::Supervisor(pid, heartbeats)) => self.watch(pid, heartbeats),
                 Err(error) => {
@@ -155,24 +157,23 @@ impl<'a> Supervisor<'a> {
         let (began, was_last) = (Moment::now(), self.stopping);
         self.unlogged = None;
         self.repeat_signals(pid);
-        let mut heard = began;
-        let mut next_look = began + LOOK;
+        let mut next_look = Moment::NEVER;
         let mut silences = 0;
         let mut closely = false;
         loop {
             let deadline = if closely { next_look.min(Moment::now() + CLOSE_LOOK) } else { next_look };
-            self.wait(heartbeats.fd(), deadline, pid);
+            let timer = self.guard.timer.clone();
+            let watched = heartbeats.fd().into_iter().chain((silences == 0).then(|| timer.as_fd()));
+            self.wait(watched.collect(), deadline, pid);
             let now = Moment::now();
-            // After a freeze, the heartbeats that are waiting say nothing about now.
-            let was_frozen = now - deadline > LOOK;
             for heartbeat in heartbeats.read() {
-                heard = now;
-                next_look = now + LOOK;
-                silences = 0;
                 closely = heartbeat == Heartbeat::WatchClosely || (closely && heartbeat != Heartbeat::Alive);
                 self.hear(heartbeat);
             }
-            if now >= next_look {
+            if !dead_man::has_run_out(&*timer) {
+                next_look = Moment::NEVER;
+                silences = 0;
+            } else if silences == 0 || now >= next_look {
                 next_look = now + LOOK;
                 silences += 1;
                 if silences == PATIENCE {
@@ -181,10 +182,12 @@ impl<'a> Supervisor<'a> {
                 }
             }
             self.take_signals(Some(pid));
-            let stuck_exit = || (now >= deadline).then(|| procfs::exit_of_zombie_child(pid)).flatten().map(Exit::from);
+            let stuck_exit = || {
+                (now >= deadline || silences > 0).then(|| procfs::exit_of_zombie_child(pid)).flatten().map(Exit::from)
+            };
             if let Some(exit) = self.reap(Some(pid)).or_else(stuck_exit) {
                 self.worker_ended_at = Some(now);
-                return Ending { exit, was_prompt: now - heard < LOOK && !was_frozen, lasted: now - began, was_last };
+                return Ending { exit, was_prompt: silences == 0, lasted: now - began, was_last };
             }
         }
     }
@@ -215,12 +218,13 @@ impl<'a> Supervisor<'a> {
     }
 
     /// `worker` is 0 while there is none.
-    fn wait(&mut self, heartbeats: Option<BorrowedFd<'_>>, deadline: Moment, worker: Pid) {
+    fn wait(&mut self, watched: Vec<BorrowedFd<'_>>, deadline: Moment, worker: Pid) {
         self.guard.lifeline.tug(worker);
         self.guard.tend(self.options);
         let mut fds: Vec<PollFd<'_>> =
-            heartbeats.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        let span = deadline - Moment::now() + Duration::from_millis(1);
+            watched.into_iter().chain([self.signals.as_fd()]).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let until_due = deadline.min(self.guard.deadline()) - Moment::now() + Duration::from_millis(1);
+        let span = systemd::watchdog_period().map_or(until_due, |period| period.min(until_due));
         _ = poll(&mut fds, PollTimeout::try_from(span).unwrap_or(PollTimeout::MAX));
         systemd::tell(NotifyState::Watchdog);
     }
@@ -311,7 +315,7 @@ impl<'a> Supervisor<'a> {
     }
 
     fn idle(&mut self, deadline: Moment) {
-        self.wait(None, deadline.min(Moment::now() + BEAT), 0);
+        self.wait(Vec::new(), deadline.min(Moment::now() + BEAT), 0);
         self.take_signals(None);
         self.reap(None);
     }
@@ -365,8 +369,9 @@ impl<'a> Supervisor<'a> {
     }
 }
 
-fn fork_worker() -> io::Result<Forked> {
-    let (writer, reader) = heartbeat::pipe()?;
+fn fork_worker(timer: &Arc<DeadMan>) -> io::Result<Forked> {
+    timer.put_off();
+    let (writer, reader) = heartbeat::pipe(timer.clone())?;
     let supervisor = nix::unistd::getpid();
     if let Some(pid) = process::fork()? {
         return Ok(Forked::Supervisor(pid, reader));

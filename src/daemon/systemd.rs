@@ -2,6 +2,7 @@
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::Duration;
 use std::{env, io};
 
 pub use sd_notify::NotifyState;
@@ -11,6 +12,12 @@ pub fn tell(state: NotifyState<'_>) {
     if let Ok(name) = env::var("NOTIFY_SOCKET") {
         _ = send(&name, &state.to_string());
     }
+}
+
+/// How often the manager wants to be told `Watchdog`.
+pub fn watchdog_period() -> Option<Duration> {
+    let limit: u64 = env::var("WATCHDOG_USEC").ok()?.parse().ok()?;
+    (limit > 0).then(|| Duration::from_micros(limit / 2))
 }
 
 fn send(name: &str, text: &str) -> io::Result<usize> {

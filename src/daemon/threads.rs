@@ -13,6 +13,7 @@ use crate::model::{bfd, snmp};
 use crate::notify::Scripts;
 use crate::plan::Event;
 use crate::runtime::mailbox::Sender;
+use crate::runtime::stand_in::{Post, StandIn};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::describe;
 use crate::sys::namespace::{self, Namespace};
@@ -21,6 +22,7 @@ use crate::{check, lvs, track, vrrp};
 
 pub struct Threads {
     watchdog: Watchdog<Job>,
+    post: Arc<Post>,
     events: Sender<Event>,
     scripts: Scripts,
     interfaces: Map<Option<String>, Sender<vrrp::Command>>,
@@ -37,6 +39,7 @@ pub struct Threads {
 impl Threads {
     pub fn new(
         watchdog: Watchdog<Job>,
+        post: Arc<Post>,
         events: Sender<Event>,
         scripts: Scripts,
         ipvs_namespace: Option<Namespace>,
@@ -44,6 +47,7 @@ impl Threads {
         let (interfaces, checkers, folders) = Default::default();
         Threads {
             watchdog,
+            post,
             events,
             scripts,
             interfaces,
@@ -61,7 +65,9 @@ impl Threads {
     pub fn tell_vrrp(&mut self, interface: Option<String>, command: vrrp::Command) {
         let mut mailbox = self.interfaces.remove(&interface);
         if mailbox.is_none() && matches!(command, vrrp::Command::Update(_)) {
-            let started = vrrp::spawn(&self.watchdog, interface.clone(), self.events.wrapping(Event::Vrrp));
+            let watchdog = self.watchdog.clone();
+            let stand_in = StandIn::new(self.post.clone(), Box::new(move |now| watchdog.any_is_late(now)));
+            let started = vrrp::spawn(&self.watchdog, interface.clone(), self.events.wrapping(Event::Vrrp), stand_in);
             mailbox = self.check_start(Job::Vrrp(interface.clone()), started);
         }
         let is_last = matches!(command, vrrp::Command::End(_));

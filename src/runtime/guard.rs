@@ -1,6 +1,8 @@
 //! The guard: a process that has the daemon's addresses swept if the daemon dies or freezes.
 //!
-//! Its standard input is a pipe, to which the supervisor and the worker write the worker's pid every few seconds.
+//! Its standard output is the worker's dead man's timer. Its standard input is a pipe, to which the supervisor writes the
+//! worker's pid whenever it wakes, which is every few seconds once that timer has run out.
+//!
 //! `killall` and `pidof` must not take it for the daemon, and BusyBox's compare even the name of the executed file.
 //! So `keepalivedctl` runs this code, and the guard has the daemon's binary open for the sweep.
 
@@ -13,11 +15,12 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::process::ExitCode;
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::unistd::fexecve;
 
 use super::program::EXIT_INVALID;
+use crate::sys::dead_man;
 use crate::sys::process::{self, Pid};
 use crate::sys::signals;
 use crate::sys::spawn::environment_without;
@@ -41,13 +44,21 @@ pub fn main() -> ExitCode {
     };
     let mut worker = 0;
     let mut silences = 0;
-    while !has_closed() {
+    loop {
+        let is_looking = dead_man::has_run_out(io::stdout());
+        if !is_looking {
+            await_news();
+        }
+        if has_closed(if is_looking { LOOK_MILLISECONDS } else { 0 }) {
+            break;
+        }
         match last_heard() {
             Some(pid) => {
                 worker = pid;
                 silences = 0;
             }
-            None => silences += 1,
+            None if is_looking && dead_man::has_run_out(io::stdout()) => silences += 1,
+            None => silences = 0,
         }
         if silences == PATIENCE {
             // It must not wake in the middle of the sweep. The next worker starts with an election.
@@ -61,9 +72,14 @@ pub fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-/// Waits for one look. What is written meanwhile does not wake this process.
-fn has_closed() -> bool {
-    poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::empty())], LOOK_MILLISECONDS) == Ok(1)
+fn await_news() {
+    let (lifeline, timer) = (io::stdin(), io::stdout());
+    _ = poll(&mut [lifeline.as_fd(), timer.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN)), PollTimeout::NONE);
+}
+
+/// What is written during the wait does not end it.
+fn has_closed(milliseconds: u16) -> bool {
+    poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::empty())], milliseconds) == Ok(1)
 }
 
 fn last_heard() -> Option<Pid> {

@@ -6,5 +6,6 @@ pub mod mailbox;
 pub mod program;
 pub mod receipt;
 pub mod scheduler;
+pub mod stand_in;
 mod syslog;
 pub mod watchdog;

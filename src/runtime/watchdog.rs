@@ -9,7 +9,7 @@ use std::{io, thread};
 use super::mailbox::{Reactor, Sender, channel};
 use crate::sys::clock::Moment;
 
-/// How often the coordinator looks at the pulses, and the supervisor hears from the coordinator.
+/// How often the coordinator looks at the pulses, unless a stand-in does.
 pub const BEAT: Duration = Duration::from_secs(2);
 /// Address space only: a page costs memory once it is used.
 const STACK: usize = 512 * 1024;
@@ -32,6 +32,11 @@ impl Pulse {
     /// Says that the job is making progress.
     pub fn beat(&self) {
         self.expect_by(Moment::now());
+    }
+
+    /// Whether it was due before this second.
+    pub fn is_late(&self, now: Moment) -> bool {
+        self.due.load(Ordering::Relaxed) < second(now)
     }
 
     /// Says that the job has been given work. A job that is overdue already stays so.
@@ -118,6 +123,12 @@ impl<J: Clone + Display> Watchdog<J> {
         let (sender, mut reactor) = channel(Pulse::new())?;
         self.errand(job, move |_| sender.send(work()))?;
         Ok(reactor.take_by(Moment::now() + limit))
+    }
+
+    /// It never waits, and says yes if it would have to.
+    pub fn any_is_late(&self, now: Moment) -> bool {
+        let Ok(all) = self.0.try_lock() else { return true };
+        all.iter().any(|watched| watched.pulse.upgrade().is_some_and(|pulse| pulse.is_late(now)))
     }
 
     /// Call it once a beat.

@@ -4,6 +4,7 @@
 pub mod account;
 pub mod clock;
 pub mod conntrack;
+pub mod dead_man;
 pub mod files;
 pub mod ip;
 pub mod ipvs;

@@ -12,6 +12,7 @@ use crate::model::config::Instance;
 use crate::model::job::Job;
 use crate::runtime::mailbox::{RETRY, Reactor, Sender};
 use crate::runtime::scheduler::Scheduler;
+use crate::runtime::stand_in::StandIn;
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::{Alarm, Moment};
 use crate::sys::netlink::{Message, Netlink};
@@ -63,9 +64,15 @@ struct Thread {
     alarm: Alarm,
     inbox: Inbox,
     scheduler: Scheduler,
+    stand_in: StandIn,
 }
 
-pub fn spawn(watchdog: &Watchdog<Job>, name: Option<String>, events: Sender<Event>) -> io::Result<Sender<Command>> {
+pub fn spawn(
+    watchdog: &Watchdog<Job>,
+    name: Option<String>,
+    events: Sender<Event>,
+    stand_in: StandIn,
+) -> io::Result<Sender<Command>> {
     watchdog.spawn(Job::Vrrp(name.clone()), |_, reactor| {
         let alarm = Alarm::new()?;
         reactor.watch(alarm.fd(), ALARM)?;
@@ -75,6 +82,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, name: Option<String>, events: Sender<Even
             alarm,
             inbox: Inbox::new(),
             scheduler: Scheduler::default(),
+            stand_in,
         });
         Ok(move || thread.run())
     })
@@ -105,6 +113,7 @@ impl Thread {
                 self.interface.obey(command, &mut self.sockets);
             }
             self.interface.work(&mut self.sockets);
+            self.stand_in.look(now);
         }
     }
 

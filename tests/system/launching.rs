@@ -99,7 +99,7 @@ fn systemd_hears_of_readiness_life_and_the_stop() {
         let mut buffer = [0; 64];
         while systemd.recv(&mut buffer).map(|count| &buffer[..count] != wanted).unwrap() {}
     };
-    let daemon = a.start_as("env NOTIFY_SOCKET=/run/notify keepalived", &quick(100, ""), "");
+    let daemon = a.start_as("env NOTIFY_SOCKET=/run/notify WATCHDOG_USEC=2000000 keepalived", &quick(100, ""), "");
     [&b"READY=1"[..], b"WATCHDOG=1", b"WATCHDOG=1"].into_iter().for_each(hears);
     daemon.signal(SIGTERM);
     hears(b"STOPPING=1");
