@@ -22,7 +22,10 @@ use crate::sys::process;
 
 const CONTROL_SOCKET: Token = Token(0);
 const METRICS_LISTENER: Token = Token(1);
-const FIRST_CLIENT: Token = Token(2);
+const PATHS: Token = Token(2);
+const FIRST_CLIENT: Token = Token(3);
+/// Whoever is wiping a folder has time to finish.
+const RESTORE_DELAY: Duration = Duration::from_secs(1);
 /// Of each kind. One more evicts the oldest, an idle one if there is any.
 const MOST_CLIENTS: usize = 32;
 /// Fewer than `MOST_CLIENTS`, so that a burst cannot evict a client before its request has been read.
@@ -81,7 +84,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, paths: SocketPaths, coordinator: Sender<E
 
 impl Server {
     fn open_socket(&mut self, paths: &SocketPaths) {
-        self.sockets = ControlSockets::open(paths, self.reactor.registry(), CONTROL_SOCKET);
+        self.sockets = ControlSockets::open(paths, self.reactor.registry(), CONTROL_SOCKET, PATHS);
         self.coordinator.send(Event::Opened);
     }
 
@@ -91,8 +94,10 @@ impl Server {
             let deadline = self.clients.values().map(|client| client.deadline).fold(self.retry_at, Moment::min);
             let now = self.reactor.wait(&mut events, deadline.min(self.restore_at));
             if now >= self.restore_at {
-                self.restore_at = now + BEAT;
-                self.sockets.restore(self.reactor.registry(), CONTROL_SOCKET);
+                let is_watched = self.sockets.restore(self.reactor.registry(), CONTROL_SOCKET);
+                self.restore_at = if is_watched { Moment::NEVER } else { now + BEAT };
+            } else if events.iter().any(|event| event.token() == PATHS) {
+                self.restore_at = self.restore_at.min(now + RESTORE_DELAY);
             }
             while let Some(command) = self.reactor.take() {
                 self.obey(command, now);

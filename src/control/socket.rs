@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use log::{error, info};
 use mio::net::{UnixListener, UnixStream};
+use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use nix::fcntl::AT_FDCWD;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -14,6 +15,7 @@ use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use nix::unistd::{Uid, geteuid};
 
 use crate::model::protocol::{SHARED_DIRECTORY, SOCKET};
+use crate::sys::folder_watch::FolderWatch;
 use crate::sys::{describe, files, procfs};
 
 pub struct SocketPaths {
@@ -33,11 +35,15 @@ struct Listener {
 }
 
 #[derive(Default)]
-pub struct ControlSockets(Vec<Listener>);
+pub struct ControlSockets {
+    listeners: Vec<Listener>,
+    watch: Option<FolderWatch>,
+}
 
 impl ControlSockets {
-    pub fn open(paths: &SocketPaths, registry: &Registry, token: Token) -> ControlSockets {
-        let mut sockets = ControlSockets::default();
+    /// `token` stands for a client, and `disturbed` for a reason to call `restore`.
+    pub fn open(paths: &SocketPaths, registry: &Registry, token: Token, disturbed: Token) -> ControlSockets {
+        let mut sockets = ControlSockets { listeners: Vec::new(), watch: watch(registry, disturbed).ok() };
         let listen = |path: &Path| Listener::open(path, registry, token);
         sockets.add(&paths.own, listen(&paths.own));
         let public = paths.chosen.as_deref().unwrap_or(SOCKET.as_ref());
@@ -56,23 +62,27 @@ impl ControlSockets {
 
     fn add(&mut self, path: &Path, outcome: io::Result<Listener>) {
         match outcome {
-            Ok(listener) => self.0.push(listener),
+            Ok(listener) => self.listeners.push(listener),
             Err(cause) => error!("keepalivedctl cannot use {}: {}", path.display(), describe(&cause)),
         }
     }
 
-    /// Listens afresh at each path that has been removed, or mounted over.
-    pub fn restore(&mut self, registry: &Registry, token: Token) {
-        for listener in self.0.iter_mut().filter(|listener| !listener.is_in_place()) {
+    /// Listens afresh at each path that has been removed, or mounted over. Returns false if this must be called again
+    /// even with no event.
+    pub fn restore(&mut self, registry: &Registry, token: Token) -> bool {
+        for listener in self.listeners.iter_mut().filter(|listener| !listener.is_in_place()) {
             if let Ok(new) = Listener::open(&listener.path, registry, token) {
                 *listener = new;
             }
         }
+        let paths: Vec<&Path> = self.listeners.iter().map(|listener| listener.path.as_path()).collect();
+        self.watch.as_mut().is_some_and(|watch| watch.watch(&paths).is_ok())
+            && self.listeners.iter().all(Listener::is_in_place)
     }
 
     /// `None` for a client that was turned away.
     pub fn accept(&self) -> io::Result<Option<UnixStream>> {
-        for listener in &self.0 {
+        for listener in &self.listeners {
             match listener.socket.accept() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 outcome => return outcome.map(|(stream, _)| is_own_user(&stream).then_some(stream)),
@@ -82,10 +92,17 @@ impl ControlSockets {
     }
 
     pub fn close(&mut self) {
-        for listener in self.0.drain(..).filter(Listener::is_in_place) {
+        for listener in self.listeners.drain(..).filter(Listener::is_in_place) {
             _ = fs::remove_file(&listener.path);
         }
     }
+}
+
+fn watch(registry: &Registry, token: Token) -> io::Result<FolderWatch> {
+    let watch = FolderWatch::new()?;
+    registry.register(&mut SourceFd(&watch.removals()), token, Interest::READABLE)?;
+    registry.register(&mut SourceFd(&watch.mounts()), token, Interest::PRIORITY)?;
+    Ok(watch)
 }
 
 impl Listener {

@@ -32,7 +32,7 @@ use crate::sys::clock::Moment;
 use crate::sys::dead_man::{self, DeadMan};
 use crate::sys::process::{self, Pid};
 use crate::sys::signals::{self, Signals};
-use crate::sys::{describe, procfs};
+use crate::sys::{describe, folder_watch, procfs};
 
 /// How often a worker is looked at once its timer has run out.
 const LOOK: Duration = Duration::from_secs(3);
@@ -101,6 +101,7 @@ impl<'a> Supervisor<'a> {
     pub fn new(options: &'a Options, program: PathBuf, lock: File, launcher: Option<PipeWriter>) -> io::Result<Self> {
         let watched = [&signals::COMMANDS[..], &[libc::SIGCHLD]].concat();
         signals::block(&watched)?;
+        signals::block(&[folder_watch::SIGNAL])?;
         prctl::set_child_subreaper(true)?;
         pidfile::record(&lock)?;
         Ok(Supervisor {

@@ -6,6 +6,7 @@ pub mod clock;
 pub mod conntrack;
 pub mod dead_man;
 pub mod files;
+pub mod folder_watch;
 pub mod ip;
 pub mod ipvs;
 pub mod link;
