@@ -55,6 +55,20 @@ pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
     builder.siblings
 }
 
+/// Most lines are bare words, with at most a brace at the end. The grammar takes ten times as long to say so.
+fn plain(line: &str) -> Option<(&str, Option<u8>)> {
+    let (words, brace) = match line.as_bytes() {
+        [b'}'] => ("", Some(b'}')),
+        [.., b' ', b'{'] => (&line[..line.len() - 2], Some(b'{')),
+        _ => (line, None),
+    };
+    let is_bare = words.as_bytes().iter().all(|byte| !matches!(byte, b'"' | b'\'' | b'#' | b'!' | b'{' | b'}'));
+    // See `verbatim` in the grammar.
+    let takes_brace =
+        || ["auth_pass", "password", "regex", "path"].iter().any(|keyword| words.trim_ascii_end().ends_with(keyword));
+    (is_bare && !(brace.is_some() && takes_brace())).then_some((words, brace))
+}
+
 struct TooDeep;
 
 struct OpenBlock<'a> {
@@ -73,8 +87,46 @@ struct Builder<'a, 'f> {
 
 impl<'a> Builder<'a, '_> {
     fn line(&mut self, line: &'a str, at: Position) -> Result<(), TooDeep> {
-        let depth_before = self.open.len();
         self.current.at = at;
+        match plain(line) {
+            Some((words, brace)) => self.plain_line(words, brace)?,
+            None => self.any_line(line)?,
+        }
+        self.end_statement();
+        self.current.inline = false;
+        Ok(())
+    }
+
+    fn plain_line(&mut self, words: &'a str, brace: Option<u8>) -> Result<(), TooDeep> {
+        let (bytes, mut start) = (words.as_bytes(), 0);
+        self.current
+            .words
+            .reserve_exact(bytes.iter().filter(|byte| **byte == b' ').count() + usize::from(!bytes.is_empty()));
+        for end in 0..=bytes.len() {
+            if end == bytes.len() || bytes[end] == b' ' {
+                if start < end {
+                    self.push(Word {
+                        text: &words[start..end],
+                        quoted: false,
+                        cut: false,
+                        start: start as u32,
+                        end: end as u32,
+                    });
+                }
+                start = end + 1;
+            }
+        }
+        match brace {
+            Some(b'{') if self.open.len() == limits::NESTING => return Err(TooDeep),
+            Some(b'{') => self.begin(),
+            Some(_) => self.close(),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn any_line(&mut self, line: &'a str) -> Result<(), TooDeep> {
+        let (depth_before, at) = (self.open.len(), self.current.at);
         // Every line matches, because the rule may match nothing.
         for token in Grammar::parse(Rule::line, line).into_iter().flatten() {
             let text = token.as_str();
@@ -102,8 +154,6 @@ impl<'a> Builder<'a, '_> {
                 _ => self.push(word),
             }
         }
-        self.end_statement();
-        self.current.inline = false;
         Ok(())
     }
 
@@ -161,6 +211,31 @@ impl<'a> Builder<'a, '_> {
             None => self
                 .findings
                 .add(self.current.at, error("this '}' closes nothing", "remove it, or add the missing '{'")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_plain_line_is_read_as_the_grammar_reads_it(line in r#"(path|regex|password|auth_pass|a|é|\$| | | \{|[{}"'#!\\]){0,6}"#) {
+            let read = |by_grammar: bool| {
+                let mut findings = Findings::default();
+                let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings: &mut findings };
+                builder.begin();
+                match plain(&line).filter(|_| !by_grammar) {
+                    Some((words, brace)) => _ = builder.plain_line(words, brace),
+                    None => _ = builder.any_line(&line),
+                }
+                let headers: Vec<&Node<'_>> = builder.open.iter().map(|open| &open.header).collect();
+                format!("{headers:?} {:?} {:?}", builder.siblings, builder.current)
+            };
+            prop_assert_eq!(read(false), read(true));
         }
     }
 }
