@@ -30,7 +30,8 @@ impl<T> Table<T> {
     }
 
     fn action(&self, keyword: &str) -> Option<Action<T>> {
-        let wanted = keyword.strip_prefix(self.prefix)?;
+        // The C library takes a slow path to compare no bytes.
+        let wanted = if self.prefix.is_empty() { keyword } else { keyword.strip_prefix(self.prefix)? };
         self.rows.iter().find(|(name, _)| *name == wanted).map(|(_, action)| *action)
     }
 

@@ -102,19 +102,18 @@ impl<'a> Builder<'a, '_> {
         self.current
             .words
             .reserve_exact(bytes.iter().filter(|byte| **byte == b' ').count() + usize::from(!bytes.is_empty()));
-        for end in 0..=bytes.len() {
-            if end == bytes.len() || bytes[end] == b' ' {
-                if start < end {
-                    self.push(Word {
-                        text: &words[start..end],
-                        quoted: false,
-                        cut: false,
-                        start: start as u32,
-                        end: end as u32,
-                    });
-                }
-                start = end + 1;
+        while start < bytes.len() {
+            let end = bytes[start..].iter().position(|byte| *byte == b' ').map_or(bytes.len(), |length| start + length);
+            if start < end {
+                self.push(Word {
+                    text: &words[start..end],
+                    quoted: false,
+                    cut: false,
+                    start: start as u32,
+                    end: end as u32,
+                });
             }
+            start = end + 1;
         }
         match brace {
             Some(b'{') if self.open.len() == limits::NESTING => return Err(TooDeep),
