@@ -40,6 +40,7 @@ impl Kind {
     pub const NO_REPLIES: Kind = Kind::critical("no_replies");
     pub const FIREWALL_BYPASS: Kind = Kind::warning("firewall_bypass");
     pub const MISMATCH: Kind = Kind::warning("mismatch");
+    pub const DEGRADED_MASTER: Kind = Kind::warning("degraded_master");
     pub const SERVER_DOWN: Kind = Kind::warning("server_down");
     pub const STALLED_JOB: Kind = Kind::warning("stalled_job");
     pub const BFD_DOWN: Kind = Kind::warning("bfd_down");
@@ -47,7 +48,7 @@ impl Kind {
     pub const MAIL: Kind = Kind::warning("mail");
     pub const RELOAD_FAILED: Kind = Kind::warning("reload_failed");
 
-    pub const ALL: [Kind; 17] = [
+    pub const ALL: [Kind; 18] = [
         Kind::FAULT,
         Kind::RIVAL_MASTER,
         Kind::ADVERTS_REFUSED,
@@ -59,6 +60,7 @@ impl Kind {
         Kind::NO_REPLIES,
         Kind::FIREWALL_BYPASS,
         Kind::MISMATCH,
+        Kind::DEGRADED_MASTER,
         Kind::SERVER_DOWN,
         Kind::STALLED_JOB,
         Kind::BFD_DOWN,

@@ -2,8 +2,8 @@
 
 use log::Level;
 
-use super::World;
 use super::turn::Turn;
+use super::{World, routers};
 use crate::model::Set;
 use crate::model::config::{Auth, Instance};
 use crate::model::pool::Admin;
@@ -78,6 +78,7 @@ impl World {
     /// The worst come first.
     pub(super) fn problems(&self, status: &Status) -> Vec<Problem> {
         let mut problems: Vec<Problem> = status.instances.iter().flat_map(of_instance).collect();
+        problems.extend(self.routers.entries().iter().filter_map(of_offer));
         problems.extend(status.services.iter().flat_map(of_service));
         problems.extend(self.routers.entries().iter().flat_map(|entry| &entry.problems.0).cloned());
         problems
@@ -129,6 +130,18 @@ fn of_instance(instance: &InstanceStatus) -> Option<Problem> {
     } else {
         Kind::MISMATCH.of(name, mismatch.message.clone(), &remedy)
     })
+}
+
+/// It cannot know that a backup has become better, since backups are silent.
+fn of_offer(entry: &routers::Entry) -> Option<Problem> {
+    let is_stuck = entry.spec.yield_on_failure && entry.memory.state == State::Master;
+    let failure = entry.influences.iter().find(|influence| is_stuck && influence.by <= 0)?;
+    let name = &entry.spec.name;
+    Some(Kind::DEGRADED_MASTER.of(
+        name,
+        format!("it stays master, though {}", failure.cause),
+        &format!("mend that, or if the peer is healthy, run 'keepalivedctl yield {name}' and then 'keepalivedctl resume {name}'"),
+    ))
 }
 
 fn of_service(service: &ServiceStatus) -> Vec<Problem> {

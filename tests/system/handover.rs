@@ -84,6 +84,7 @@ fn a_failed_tracker_has_a_nopreempt_group_offer_its_role_once() {
         a.reaches("A", "MASTER");
     };
     assert_eq!(client.losses_during("192.0.2.101", alone), 0);
+    assert_has(&crate::problems::appears(a, "degraded_master")[0], "though file f holds 1");
     let peer = b.start_peer(&both(100, ""));
     peer.logs("(B) Entering BACKUP");
     stays("it is not offered again", 1.5, || !b.has(VIP));
