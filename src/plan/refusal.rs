@@ -74,6 +74,8 @@ pub enum Harm {
 /// Why a configuration cannot be run, or the binary on disk cannot take over.
 #[derive(Debug, thiserror::Error)]
 pub enum Unfit {
+    #[error("a yield is still under way")]
+    Yielding,
     #[error("{} has errors", .0.display())]
     Errors(PathBuf),
     #[error("{} {flaw}", path.display())]

@@ -94,6 +94,10 @@ impl Requests {
         }
     }
 
+    pub fn has_yield(&self) -> bool {
+        self.pending.iter().any(|pending| pending.is_yield)
+    }
+
     pub fn answer_all(&mut self, ids: &[RequestId], answer: Answer, turn: &mut Turn) {
         for pending in self.pending.extract_if(.., |pending| ids.contains(&pending.id)) {
             reply(pending.id, answer.clone(), turn);
@@ -251,7 +255,10 @@ impl World {
             }
         }
         for mut pending in std::mem::take(&mut self.requests.pending) {
-            match self.progress(&mut pending, turn) {
+            let outcome = self.progress(&mut pending, turn);
+            // A restart may be waiting for it.
+            turn.progressed |= outcome.is_some() && pending.is_yield;
+            match outcome {
                 Some(Ok(())) => reply(pending.id, pending.answer, turn),
                 Some(Err(refusal)) => refuse(pending.id, pending.answer, &refusal, turn),
                 None if pending.deadline <= turn.now => refuse(pending.id, pending.answer, &self.unfinished(), turn),

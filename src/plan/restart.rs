@@ -59,8 +59,9 @@ impl World {
 
     pub(super) fn restart_if_stored(&mut self, turn: &mut Turn) {
         let is_written = self.storage.attempted() >= self.life.awaited_revision && self.record_is_written();
-        let Some(candidate) =
-            self.loading.candidate.take_if(|candidate| candidate.stage == Stage::Storing && is_written)
+        // The next worker would drop the addresses before the successor has them, and forget the yield.
+        let is_ready = is_written && !self.requests.has_yield();
+        let Some(candidate) = self.loading.candidate.take_if(|candidate| candidate.stage == Stage::Storing && is_ready)
         else {
             return;
         };
@@ -75,6 +76,7 @@ impl World {
         match candidate.stage {
             Stage::FinishingScripts => self.store_for_restart(candidate, turn),
             Stage::Vetting => self.refuse(candidate, Unfit::Stalled(Job::Scripts), turn),
+            _ if self.requests.has_yield() => self.refuse(candidate, Unfit::Yielding, turn),
             _ => self.refuse(candidate, Unfit::Stalled(Job::Store), turn),
         }
     }

@@ -97,3 +97,16 @@ fn a_failed_tracker_has_a_nopreempt_group_offer_its_role_once() {
     becomes("0", 150);
     stays("it is not taken back", 1.5, || b.has("192.0.2.101") && !a.has(VIP));
 }
+
+#[test]
+fn a_restart_waits_for_a_yield() {
+    let pair = Pair::new();
+    let slow = |priority| router(priority, "version 3\nadvert_int 2\ndown_timer_adverts 1");
+    let (daemon, _peer) = settled(&pair, &slow(250), &slow(50));
+    loses_at_most_one(&pair, || {
+        let _yield = pair.a.launch("keepalivedctl yield A");
+        daemon.logs("asks it to yield");
+        daemon.restart();
+    });
+    assert_eq!(pair.a.instance("A")["yielded"], true);
+}
