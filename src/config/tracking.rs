@@ -38,8 +38,12 @@ pub fn reference(kind: TrackKind, args: &mut Args<'_, '_>) -> Parsed<Arc<Tracker
     args.context.trackers.get(&(kind, name.clone())).cloned().ok_or_else(|| {
         let known = args.context.config.trackers.iter().take(MOST_CANDIDATES).filter(|tracker| tracker.kind() == kind);
         let suggestion = nearest(&name, known.map(|tracker| tracker.name.as_str()));
-        let remedy =
-            suggestion.map_or("define it, or remove this line".into(), |name| format!("did you mean '{name}'?"));
+        let namesake = args.context.config.trackers.iter().take(MOST_CANDIDATES).find(|tracker| tracker.name == name);
+        let remedy = match (namesake, suggestion) {
+            (Some(other), _) => format!("list it under track_{}", other.kind().name()),
+            (None, Some(name)) => format!("did you mean '{name}'?"),
+            (None, None) => "define it, or remove this line".into(),
+        };
         warning(format!("no {} named '{name}' is defined, so it is not tracked", kind.name()), remedy)
     })
 }

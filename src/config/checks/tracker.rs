@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use super::{CHECKS, CheckDraft, Inherited};
 use crate::config::args::{Args, Parsed};
-use crate::config::diagnostic::error;
+use crate::config::diagnostic::{error, warning};
 use crate::config::table::{Scope, Table};
 use crate::model::config::{Method, TrackedCheck};
 
 pub struct Draft {
     interval: Duration,
+    timeout: Option<Duration>,
     rise: u32,
     fall: u32,
     starts_failed: bool,
@@ -18,13 +19,14 @@ pub struct Draft {
 
 pub static TRACKER: Table<Draft> = Table::of(&[
     ("interval", |d, a| a.period().map(|v| d.interval = v)),
+    ("timeout", |d, a| a.period().map(|v| d.timeout = Some(v))),
     ("rise", |d, a| a.number(1..=u32::MAX).map(|v| d.rise = v)),
     ("fall", |d, a| a.number(1..=u32::MAX).map(|v| d.fall = v)),
     ("init_fail", |d, a| a.flag().map(|v| d.starts_failed = v)),
 ]);
 
 pub fn read(weight: &mut dyn Scope, args: &mut Args<'_, '_>) -> Parsed<TrackedCheck> {
-    let mut draft = Draft { interval: Duration::from_secs(1), rise: 1, fall: 1, starts_failed: false };
+    let mut draft = Draft { interval: Duration::from_secs(1), timeout: None, rise: 1, fall: 1, starts_failed: false };
     let mut written: Vec<CheckDraft> = Vec::new();
     args.block(&mut [&mut TRACKER.on(&mut draft), weight, &mut CHECKS.on(&mut written)]);
     if written.is_empty() {
@@ -33,7 +35,7 @@ pub fn read(weight: &mut dyn Scope, args: &mut Args<'_, '_>) -> Parsed<TrackedCh
     let interval = Some(draft.interval);
     let defaults = Inherited {
         period: interval,
-        timeout: interval,
+        timeout: draft.timeout.or(interval),
         retry_delay: interval,
         retry: Some(draft.fall - 1),
         rise: Some(draft.rise),
@@ -41,6 +43,15 @@ pub fn read(weight: &mut dyn Scope, args: &mut Args<'_, '_>) -> Parsed<TrackedCh
     };
     let mut checks = Vec::new();
     for mut check in written {
+        let Inherited { alpha, timeout, retry, rise, retry_delay, warmup, period, log_all, virtualhost } =
+            check.common.options;
+        if alpha.is_some() || retry.or(rise).is_some() || retry_delay.or(warmup).or(period).is_some() {
+            let cause = "a real server's delay_loop, retries, rise, alpha and warmup are ignored here";
+            args.context
+                .findings
+                .add(check.at, warning(cause, "set the vrrp_check's interval, fall, rise and init_fail"));
+        }
+        check.common.options = Inherited { timeout, log_all, virtualhost, ..Inherited::default() };
         let connection = &check.common.connection;
         match &mut check.method {
             Method::Ping if connection.ip.is_none() => {

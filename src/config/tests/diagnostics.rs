@@ -36,6 +36,8 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
             5,
             "ha_suspend is ignored",
         ),
+        (with("vrrp_check c { TCP_CHECK { connect_port 1 retry 5 } }"), Warning, 7, "set the vrrp_check's interval"),
+        (instance("track_check { ok }") + script, Warning, 5, "list it under track_script"),
         (instance("priority 5 6"), Warning, 5, "extra words after 'priority'"),
         (instance("").replace("id 7", "id 999"), Error, 3, "from 1 to 255, not '999'; correct it"),
         (instance("").replace("virtual_router_id 7", ""), Error, 1, "has no virtual_router_id"),
