@@ -187,7 +187,7 @@ pub(super) fn compile(text: String, options: Vec<RegexOption>) -> Parsed<Regex> 
     Regex::try_from(RegexSource { text, options }).map_err(unusable)
 }
 
-pub(super) fn regex_text(args: &mut Args<'_, '_>) -> Parsed<String> {
+fn regex_text(args: &mut Args<'_, '_>) -> Parsed<String> {
     let written = unescape(args.written("a pattern")?);
     let text = unquoted_regex(&written);
     if text != unquoted(&written) {

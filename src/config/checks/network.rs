@@ -2,9 +2,10 @@
 
 use super::{Common, http};
 use crate::config::args::{Args, Parsed};
+use crate::config::decode::unescape;
 use crate::config::diagnostic::{Problem, error};
 use crate::config::table::Table;
-use crate::config::words::unquoted_bytes;
+use crate::config::words::{unquoted_bytes, unquoted_regex};
 use crate::model::config::{DnsCheck, MaskedByte, Method, Secret, SmtpCheck, Step, UdpCheck};
 
 /// RFC 1035, section 2.3.4.
@@ -21,7 +22,7 @@ pub static TCP: Table<Vec<Step>> = Table::of(&[
     ("send", |s, a| escaped_text(a).map(|v| s.push(Step::Send(Secret(v))))),
     ("expect", |s, a| escaped_text(a).map(|v| s.push(Step::Expect(v)))),
     ("expect_regex", |s, a| {
-        let text = http::regex_text(a).map_err(Problem::fatal)?;
+        let text = unquoted_regex(&unescape(a.written("a pattern").map_err(Problem::fatal)?));
         http::compile(text, Vec::new()).map(|v| s.push(Step::ExpectRegex(v)))
     }),
 ]);
