@@ -190,6 +190,15 @@ impl World {
             }
         }
         match request {
+            Request::Yield { name: Some(name), .. } | Request::Resume { name: Some(name) }
+                if !self.routers.names().contains(&name) =>
+            {
+                return Err(Refusal::no_such(
+                    "instance or group",
+                    &name,
+                    [self.routers.names(), self.services.holders(None)].concat(),
+                ));
+            }
             Request::Yield { name, force } => {
                 pending.wait = if force {
                     self.routers.confirm_yields(name.as_deref());

@@ -9,6 +9,7 @@ fn the_address_follows_the_quorum_and_the_operator(farm: Farm) {
     let config = farm.config("hold_address lo");
     let daemon = director.start(&config);
     assert_has(&director.fails(1, "keepalivedctl yield --all"), "something else has put it on this host");
+    assert_has(&director.fails(1, "keepalivedctl yield 192.0.2.100"), "192.0.2.100:80/tcp");
     director.sh("ip address delete 192.0.2.100/32 dev eth0");
     assert_has(&director.ctl("resume 192.0.2.100:80"), "resumed; its address is held on lo");
     farm.shares_become("one=4 two=2");

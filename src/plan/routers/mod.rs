@@ -326,12 +326,14 @@ impl Routers {
         match (group, instance) {
             (Some(group), _) => Ok(group.members.clone()),
             (None, Some(place)) => Ok(vec![place]),
-            (None, None) => {
-                let instances = self.entries.iter().map(|entry| entry.spec.name.clone());
-                let groups = self.groups.iter().map(|group| group.spec.name.clone());
-                Err(Refusal::no_such("instance or group", name, instances.chain(groups).collect()))
-            }
+            (None, None) => Err(Refusal::no_such("instance or group", name, self.names())),
         }
+    }
+
+    /// Of the instances and the groups.
+    pub fn names(&self) -> Vec<String> {
+        let groups = self.groups.iter().map(|group| group.spec.name.clone());
+        self.entries.iter().map(|entry| entry.spec.name.clone()).chain(groups).collect()
     }
 
     fn select_to_yield(&self, name: Option<&str>) -> Result<Vec<usize>, Refusal> {
