@@ -118,6 +118,12 @@ fn of_service(entry: &services::Entry, new: &VirtualServer) -> Vec<String> {
             None => "it loses its quorum".into(),
         });
     }
+    if entry.spec.snat && !new.snat {
+        effects.push("without snat, only clients whose replies are routed through this host are served".into());
+    }
+    if entry.spec.hold_address.is_some() && new.hold_address.is_none() {
+        effects.push("its address is withdrawn".into());
+    }
     let in_use = known.into_iter().filter(|(_, health)| health.up && !health.is_draining());
     let mut cuts: Vec<String> =
         in_use.map(|(server, _)| format!("connections to server {server} may be cut; drain it first")).collect();
