@@ -82,6 +82,7 @@ bench: lean
 lean:
 	for program in keepalived keepalivedctl genhash; do \
 		$(CARGO) rustc --release --locked --no-default-features --target-dir target/lean --bin $$program \
+			--config "build.rustflags = ['--cfg', 'sha2_backend_soft=\"compact\"']" \
 			-- $$(etc/lean-flags) || exit; \
 	done
 

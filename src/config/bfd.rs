@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::args::parse_decimal;
 use super::args::{Args, Parsed, parse_ip};
 use super::diagnostic::{error, warning};
 use super::table::{Scope, Table};
@@ -51,7 +52,7 @@ pub static BFD: Table<Draft> = Table::of(&[
 
 fn milliseconds(args: &mut Args<'_, '_>, range: RangeInclusive<f64>) -> Parsed<Duration> {
     let expected = format!("a number of milliseconds from {}", *range.start() as u32);
-    let number = args.value(&expected, |text| text.parse().ok().filter(|number| range.contains(number)))?;
+    let number = args.value(&expected, |text| parse_decimal(text).filter(|number| range.contains(number)))?;
     Ok(Duration::from_micros((number * 1e3).round() as u64))
 }
 

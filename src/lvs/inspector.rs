@@ -243,9 +243,10 @@ impl Inspector {
     }
 
     fn explain(&self, Finding { service, blockage, servers }: &Finding, closed: Option<&BaseChain>) -> Problem {
+        let first = servers.iter().min().unwrap_or(&servers[0]);
         let server = match servers.len() - 1 {
-            0 => format!("server {}", servers[0]),
-            others => format!("server {} (and {others} more)", servers[0]),
+            0 => format!("server {first}"),
+            others => format!("server {first} (and {others} more)"),
         };
         let stuck = format!("{server} counts as up, but its clients' connections never complete");
         match blockage {

@@ -10,7 +10,7 @@ mod sync_daemon;
 mod tunnels;
 mod writer;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -21,6 +21,7 @@ pub use nftables::side_table::{Purpose, SideTable};
 pub use sync_daemon::Synchronisation;
 pub use writer::{remove_leftover, spawn};
 
+use crate::model::Map;
 use crate::model::config::{Timeouts, VirtualServer};
 use crate::model::pool::Pool;
 use crate::model::problem::Problem;
@@ -76,7 +77,7 @@ pub type Usages = HashMap<String, Usage>;
 #[derive(Default)]
 pub struct Usage {
     pub totals: Totals,
-    pub servers: BTreeMap<SocketAddr, ServerUsage>,
+    pub servers: Map<SocketAddr, ServerUsage>,
 }
 
 #[derive(Clone, Copy, Default)]

@@ -36,15 +36,15 @@ pub fn hmac_md5(key: &[u8], parts: &[&[u8]]) -> [u8; 16] {
             *byte ^= key_byte;
         }
         let mut hash = md5::Context::new();
-        hash.consume(block);
+        hash.consume(&block[..]);
         hash
     };
     let mut inner = keyed(INNER_PAD);
     for part in parts {
-        inner.consume(part);
+        inner.consume(*part);
     }
     let mut outer = keyed(OUTER_PAD);
-    outer.consume(*inner.finalize());
+    outer.consume(&inner.finalize()[..]);
     outer.finalize().into()
 }
 

@@ -13,6 +13,7 @@ use super::screen::{Reject, is_meant_for};
 use super::symptoms::Symptom;
 use super::wire::{Attachment, Outgoing};
 use super::{Assignment, Command, Ending, Event, RouterId, Survey, Update};
+use crate::model::Map;
 use crate::model::config::Instance;
 use crate::runtime::logger::Throttle;
 use crate::runtime::mailbox::Sender;
@@ -44,20 +45,14 @@ struct VridEntry {
     place: usize,
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct AddressEntry {
-    address: IpAddr,
-    place: usize,
-}
-
 pub struct Interface {
     name: Option<String>,
     events: Sender<Event>,
     /// Sorted by id.
     routers: Vec<Router>,
-    /// These two are sorted.
+    /// Sorted too.
     by_vrid: Vec<VridEntry>,
-    by_address: Vec<AddressEntry>,
+    by_address: Map<IpAddr, usize>,
     shared: Shared,
     /// Commands that the kernel has not caught up with yet.
     unanswered: u32,
@@ -75,7 +70,7 @@ impl Interface {
             events,
             routers: Vec::new(),
             by_vrid: Vec::new(),
-            by_address: Vec::new(),
+            by_address: Map::default(),
             shared: Shared::default(),
             unanswered: 0,
             ending: false,
@@ -154,8 +149,8 @@ impl Interface {
         let (source, family) = (envelope.source, Family::of(envelope.source));
         let heard = Heard { source, priority: advert.priority, interval: advert.interval };
         for address in advert.addresses.chunks_exact(family.bytes()).filter_map(|bytes| family.read(bytes)) {
-            if let Ok(found) = self.by_address.binary_search_by_key(&address, |entry| entry.address) {
-                let router = &mut self.routers[self.by_address[found].place];
+            if let Some(&place) = self.by_address.get(&address) {
+                let router = &mut self.routers[place];
                 router.see(Symptom::Conflict { source, vrid, address }, heard, &mut self.shared, now);
             }
         }
@@ -304,9 +299,8 @@ impl Interface {
         self.by_vrid.sort_by_cached_key(|entry| usize::from(entry.vrid));
         self.by_address.clear();
         for (place, router) in self.routers.iter().enumerate() {
-            self.by_address.extend(router.job.spec.advertised.iter().map(|&address| AddressEntry { address, place }));
+            self.by_address.extend(router.job.spec.advertised.iter().map(|&address| (address, place)));
         }
-        self.by_address.sort_unstable();
     }
 
     /// An instance that cannot listen is at fault, so that it never promotes itself.

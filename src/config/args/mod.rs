@@ -14,7 +14,7 @@ use super::table::{Keywords, Scope, walk};
 use super::tree::{Node, Word};
 use crate::model::config::{Config, TrackKind, Tracker};
 
-pub use values::{look_up, parse_ip, parse_seconds};
+pub use values::{look_up, parse_decimal, parse_ip, parse_seconds};
 
 pub type Parsed<T = ()> = Result<T, Problem>;
 

@@ -158,12 +158,36 @@ pub fn look_up<T: Copy>(choices: &[(&str, T)], text: &str) -> Option<T> {
     choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, value)| *value)
 }
 
+/// As `str::parse` reads it. That would add a second reader of such numbers to the program, of 18 kB.
+pub fn parse_decimal(text: &str) -> Option<f64> {
+    let text = text.strip_prefix('+').unwrap_or(text);
+    let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let has_digits = !whole.is_empty() || !fraction.is_empty();
+    if !has_digits || !whole.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let whole = Some(whole.trim_start_matches('0')).filter(|rest| !rest.is_empty()).unwrap_or("0");
+    let json = format!("{whole}.{fraction}0e{exponent}");
+    serde_json::from_slice::<serde_json::Value>(json.as_bytes()).ok()?.as_f64()
+}
+
 pub fn parse_seconds(text: &str) -> Option<Duration> {
-    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..=MOST_SECONDS).contains(seconds))?;
+    let seconds = parse_decimal(text).filter(|seconds| (0.0..=MOST_SECONDS).contains(seconds))?;
     Some(Duration::from_micros((seconds * 1e6).round() as u64))
 }
 
 /// Also takes an address in brackets, or with a prefix length, which is dropped.
 pub fn parse_ip(text: &str) -> Option<IpAddr> {
     Prefix::parse(text.trim_start_matches('[').trim_end_matches(']')).map(|prefix| prefix.ip)
+}
+
+#[cfg(test)]
+mod tests {
+    proptest::proptest! {
+        #[test]
+        fn a_decimal_is_what_the_standard_library_makes_of_it(text in r"[+]?[0-9]{0,4}[.x]?[0-9]{0,4}([eE][+-]?[0-9]?)?") {
+            proptest::prop_assert_eq!(super::parse_decimal(&text), text.parse().ok());
+        }
+    }
 }

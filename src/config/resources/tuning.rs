@@ -1,6 +1,7 @@
 //! The rarer options of a route. The numbers are from linux/rtnetlink.h and linux/lwtunnel.h.
 
 use super::iproute2;
+use crate::config::args::parse_decimal;
 use crate::config::args::{Args, Parsed, look_up};
 use crate::sys::ip::Family;
 use crate::sys::netlink::Message;
@@ -72,7 +73,7 @@ fn time(text: &str, scale: u32) -> Option<u32> {
         "s" | "sec" | "secs" => scale * 1000,
         _ => return None,
     };
-    let units = (number.parse::<f64>().ok()? * f64::from(factor)).ceil();
+    let units = (parse_decimal(number)? * f64::from(factor)).ceil();
     (0.0..=u32::MAX.into()).contains(&units).then_some(units as u32)
 }
 

@@ -3,7 +3,6 @@
 //! A connection's first packet meets `services`, and then `opened`. Every packet meets `traffic` as it leaves
 //! for the server or the client, which is after the firewall has had its say.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use super::{persistence, rules};
@@ -43,10 +42,12 @@ impl Shape {
         Shape { selector, family: key.family() }
     }
 
-    pub fn all_of(pools: &[&Pool]) -> BTreeSet<Shape> {
-        let mut shapes = BTreeSet::new();
-        shapes.extend(pools.iter().flat_map(|pool| &pool.spec.keys).map(|&key| Shape::of(key)));
-        shapes
+    pub fn all_of(pools: &[&Pool]) -> impl Iterator<Item = Shape> {
+        let mut shapes: ByShape<()> = ByShape::default();
+        for &key in pools.iter().flat_map(|pool| &pool.spec.keys) {
+            shapes.of(key);
+        }
+        shapes.sorted.into_iter().map(|(shape, ())| shape)
     }
 
     pub fn name(self, purpose: &str) -> String {
@@ -123,6 +124,22 @@ impl Shape {
     }
 }
 
+#[derive(Default)]
+pub struct ByShape<T> {
+    pub sorted: Vec<(Shape, T)>,
+}
+
+impl<T: Default> ByShape<T> {
+    pub fn of(&mut self, key: ServiceKey) -> &mut T {
+        let shape = Shape::of(key);
+        let place = self.sorted.partition_point(|(other, _)| *other < shape);
+        if self.sorted.get(place).is_none_or(|(found, _)| *found != shape) {
+            self.sorted.insert(place, (shape, T::default()));
+        }
+        &mut self.sorted[place].1
+    }
+}
+
 pub struct CounterKey {
     /// `None` under a mark.
     pub service: Option<ServiceKey>,
@@ -148,13 +165,13 @@ struct Maps {
     traffic: Jumps,
 }
 
-fn maps_of(pools: &[&Pool]) -> BTreeMap<Shape, Maps> {
-    let mut all: BTreeMap<Shape, Maps> = BTreeMap::new();
+fn maps_of(pools: &[&Pool]) -> ByShape<Maps> {
+    let mut all: ByShape<Maps> = ByShape::default();
     for Pool { spec, .. } in pools {
         let (chain, learning_chain) = (rules::service_chain(spec), persistence::learning_chain(spec));
         for &key in &spec.keys {
             let shape = Shape::of(key);
-            let maps = all.entry(shape).or_default();
+            let maps = all.of(key);
             maps.services.insert(value_of(key), chain.clone());
             maps.opened.insert(value_of(key), shape.name(OPENED));
             if spec.policy.persistence > 0 {
@@ -176,7 +193,7 @@ fn maps_of(pools: &[&Pool]) -> BTreeMap<Shape, Maps> {
 pub fn section(pools: &[&Pool]) -> Section {
     let mut section = Section::default();
     let (mut services, mut opened, mut traffic) = (Vec::new(), Vec::new(), Vec::new());
-    for (shape, maps) in maps_of(pools) {
+    for (shape, maps) in maps_of(pools).sorted {
         let mut dispatch = |purpose: &str, key: Vec<Part>, jumps: Jumps| {
             let rule = shape.start().dispatch(&key, &shape.name(purpose));
             section.sets.push(Set { name: shape.name(purpose), key, content: Content::Jumps(jumps) });

@@ -1,9 +1,8 @@
 //! The table of `nftables_ipvs`, which marks each group's packets for its one service in IPVS.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::frame::{Shape, value_of};
+use super::frame::{ByShape, value_of};
 use crate::model::config::VirtualServer;
 use crate::sys::ipvs::ServiceKey;
 use crate::sys::nft::{Chain, Content, Hook, Jumps, Rule, Section, Set};
@@ -12,17 +11,17 @@ const PREFIX: &str = "groups_";
 
 pub fn section(services: &[Arc<VirtualServer>], priority: i32) -> Section {
     let mut section = Section::default();
-    let mut maps: BTreeMap<Shape, Jumps> = BTreeMap::new();
+    let mut maps: ByShape<Jumps> = ByShape::default();
     for spec in services {
         let Some(mark) = spec.group_mark else { continue };
         let name = format!("{PREFIX}mark_{mark}");
         for &key in spec.keys.iter().filter(|key| matches!(key, ServiceKey::Address(..))) {
-            maps.entry(Shape::of(key)).or_default().insert(value_of(key), name.clone());
+            maps.of(key).insert(value_of(key), name.clone());
         }
         section.chains.push(Chain { name, hook: None, rules: vec![Rule::default().set_mark(mark)] });
     }
     let mut rules = Vec::new();
-    for (shape, jumps) in maps {
+    for (shape, jumps) in maps.sorted {
         let (name, key) = (shape.name("groups"), shape.service_parts());
         rules.push(shape.start().dispatch(&key, &name));
         section.sets.push(Set { name, key, content: Content::Jumps(jumps) });

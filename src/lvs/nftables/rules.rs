@@ -18,7 +18,7 @@ fn identifier(text: &str) -> String {
     const HASH_DIGITS: usize = 6;
     let readable = |byte: u8| if byte.is_ascii_alphanumeric() || byte == b'.' { char::from(byte) } else { '_' };
     let start: String = text.bytes().take(MOST_READABLE_BYTES).map(readable).collect();
-    let hash = format!("{:x}", md5::compute(text));
+    let hash = format!("{:x}", md5::compute(text.as_bytes()));
     format!("{start}-{}", &hash[..HASH_DIGITS])
 }
 

@@ -1,10 +1,9 @@
 //! The table of `snat`. Either back end leaves the service's address in the connection tracker, and a server's in
 //! the packet, so the same rules serve both.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::frame::{Shape, value_of};
+use super::frame::{ByShape, value_of};
 use crate::model::config::VirtualServer;
 use crate::sys::ip::Family;
 use crate::sys::nft::{Chain, Content, Hook, Jumps, Part, Rule, Section, Set, Value};
@@ -13,11 +12,11 @@ const SERVERS: &str = "servers";
 const TRANSLATE: &str = "translate";
 
 pub fn section(services: &[Arc<VirtualServer>]) -> Section {
-    let mut by_service: BTreeMap<Shape, Jumps> = BTreeMap::new();
+    let mut by_service: ByShape<Jumps> = ByShape::default();
     let (mut v4, mut v6) = (Jumps::new(), Jumps::new());
     for spec in services.iter().filter(|spec| spec.snat) {
         for &key in &spec.keys {
-            by_service.entry(Shape::of(key)).or_default().insert(value_of(key), SERVERS.into());
+            by_service.of(key).insert(value_of(key), SERVERS.into());
         }
         for ip in spec.nat_servers().map(|server| server.address.ip()) {
             Family::of(ip).pick(&mut v4, &mut v6).insert(Value::default().ip(ip), TRANSLATE.into());
@@ -30,7 +29,7 @@ pub fn section(services: &[Arc<VirtualServer>]) -> Section {
         rule
     };
     let (mut to_services, mut to_servers) = (Vec::new(), Vec::new());
-    for (shape, jumps) in by_service {
+    for (shape, jumps) in by_service.sorted {
         to_services.push(dispatch(shape.start(), shape.name("services"), shape.translated_parts(), jumps));
     }
     for (family, name, jumps) in [(Family::V4, "servers4", v4), (Family::V6, "servers6", v6)] {

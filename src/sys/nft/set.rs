@@ -1,6 +1,6 @@
 //! Sets and maps: what their keys are made of, and their elements.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::numbers::*;
@@ -114,7 +114,7 @@ impl Reader<'_> {
 }
 
 /// The chain that each key leads to.
-pub type Jumps = BTreeMap<Value, String>;
+pub type Jumps = HashMap<Value, String>;
 
 pub struct Set {
     pub name: String,
