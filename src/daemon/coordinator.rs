@@ -32,6 +32,7 @@ const KERNEL: Token = Token(1);
 const DEAD_MAN: Token = Token(2);
 /// Of messages and of signals, so that a flood of either cannot hold up the timers.
 const MOST_PER_TURN: usize = 1024;
+const EFFECTS_PER_HEARTBEAT: usize = 32;
 /// A coordinator that is stuck where it waits is found out within this time, even with nothing to do.
 const LONGEST_SLEEP: Duration = Duration::from_secs(300);
 /// How long a start that has failed waits for its socket to be removed.
@@ -163,7 +164,11 @@ impl<'a> Coordinator<'a> {
     }
 
     fn carry_out(&mut self, effects: Vec<Effect>) -> ControlFlow<Departure> {
-        for effect in effects {
+        for (count, effect) in (1..).zip(effects) {
+            // A slow processor may take many seconds to start a thousand checkers.
+            if count % EFFECTS_PER_HEARTBEAT == 0 {
+                self.post.timer.put_off();
+            }
             self.executor.carry_out(effect, &self.monitor, &self.heartbeats)?;
         }
         ControlFlow::Continue(())
