@@ -184,16 +184,16 @@ impl Inspector {
     }
 
     /// With nftables, it leaves out the open connections.
-    fn usages(&self, pools: &[&Pool]) -> io::Result<Usages> {
+    fn usages(&self, pools: &[&Pool], scope: ipvs::Scope) -> io::Result<Usages> {
         match self.table() {
             _ if pools.is_empty() => Ok(Usages::new()),
             Some(table) => PoolIndex::new(pools, &self.reactor.pulse).totals(table),
-            None => ipvs::usages(pools, &|| self.reactor.pulse.beat()),
+            None => ipvs::usages(pools, scope, &|| self.reactor.pulse.beat()),
         }
     }
 
     fn survey(&self, pools: &[&Pool]) -> io::Result<Usages> {
-        let mut usages = self.usages(pools)?;
+        let mut usages = self.usages(pools, ipvs::Scope::All)?;
         if self.table().is_some() {
             let index = PoolIndex::new(pools, &self.reactor.pulse);
             index.count_open(self.view.tcp_seconds, &mut usages)?;
@@ -206,7 +206,7 @@ impl Inspector {
     }
 
     fn look(&mut self, pools: &[&Pool], now: Moment) {
-        let Ok(usages) = self.usages(pools) else { return };
+        let Ok(usages) = self.usages(pools, ipvs::Scope::Used) else { return };
         if self.problems.iter().any(|problem| problem.kind == Kind::FORWARDING_OFF.name) {
             self.diagnosis.begin_afresh(&usages);
         }

@@ -153,7 +153,15 @@ impl IpvsBackend {
     }
 }
 
-pub fn usages(pools: &[&Pool], beat: &dyn Fn()) -> io::Result<Usages> {
+/// Which services' servers are read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    All,
+    /// Those that have scheduled a connection. Another may still have those of a peer.
+    Used,
+}
+
+pub fn usages(pools: &[&Pool], scope: Scope, beat: &dyn Fn()) -> io::Result<Usages> {
     let (mut ipvs, mut usages) = (Ipvs::open()?, Usages::new());
     let services: HashMap<ServiceKey, Totals> = ipvs.service_totals()?.into_iter().collect();
     for pool in pools {
@@ -161,6 +169,9 @@ pub fn usages(pools: &[&Pool], beat: &dyn Fn()) -> io::Result<Usages> {
         for &key in pool.spec.ipvs_keys().iter() {
             beat();
             usage.totals.add(services.get(&key).copied().unwrap_or_default());
+            if scope == Scope::Used && usage.totals.connections == 0 {
+                continue;
+            }
             let entries: HashMap<SocketAddr, DestinationEntry> =
                 ipvs.destinations(key)?.into_iter().map(|entry| (entry.destination.address, entry)).collect();
             for member in &pool.members {

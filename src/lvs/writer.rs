@@ -25,6 +25,9 @@ use crate::sys::{describe, is_errno, unless};
 
 /// How often the kernel's table is compared with what it should be.
 const AUDIT: Duration = Duration::from_secs(5);
+/// On a slow host with a large table, audits get at most one part in this many of the time.
+const AUDIT_SHARE: u32 = 20;
+const LONGEST_AUDIT_GAP: Duration = Duration::from_secs(60);
 /// Something that keeps changing the table gets an answer no more often than this.
 const REPAIR_GAP: Duration = Duration::from_millis(200);
 const TABLE: Token = Token(0);
@@ -98,12 +101,16 @@ impl Writer {
             }
             if now >= next_audit {
                 next_repair = now + REPAIR_GAP;
+                let began = Moment::now();
                 if is_complete && self.pass(Pass::Audit) {
                     warn!("the kernel's load-balancing table differed from the pools, and was repaired");
                     self.show_inspector(Occasion::Whole);
+                    next_audit = Moment::now() + AUDIT;
+                } else {
+                    next_audit =
+                        Moment::now() + ((Moment::now() - began) * AUDIT_SHARE).clamp(AUDIT, LONGEST_AUDIT_GAP);
                 }
                 self.synchronise();
-                next_audit = Moment::now() + AUDIT;
             }
         }
     }
@@ -187,7 +194,9 @@ impl Writer {
 
     fn write_changes(&mut self) {
         if self.replanned {
-            self.pass(Pass::Whole);
+            // In IPVS each service stands alone, and every new one is among the changed.
+            let is_piecemeal = self.chosen == Some(Chosen::Ipvs) && self.side_tables.is_empty();
+            self.pass(if is_piecemeal { Pass::Changed } else { Pass::Whole });
             self.show_inspector(Occasion::Whole);
         } else if !self.changed.is_empty() {
             self.pass(Pass::Changed);
