@@ -32,7 +32,11 @@ impl<T> Table<T> {
     fn action(&self, keyword: &str) -> Option<Action<T>> {
         // The C library takes a slow path to compare no bytes.
         let wanted = if self.prefix.is_empty() { keyword } else { keyword.strip_prefix(self.prefix)? };
-        self.rows.iter().find(|(name, _)| *name == wanted).map(|(_, action)| *action)
+        let initial = wanted.as_bytes().first();
+        self.rows
+            .iter()
+            .find(|(name, _)| name.as_bytes().first() == initial && *name == wanted)
+            .map(|(_, action)| *action)
     }
 
     /// Joins the table to the value that it fills in.
@@ -101,7 +105,10 @@ impl<T> Scope for Bound<'_, T> {
 
     fn apply(&mut self, keyword: &str, args: &mut Args<'_, '_>) -> Option<Parsed> {
         let action = self.table.action(keyword)?;
-        let once = self.table.once.split_whitespace().find(|name| *name == keyword);
+        if self.table.once.is_empty() {
+            return Some(action(self.target, args));
+        }
+        let once = self.table.once.split_ascii_whitespace().find(|name| *name == keyword);
         if once.is_some_and(|name| self.applied_once.contains(&name)) {
             let cause = format!("'{keyword}' is repeated, and the first one counts, as in keepalived");
             return Some(Err(warning(cause, "remove one of the two")));
@@ -112,14 +119,14 @@ impl<T> Scope for Bound<'_, T> {
     }
 }
 
-/// Applies each statement to the scope that knows its keyword. `place` names the block.
-pub fn walk<'s>(context: &mut Context<'s>, place: &str, nodes: &[Node<'s>], scopes: &mut [&mut dyn Scope]) {
+/// Applies each statement to the scope that knows its keyword. `block` is the keyword of their block.
+pub fn walk<'s>(context: &mut Context<'s>, block: Option<&str>, nodes: &[Node<'s>], scopes: &mut [&mut dyn Scope]) {
     let tables: Vec<&dyn Keywords> = scopes.iter().map(|scope| scope.keywords()).collect();
     for node in nodes {
         let mut args = Args::new(context, node, &tables);
         while let Some(keyword) = args.next_keyword() {
             let applied = scopes.iter_mut().find_map(|scope| scope.apply(keyword, &mut args));
-            let outcome = applied.unwrap_or_else(|| Err(refusal(keyword, place, &tables, &args)));
+            let outcome = applied.unwrap_or_else(|| Err(refusal(keyword, block, &tables, &args)));
             args.conclude(outcome);
         }
         args.finish();
@@ -127,7 +134,7 @@ pub fn walk<'s>(context: &mut Context<'s>, place: &str, nodes: &[Node<'s>], scop
 }
 
 /// Why a keyword that no table has a row for is not applied.
-fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_, '_>) -> Problem {
+fn refusal(keyword: &str, block: Option<&str>, tables: &[&dyn Keywords], args: &Args<'_, '_>) -> Problem {
     if let Some(problem) = tables.iter().find_map(|table| table.why_ignored(keyword)) {
         return problem;
     }
@@ -145,6 +152,7 @@ fn refusal(keyword: &str, place: &str, tables: &[&dyn Keywords], args: &Args<'_,
     } else {
         redact::word(keyword)
     };
+    let place = block.map_or("at the top level".into(), |block| format!("in {block}"));
     let consequence = if args.has_block() { "its block is skipped" } else { "it is ignored" };
     let remedy = match suggestion {
         Some(name) => format!("did you mean '{name}'?"),

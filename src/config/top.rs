@@ -136,7 +136,7 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     };
     let mut top = Top::default();
     let mut identity = DaemonIdentity::default();
-    walk(&mut context, "at the top level", &nodes, &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)]);
+    walk(&mut context, None, &nodes, &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)]);
     global::take_identity(&mut context.config.global, identity);
     top.routers.finish(&mut context);
     top.services.finish(&mut context.config);

@@ -64,8 +64,10 @@ fn plain(line: &str) -> Option<(&str, Option<u8>)> {
     };
     let is_bare = words.as_bytes().iter().all(|byte| !matches!(byte, b'"' | b'\'' | b'#' | b'!' | b'{' | b'}'));
     // See `verbatim` in the grammar.
-    let takes_brace =
-        || ["auth_pass", "password", "regex", "path"].iter().any(|keyword| words.trim_ascii_end().ends_with(keyword));
+    let takes_brace = || {
+        let last = words.trim_ascii_end().as_bytes().rsplit(|byte| *byte == b' ').next();
+        matches!(last, Some(b"auth_pass" | b"password" | b"regex" | b"path"))
+    };
     (is_bare && !(brace.is_some() && takes_brace())).then_some((words, brace))
 }
 

@@ -194,7 +194,7 @@ impl<'a, 's> Args<'a, 's> {
     /// Reads the statement's block, if it has one, with the given tables.
     pub fn block(&mut self, scopes: &mut [&mut dyn Scope]) {
         if let Some(children) = self.children() {
-            walk(self.context, &["in ", self.keyword].concat(), children, scopes);
+            walk(self.context, Some(self.keyword), children, scopes);
         }
     }
 

@@ -134,10 +134,11 @@ impl Expander<'_> {
             return self.stop("", place(number), problem);
         }
         let mut lines = (1..).zip(text.lines());
+        let has_backslash = text.contains('\\');
         while let Some((number, line)) = lines.next() {
             self.source.unterminated = false;
-            // The first test spares most lines the search for a comment.
-            if !line.contains('\\') || !without_comment(line).ends_with('\\') {
+            // The first tests spare most lines the search for a comment.
+            if !has_backslash || !line.contains('\\') || !without_comment(line).ends_with('\\') {
                 self.line(line, place(number))?;
             } else if let Some(whole) = with_backslash_in_value(line) {
                 self.line(&whole, place(number))?;
@@ -266,7 +267,7 @@ impl Expander<'_> {
         if line.contains('\n') {
             return self.each_line(line, place);
         }
-        let (keyword, rest) = line.split_once(' ').unwrap_or((line, ""));
+        let (keyword, rest) = line.split_at(line.bytes().position(|byte| byte == b' ').unwrap_or(line.len()));
         match keyword {
             "include" | "includer" | "includem" | "includew" | "includeb" | "includea" => {
                 return self.include(line, place);

@@ -127,7 +127,7 @@ impl ServiceDraft {
         if usual_weight != shared.weight {
             args.report(warning("'weight 0' on a virtual server is ignored", "put it on the real servers"));
         }
-        let mut seen = HashSet::new();
+        let mut seen = HashSet::with_capacity(self.reals.len());
         self.server.servers.reserve_exact(self.reals.len());
         for real in std::mem::take(&mut self.reals) {
             let forwarding = real.shared.forwarding.unwrap_or(forwarding);
