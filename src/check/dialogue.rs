@@ -49,8 +49,7 @@ impl Dialogue {
         Ok(true)
     }
 
-    /// `find` gives the end of the first match.
-    fn receive(&mut self, find: &dyn Fn(&[u8]) -> Result<Option<usize>, Failure>) -> Result<bool, Failure> {
+    fn receive(&mut self, step: &Step) -> Result<bool, Failure> {
         let mut buffer = [0; 4096];
         // A reset after the expected text does not matter.
         let ending = loop {
@@ -64,7 +63,7 @@ impl Dialogue {
                 Err(failure) => break Some(failure),
             }
         };
-        let Some(end) = find(&self.unmatched)? else { return ending.map_or(Ok(false), Err) };
+        let Some(end) = end_of_match(step, &self.unmatched)? else { return ending.map_or(Ok(false), Err) };
         self.unmatched.drain(..end);
         Ok(true)
     }
@@ -98,8 +97,15 @@ fn hide(reply: &mut [u8], word: &[u8]) {
     }
 }
 
-fn end_of(text: &[u8], reply: &[u8]) -> Option<usize> {
-    (text.len()..=reply.len()).find(|&end| reply[..end].ends_with(text))
+fn end_of_match(step: &Step, reply: &[u8]) -> Result<Option<usize>, Failure> {
+    match step {
+        Step::Send(_) => Ok(None),
+        Step::Expect(text) => Ok((text.len()..=reply.len()).find(|&end| reply[..end].ends_with(text))),
+        Step::ExpectRegex(regex) => match regex.find_at(reply, 0) {
+            Ok(found) => Ok(found.map(|found| found.end)),
+            Err(cause) => Err(Failure::Reply(format!("the regex is too costly on it: {cause}"))),
+        },
+    }
 }
 
 impl Probe for Dialogue {
@@ -109,11 +115,7 @@ impl Probe for Dialogue {
         while let Some(step) = steps.get(self.next) {
             let is_over = match step {
                 Step::Send(Secret(text)) => self.send(text)?,
-                Step::Expect(text) => self.receive(&|reply| Ok(end_of(text, reply)))?,
-                Step::ExpectRegex(regex) => self.receive(&|reply| match regex.find_at(reply, 0) {
-                    Ok(found) => Ok(found.map(|found| found.end)),
-                    Err(cause) => Err(Failure::Reply(format!("the regex is too costly on it: {cause}"))),
-                })?,
+                Step::Expect(_) | Step::ExpectRegex(_) => self.receive(step)?,
             };
             if !is_over {
                 return Ok(None);
