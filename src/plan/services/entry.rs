@@ -177,7 +177,8 @@ impl Entry {
             (false, true) => "it lacks its quorum of servers, so the sorry server is in",
             (false, false) => "it lacks its quorum of servers",
         };
-        if !(first && reached) && !self.memory.by_backups {
+        let is_worth_a_line = quorum == Quorum::Lacking || (quorum == Quorum::Reached && !first);
+        if is_worth_a_line {
             notices.turn.event_at(Direction::of(reached).level(), &self.spec.name, news);
         }
         if reached || !first || self.spec.sorry.is_some() {
