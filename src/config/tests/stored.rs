@@ -37,9 +37,17 @@ vrrp_instance A {
     virtual_routes { 198.51.100.0/24 via 192.0.2.1 mtu lock 1400 }
     virtual_rules { from 192.0.2.0/24 fwmark 3 table 5 }
     track_script { S }
+    track_check { C }
+    track_virtual_server { 192.0.2.1 80 }
     notify_deleted
 }
 vrrp_sync_group G { group { A } notify /bin/true }
+vrrp_check C { rise 2 init_fail TCP_CHECK { connect_port 1 send \"a\xff\" expect b expect_regex c+ } }
+virtual_server 192.0.2.1 80 {
+    snat
+    hold_address lo
+    real_server 192.0.2.2 80 { backup slow_start 9 HTTP_GET { method HEAD url { path / } } }
+}
 virtual_server fwmark 3 {
     lb_kind TUN type gue port 6080 csum
     sorry_server 192.0.2.9 80
