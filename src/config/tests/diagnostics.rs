@@ -66,7 +66,7 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
         (service("").replace("protocol TCP", ""), Note, 1, "so it is tcp"),
         (instance("advert_int 0.4"), Warning, 1, "advert_int becomes 1 s"),
         (instance("virtual_ipaddress { 2001:db8::1 }"), Note, 1, "move it to virtual_ipaddress_excluded"),
-        (instance("virtual_routes { 192.0.2.0/24 via 192.0.2.1 encap ip }"), Warning, 5, "the route is ignored"),
+        (instance("virtual_routes { 192.0.2.0/24 via 192.0.2.1 odd 1 }"), Warning, 5, "the route is ignored"),
         (instance("notify \"/bin/true >/dev/null\""), Note, 5, "shell syntax"),
         (service("nat_mask 255.255.255.0"), Note, 3, "obsolete"),
         (service("lb_algo fast"), Warning, 3, "one of rr, wrr"),
@@ -79,7 +79,7 @@ fn each_flaw_draws_one_diagnostic_with_its_remedy() {
             "the regex cannot be used",
         ),
         (with("global_defs {\nsmtp_user u\nsmtp_password_file /p\n}"), Error, 7, "clear text"),
-        ("# nothing\n".into(), Warning, 0, "nothing to run"),
+        ("# nothing\n".into(), Note, 0, "nothing to run"),
     ];
     for (text, level, line, words) in cases {
         let found = load(&text).diagnostics;
