@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -28,6 +28,22 @@ pub struct System {
     helper: RefCell<Option<Helper>>,
     replies: RefCell<HashMap<Question, Reply>>,
     silent: RefCell<Vec<Service>>,
+    /// The files that were read, as they were just before.
+    versions: RefCell<Vec<(PathBuf, Option<Version>)>>,
+}
+
+#[derive(PartialEq)]
+struct Version {
+    modified: SystemTime,
+    length: u64,
+}
+
+impl Version {
+    /// Only a regular file has one.
+    fn of(path: &Path) -> Option<Version> {
+        let about = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
+        Some(Version { modified: about.modified().ok()?, length: about.len() })
+    }
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -118,6 +134,11 @@ impl Drop for System {
 }
 
 impl System {
+    /// Whether a file is no longer as it was when it was read.
+    pub fn has_a_file_changed(&self) -> bool {
+        self.versions.borrow().iter().any(|(path, version)| Version::of(path) != *version)
+    }
+
     fn answering_with(find_out: fn(&Question) -> Reply) -> System {
         System {
             needs_every_include: false,
@@ -126,6 +147,7 @@ impl System {
             helper: RefCell::default(),
             replies: RefCell::default(),
             silent: RefCell::default(),
+            versions: RefCell::default(),
         }
     }
 
@@ -205,6 +227,7 @@ impl Machine for System {
     }
 
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        self.versions.borrow_mut().push((path.to_owned(), Version::of(path)));
         files::read_start(path, limit)
     }
 

@@ -1,9 +1,9 @@
 //! Reads the configuration as the command line asks, and waits for files that are being written.
 
 use std::fs::{self, Metadata};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::options::{Halves, Options};
 use crate::config::{self, Loaded, System};
@@ -16,6 +16,7 @@ use crate::sys::files;
 /// How long the files must have been left alone: usually, and if they look half written.
 const QUIET: Duration = Duration::from_millis(100);
 const DOUBTFUL_QUIET: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(50);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Reader {
@@ -42,10 +43,17 @@ impl Reader {
     }
 
     pub fn read(&self) -> Loaded {
-        let mut system = System::default();
+        self.read_on(&mut System::default())
+    }
+
+    pub fn read_settled(&self, reload: &Reload, pulse: &Pulse) -> Loaded {
+        settle(reload, pulse, &|system| self.read_on(system))
+    }
+
+    fn read_on(&self, system: &mut System) -> Loaded {
         system.needs_every_include = self.all_config;
         system.looks_for_ipvs = self.looks_for_ipvs;
-        let mut loaded = config::load_on(&system, &self.path, &self.id);
+        let mut loaded = config::load_on(system, &self.path, &self.id);
         let snmp = &mut loaded.config.global.snmp;
         snmp.socket = self.snmp_socket.clone().or(snmp.socket.take());
         if self.snmp {
@@ -53,25 +61,26 @@ impl Reader {
         }
         self.halves.select(loaded)
     }
+}
 
-    /// Reads until the files have stopped changing, or for `LONGEST_WAIT`.
-    pub fn read_settled(&self, reload: &Reload, pulse: &Pulse) -> Loaded {
-        let give_up = Moment::now() + LONGEST_WAIT;
-        loop {
-            let began = Moment::now();
-            let loaded = self.read();
-            let found = Writes::to(&loaded);
-            // A write that came during the read may have been missed in part.
-            let wait = quiet_needed(&loaded, reload).max(Moment::now() - began).saturating_sub(found.age());
-            if (wait.is_zero() && !found.is_open) || Moment::now() >= give_up {
-                return loaded;
-            }
-            pulse.beat();
-            thread::sleep(wait.clamp(Duration::from_millis(if found.is_open { 50 } else { 1 }), DOUBTFUL_QUIET));
-            if !found.is_open && Writes::to(&loaded) == found {
-                return loaded;
-            }
+/// Reads until the files have stopped changing, or for `LONGEST_WAIT`.
+fn settle(reload: &Reload, pulse: &Pulse, read: &dyn Fn(&mut System) -> Loaded) -> Loaded {
+    let give_up = Moment::now() + LONGEST_WAIT;
+    loop {
+        let mut system = System::default();
+        let loaded = read(&mut system);
+        if Moment::now() >= give_up {
+            return loaded;
         }
+        let youngest = loaded.sources.read.iter().map(|path| age_of(path)).min().unwrap_or(Duration::MAX);
+        pulse.beat();
+        thread::sleep(quiet_needed(&loaded, reload).saturating_sub(youngest));
+        // In this order: what a writer adds just before it closes must still be seen.
+        let is_open = loaded.sources.read.iter().any(|path| age_of(path) < LONGEST_WAIT && files::has_writer(path));
+        if !is_open && !system.has_a_file_changed() {
+            return loaded;
+        }
+        thread::sleep(RETRY);
     }
 }
 
@@ -92,28 +101,32 @@ fn quiet_needed(loaded: &Loaded, reload: &Reload) -> Duration {
     }
 }
 
-/// What the file system says of the writing of a configuration's files.
-#[derive(Default, PartialEq)]
-struct Writes {
-    last: Option<SystemTime>,
-    /// One of them is open for writing.
-    is_open: bool,
+/// The time since a regular file was last written.
+fn age_of(path: &Path) -> Duration {
+    let modified = fs::metadata(path).ok().filter(Metadata::is_file).and_then(|about| about.modified().ok());
+    modified.map_or(Duration::MAX, |time| time.elapsed().unwrap_or_default())
 }
 
-impl Writes {
-    fn to(loaded: &Loaded) -> Writes {
-        let mut writes = Writes::default();
-        for path in &loaded.sources.read {
-            let Some(about) = fs::metadata(path).ok().filter(Metadata::is_file) else { continue };
-            let modified = about.modified().ok();
-            writes.last = writes.last.max(modified);
-            let is_recent = modified.is_some_and(|time| time.elapsed().unwrap_or_default() < LONGEST_WAIT);
-            writes.is_open |= is_recent && files::has_writer(path);
-        }
-        writes
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    fn age(&self) -> Duration {
-        self.last.map_or(Duration::MAX, |time| time.elapsed().unwrap_or_default())
+    #[test]
+    fn a_write_that_ends_just_after_the_read_is_not_missed() {
+        let path = std::env::temp_dir().join(format!("keepalived-reading-{}", std::process::id()));
+        let service = |port| format!("virtual_server 192.0.2.100 {port} {{\nreal_server 192.0.2.2 80\n}}\n");
+        for is_signalled in [true, false] {
+            fs::write(&path, service(80)).unwrap();
+            let reload = Reload { running: Default::default(), is_signalled };
+            let loaded = settle(&reload, &Pulse::new(), &|system| {
+                let loaded = config::load_on(system, &path, "a");
+                if loaded.config.servers.len() == 1 {
+                    fs::write(&path, service(80) + &service(81)).unwrap();
+                }
+                loaded
+            });
+            assert_eq!(loaded.config.servers.len(), 2);
+        }
+        fs::remove_file(path).unwrap();
     }
 }
