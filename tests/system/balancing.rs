@@ -207,12 +207,14 @@ fn quorum_alpha_omega_and_inhibit(farm: Farm) {
         .replace("weight 1", "weight 1\nnotify_up \"/run/server up\"\nnotify_down \"/run/server down\"");
     let (_sorry, daemon) = (farm.hosts[2].web(8080), director.start(&config));
     assert_eq!(farm.client.shares(VIP, 3), "sorry=3");
+    director.file_becomes("/run/server-notes", "down\n");
     let _two = farm.hosts[1].web(8080);
     director.file_becomes("/run/server-notes", "down\nup\n");
     assert_eq!(farm.client.shares(VIP, 3), "sorry=3", "a weight of 1 is below the quorum");
     assert_eq!((&director.server(0)["in_pool"], &director.server(0)["weight"]), (&true.into(), &0.into()));
     let _one = farm.hosts[0].web(8080);
     farm.shares_become("one=4 two=2");
+    director.file_becomes("/run/notes", "down\nup\n");
     daemon.stop();
     assert_eq!([director.read("/run/notes"), director.read("/run/server-notes")], ["down\nup\ndown\n"; 2]);
 }
