@@ -172,8 +172,13 @@ fn a_small_send_buffer_takes_a_large_table_and_a_service_that_cannot_fit_blocks_
     host.write(CONFIG, config + "global_defs { lvs_dataplane nftables }");
     let daemon = host.launch(&format!("unshare --user --map-root-user --net keepalived -nlG -f {CONFIG}"));
     wait("it runs", 120.0, || daemon.log().contains("raise net.core.wmem_max"));
-    let status = host.status();
-    let refused: Vec<bool> = (0..4).map(|place| status["services"][place]["error"].is_string()).collect();
+    // While the writer is busy, the status says so in place of its errors.
+    let mut refused = [false; 4];
+    wait("the writer answers", 60.0, || {
+        let status = host.status();
+        refused = [0, 1, 2, 3].map(|place| status["services"][place]["error"].is_string());
+        refused.contains(&true)
+    });
     daemon.signal(SIGTERM);
     assert_eq!(refused, [false, false, false, true]);
 }
