@@ -17,7 +17,7 @@ SCRIPTS = tests/tools/* etc/cross etc/lean-flags etc/install etc/init/keepalived
 COMPARED_WITH_IPVS = behaviour::ipvs::$(ONLY) meaning::ipvs::$(ONLY)
 PAGES = man/keepalived.8 man/keepalivedctl.8 man/keepalived.conf.5 man/genhash.1
 
-.PHONY: all demo test system-test compare lint soak fuzz bench lean static ports install uninstall deb
+.PHONY: all demo test system-test test-packages ipvs-test compare lint soak fuzz bench lean static ports install uninstall deb
 
 all:
 	$(CARGO) build --release --locked $(CARGO_FLAGS)
@@ -33,12 +33,19 @@ test:
 	$(MAKE) compare ONLY=quick
 
 # ONLY=word runs the system tests that have the word in their names.
-system-test: all
+# A guest kernel uses one core, so the packages are built beside it.
+system-test:
 	[ -e /proc/net/ip_vs ] || $(SETUP) qemu
 	$(CARGO) test --locked --no-run --test system
-	tests/tools/packages
 	tests/tools/released
+	$(MAKE) -j2 test-packages ipvs-test
 	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
+
+test-packages:
+	nice -n 19 $(MAKE) all
+	nice -n 19 tests/tools/packages
+
+ipvs-test:
 	IPVS=1 $(ISOLATED) test --locked --test system -- --test-threads 3 --skip nft_and_ipvs:: ipvs::$(ONLY)
 	IPVS=with-nftables $(ISOLATED) test --locked --test system -- --test-threads 2 nft_and_ipvs::$(ONLY)
 
