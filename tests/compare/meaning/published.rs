@@ -51,7 +51,7 @@ fn quirks(text: &str) -> String {
     let starting = |keyword: &'static str| lines.iter().filter(move |words| words.first() == Some(&keyword));
     let place = |keyword: &str| lines.iter().position(|words| words.first() == Some(&keyword));
     let services: BTreeSet<_> = starting("virtual_server").collect();
-    let mut found: Vec<&str> = ["lvs_id", "nb_get_retry", "bfd_instance", "vrrp_no_swap"]
+    let mut found: Vec<&str> = ["lvs_id", "nb_get_retry", "bfd_instance", "vrrp_no_swap", "track_check"]
         .into_iter()
         .filter(|word| place(word).is_some())
         .collect();
