@@ -106,23 +106,27 @@ pub fn choose(wanted: Dataplane, table: String) -> Result<Chosen, OpenError> {
     Ok(Chosen::Nftables { table })
 }
 
-/// The kernel does not load `ip_vs` on demand, so this runs the loader that it would use.
+/// The kernel does not load `ip_vs` on demand.
 pub fn load_ipvs() -> io::Result<()> {
     if Ipvs::open().is_ok() {
         return Ok(());
     }
-    if let Ok(loader) = fs::read_to_string("/proc/sys/kernel/modprobe") {
-        let arguments = ["-q", "ip_vs"].map(str::to_owned);
-        let program = Program {
-            paths: &[loader.trim()],
-            arguments: &arguments,
-            account: None,
-            bound_to_caller: true,
-            streams: Streams::None,
-        };
-        if let Ok(child) = spawn(&program) {
-            child.wait();
-        }
-    }
+    load_module("ip_vs");
     Ipvs::open().map(drop)
+}
+
+/// Runs the loader that the kernel would use. A failure shows when the module is needed.
+pub(super) fn load_module(name: &str) {
+    let Ok(loader) = fs::read_to_string("/proc/sys/kernel/modprobe") else { return };
+    let arguments = ["-q", name].map(str::to_owned);
+    let program = Program {
+        paths: &[loader.trim()],
+        arguments: &arguments,
+        account: None,
+        bound_to_caller: true,
+        streams: Streams::None,
+    };
+    if let Ok(child) = spawn(&program) {
+        child.wait();
+    }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 
+use super::backend::load_module;
 use super::tunnels::{Servers, Service, Tunnels};
 use super::{Backend, Outcome, Pass, Usages};
 use crate::model::pool::{Member, Pool};
@@ -101,6 +102,11 @@ fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, found: Option<Policy>, pol
         Some(_) => WriteMode::Change,
         None => WriteMode::Add,
     };
+    // The kernel loads a scheduler while it holds IPVS's lock. These two then wait for any network
+    // namespace that is ending, which needs that lock, and IPVS is dead until a reboot.
+    if matches!(&*policy.scheduler, "lblc" | "lblcr") {
+        load_module(&format!("ip_vs_{}", policy.scheduler));
+    }
     match ipvs.write_service(key, policy, mode) {
         Ok(()) => Ok(true),
         Err(error) if is_errno(&error, &[libc::ENOENT]) => {

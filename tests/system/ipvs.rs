@@ -60,6 +60,24 @@ fn tunnelling_carries_traffic() {
 }
 
 #[test]
+fn the_schedulers_that_can_deadlock_the_kernel_are_loaded_before_they_are_asked_for() {
+    let (_lab, a) = lone();
+    let loader = a.read("/proc/sys/kernel/modprobe");
+    a.script("/run/loader", &format!("echo \"$2\" >>/run/loaded; exec {} \"$@\"", loader.trim()));
+    a.write("/run/loaded", "");
+    a.pretend_module_loader("/run/loader");
+    let service = |port: u16, scheduler: &str| {
+        format!("virtual_server {VIP} {port} {{\nlb_algo {scheduler}\nreal_server 192.0.2.11 80 {{\n}}\n}}\n")
+    };
+    let _daemon = a.start(&(service(1, "lblc") + &service(2, "lblcr") + &service(3, "rr")));
+    eventually("the services are in the kernel", || a.sh("ipvsadm -Sn").matches("-r 192.0.2.11").count() == 3);
+    let loaded = a.read("/run/loaded");
+    let mut schedulers: Vec<&str> = loaded.lines().filter(|module| *module != "ip_vs").collect();
+    schedulers.sort_unstable();
+    assert_eq!(schedulers, ["ip_vs_lblc", "ip_vs_lblcr"]);
+}
+
+#[test]
 fn every_option_reaches_the_kernel_and_needs_no_repair() {
     let (_lab, a) = lone();
     let schedulers = ["rr", "wrr", "lc", "wlc", "lblc", "lblcr", "sh", "mh", "dh", "fo", "ovf", "sed", "nq"];

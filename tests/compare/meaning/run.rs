@@ -79,6 +79,10 @@ fn host_for(text: &str) -> Host {
         host.write("/run/certificate", OWN.certificate_pem());
         host.write("/run/key", OWN.encrypted_key_pem("one"));
     }
+    if text.contains("lblc") {
+        // keepalived leaves these to the kernel, which deadlocks if another test's host is ending.
+        host.sh("$(cat /proc/sys/kernel/modprobe) -qa ip_vs_lblc ip_vs_lblcr || true");
+    }
     host.write("/run/links", commands);
     host.write(CONFIG, text);
     host.sh("ip -batch /run/links");
