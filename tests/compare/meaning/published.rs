@@ -31,18 +31,20 @@ pub fn files(half: Half) -> Vec<(String, String)> {
     let block = if half == Half::Vrrp { "vrrp_instance" } else { "virtual_server" };
     let mut files = Vec::new();
     for path in paths.iter().filter(|path| path.extension().is_some_and(|extension| extension == "conf")) {
-        let mut text = harmless(&with_includes(path));
-        if half == Half::Vrrp {
-            // keepalived would not start on a kernel without IPVS.
-            text =
-                text.lines().filter(|line| !line.contains("lvs_sync_daemon")).map(|line| format!("{line}\n")).collect();
-        }
+        let whole = harmless(&with_includes(path));
+        let text: String = whole.lines().filter(|line| applies(line, half)).map(|line| format!("{line}\n")).collect();
         if text.split_whitespace().any(|word| word == block) {
             files.push((format!("{} with {}", path.file_name().unwrap().display(), quirks(&text)), text));
         }
     }
     assert!(!files.is_empty(), "no file in {folders} has a {block}");
     files
+}
+
+/// keepalived's VRRP half would not start with a sync daemon, on a kernel without IPVS. The other half
+/// prints one that follows an instance, though neither daemon then runs it.
+fn applies(line: &str, half: Half) -> bool {
+    !line.contains("lvs_sync_daemon") || (half != Half::Vrrp && !line.contains(" inst "))
 }
 
 /// Names the forms in a file that `deliberate.txt` makes allowances for, so that they apply to no other file.
