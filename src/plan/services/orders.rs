@@ -28,14 +28,14 @@ impl Services {
     /// The servers that an operator's words stand for. Each has a checker.
     pub fn select(&self, target: &Target) -> Result<Vec<Selected>, Refusal> {
         let is_meant = |name: &&String| target.service.as_ref().is_none_or(|wanted| is_named(name, wanted));
-        let mut names: Vec<&String> = self.entries.keys().filter(is_meant).collect();
+        let mut names: Vec<String> = self.entries.keys().filter(is_meant).cloned().collect();
         names.sort_unstable();
         if let Some(service) = target.service.as_ref().filter(|_| names.is_empty()) {
             return Err(Refusal::no_such("service", service, self.entries.keys().cloned().collect()));
         }
         let (exact, host) = (target.server.parse::<SocketAddr>().ok(), parse_ip(&target.server));
         let (mut found, mut others) = (Vec::new(), Vec::new());
-        for entry in names.into_iter().map(|name| &self.entries[name]) {
+        for entry in names.iter().map(|name| &self.entries[name]) {
             for address in entry.spec.servers.iter().map(|server| server.destination.address) {
                 if Some(address) != exact && Some(address.ip()) != host {
                     others.push(address);
