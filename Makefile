@@ -39,7 +39,7 @@ system-test:
 	$(CARGO) test --locked --no-run --test system
 	tests/tools/released
 	$(MAKE) -j2 test-packages ipvs-test
-	$(ISOLATED) test --locked --test system -- --test-threads 6 --skip ipvs:: $(ONLY)
+	$(ISOLATED) test --locked --test system -- --test-threads 8 --skip ipvs:: $(ONLY)
 
 test-packages:
 	nice -n 19 $(MAKE) all
