@@ -329,7 +329,9 @@ fn a_client_that_has_vanished_does_not_hold_up_a_drain(farm: Farm) {
     assert!(lines.each_mut().map(Line::ask).contains(&"two".into()));
     farm.lab.cable(&farm.client, 0, false);
     assert_has(&director.ctl("drain --wait --timeout 25 198.51.100.12"), "0 connections left");
-    assert_eq!(director.sh("grep -s 'ESTABLISHED.*src=198.51.100.12 ' /proc/net/nf_conntrack || true"), "");
+    // The director's own checks are in the table too.
+    let of_clients = format!("ESTABLISHED.*dst={VIP} .*src=198.51.100.12 ");
+    assert_eq!(director.sh(&format!("grep -s '{of_clients}' /proc/net/nf_conntrack || true")), "");
 }
 
 fn a_drain_waits_for_persistent_clients(farm: Farm) {
