@@ -172,7 +172,7 @@ impl Interface {
         for place in 0..self.routers.len() {
             if self.routers[place].deadline() <= now {
                 if self.routers[place].take_retry(now) {
-                    self.assign(self.routers[place].job.clone(), kernel, now);
+                    self.assign(self.routers[place].job.clone(), kernel);
                 }
                 self.routers[place].on_timer(backlog, &mut self.shared, now);
             }
@@ -283,11 +283,11 @@ impl Interface {
         self.shared.link = attachment.as_ref().map_or(0, |attachment| attachment.index);
         let reopened = kernel.attach(attachment);
         for job in assignments {
-            self.assign(job, kernel, now);
+            self.assign(job, kernel);
         }
         if reopened {
             for place in 0..self.routers.len() {
-                self.assign(self.routers[place].job.clone(), kernel, now);
+                self.assign(self.routers[place].job.clone(), kernel);
             }
         }
         self.index();
@@ -304,9 +304,11 @@ impl Interface {
     }
 
     /// An instance that cannot listen is at fault, so that it never promotes itself.
-    fn assign(&mut self, job: Assignment, kernel: &mut dyn Kernel, now: Moment) {
+    fn assign(&mut self, job: Assignment, kernel: &mut dyn Kernel) {
         let may_send = job.condition.fault.is_none() || job.epoch > 0;
         let opened = if may_send { kernel.listen(&job.spec) } else { Ok(()) };
+        // Joining a group waits for the kernel's lock on all links. No master could be heard meanwhile.
+        let now = kernel.now();
         let deaf = opened.err().map(|error| format!("cannot listen on {}: {}", self.name(), describe(&error)));
         match self.routers.binary_search_by_key(&job.id, |router| router.job.id) {
             Ok(place) => self.routers[place].assign(job, deaf, &mut self.shared, now),

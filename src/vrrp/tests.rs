@@ -1,17 +1,23 @@
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::auth::{Sequences, hmac_md5};
 use super::group::{Directive, Readiness};
+use super::interface::{Interface, Kernel, Transmitter};
 use super::ip_header::v4;
 use super::machine::{Condition, Heard, Machine, Rules};
 use super::packet::Stamp;
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
+use super::wire::{Attachment, Outgoing};
+use super::{Assignment, Command, RouterId, Update};
 use crate::model::config::Instance;
 use crate::model::vrrp::State;
+use crate::runtime::mailbox::Sender;
 use crate::sys::clock::Moment;
+use crate::sys::netlink::Message;
 use crate::sys::raw::Datagram;
 
 const OWN: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 5));
@@ -141,9 +147,8 @@ fn machine(extra: &str) -> Machine {
     machine_under(Directive::Lead, extra)
 }
 
-fn machine_under(directive: Directive, extra: &str) -> Machine {
-    let spec = instance(extra);
-    let condition = Condition {
+fn fit(spec: &Instance, directive: Directive) -> Condition {
+    Condition {
         priority: spec.priority,
         source: OWN,
         fault: None,
@@ -152,7 +157,12 @@ fn machine_under(directive: Directive, extra: &str) -> Machine {
         yields: 0,
         offers: 0,
         directive,
-    };
+    }
+}
+
+fn machine_under(directive: Directive, extra: &str) -> Machine {
+    let spec = instance(extra);
+    let condition = fit(&spec, directive);
     let mut machine = Machine::new(Rules::from(&*spec), condition.clone());
     _ = machine.update(Rules::from(&*spec), condition, false, at(0));
     machine
@@ -238,4 +248,53 @@ fn an_overlapping_list_is_followed_and_shown_and_a_stranger_s_is_dropped() {
     assert_eq!(hear(&[], 100), Ok(Some(Reject::Addresses(0))));
     assert_eq!(hear(&[[192, 0, 2, 101]], 100), Err(Reject::Addresses(1)));
     assert_eq!(hear(&[[192, 0, 2, 101]], 255), Ok(Some(Reject::Addresses(1))));
+}
+
+/// A kernel in which opening a socket waits five seconds for a lock.
+struct SlowKernel(Moment);
+
+impl Kernel for SlowKernel {
+    fn now(&self) -> Moment {
+        self.0
+    }
+
+    fn execute(&mut self, _: &Message) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn attach(&mut self, _: Option<Attachment>) -> bool {
+        false
+    }
+
+    fn listen(&mut self, _: &Instance) -> io::Result<()> {
+        self.0 = self.0 + Duration::from_secs(5);
+        Ok(())
+    }
+}
+
+impl Transmitter for SlowKernel {
+    fn send<'a>(&mut self, _: impl Iterator<Item = &'a Outgoing> + Clone) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_master_s_silence_counts_only_from_when_it_could_be_heard() {
+    let assignment = Assignment {
+        id: RouterId(1),
+        spec: instance(""),
+        holdings: Arc::new([]),
+        leftovers: Vec::new(),
+        condition: fit(&instance(""), Directive::Lead),
+        is_on_trial: false,
+        source_outlet: None,
+        epoch: 0,
+        group_rivals: 0,
+        sequence: 0,
+        signature: 0,
+    };
+    let mut kernel = SlowKernel(Moment(0));
+    let mut interface = Interface::new(None, Sender::calling(drop));
+    interface.obey(Command::Update(Update { assignments: vec![assignment], ..Update::default() }), &mut kernel);
+    assert_eq!((interface.deadline() - kernel.now()).as_secs(), 3);
 }
