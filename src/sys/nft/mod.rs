@@ -1,7 +1,7 @@
 //! An nftables table that this program owns, kept equal to what its caller wants.
 //!
 //! Every rule carries a hash of itself as its comment. Reading the comments back shows which chains
-//! differ, with no need to decode expressions. Those chains are rewritten in one transaction. An edit
+//! differ, with no need to decode expressions. Those chains are rewritten, each in one transaction. An edit
 //! that keeps the comment shows because the chain no longer reads back as it did after it was written.
 
 pub mod firewall;
@@ -27,6 +27,9 @@ use super::{is_errno, unless};
 
 /// After writing more chains than this, one dump of the table is quicker than a dump of each.
 const MOST_CHAINS_READ_SINGLY: usize = 16;
+/// A kernel without preemption runs nothing else on the processor during a transaction, not even a
+/// real-time thread with adverts to send. One of this size takes about 25 ms.
+const MOST_BYTES_AT_ONCE: usize = 512 << 10;
 
 /// Where the kernel enters a base chain.
 #[derive(Clone, Copy)]
@@ -97,6 +100,24 @@ pub struct Table {
 /// The names that start with `prefix` and are not wanted. `present` is sorted, and starts at `prefix`.
 fn stale<'a>(present: impl Iterator<Item = &'a String>, prefix: &str, wanted: &HashSet<&String>) -> Vec<String> {
     present.take_while(|name| name.starts_with(prefix)).filter(|name| !wanted.contains(name)).cloned().collect()
+}
+
+/// Runs of whole steps, each within `most_bytes` unless it is a single step.
+fn slices(steps: &[Step], most_bytes: usize) -> Vec<&[Step]> {
+    let mut slices = Vec::new();
+    let mut first = 0;
+    let mut bytes = 0;
+    for (place, step) in steps.iter().enumerate() {
+        let size: usize = step.iter().map(|message| message.body.len()).sum();
+        if place > first && bytes + size > most_bytes {
+            slices.push(&steps[first..place]);
+            first = place;
+            bytes = 0;
+        }
+        bytes += size;
+    }
+    slices.push(&steps[first..]);
+    slices
 }
 
 impl Table {
@@ -224,9 +245,9 @@ impl Table {
         Ok(chains)
     }
 
-    /// Makes the kernel match `sections`, atomically. Returns whether anything had to change.
+    /// Makes the kernel match `sections`, atomically unless the change is large. Returns whether anything had to change.
     pub fn apply(&mut self, sections: &[Section]) -> io::Result<bool> {
-        self.apply_after(Changes::default(), sections)
+        self.apply_after(Changes::default(), sections, MOST_BYTES_AT_ONCE)
     }
 
     /// Like `apply` for the whole table. If a stranger's objects are in the way, it starts afresh
@@ -238,10 +259,10 @@ impl Table {
         }
         self.contents = Contents::default();
         let create = vec![vec![self.requests.delete_table(), self.requests.new_table()]];
-        self.apply_after(Changes { create, ..Changes::default() }, &sections)
+        self.apply_after(Changes { create, ..Changes::default() }, &sections, usize::MAX)
     }
 
-    fn apply_after(&mut self, mut changes: Changes, sections: &[Section]) -> io::Result<bool> {
+    fn apply_after(&mut self, mut changes: Changes, sections: &[Section], most_bytes: usize) -> io::Result<bool> {
         for section in sections {
             self.plan_sets(section, &mut changes);
             self.plan_chains(section, &mut changes);
@@ -251,7 +272,9 @@ impl Table {
         if steps.is_empty() {
             return Ok(false);
         }
-        self.commit_steps(&steps)?;
+        for slice in slices(&steps, most_bytes) {
+            self.commit_steps(slice)?;
+        }
         // A chain with no fingerprint gets one when the table is next read.
         self.fingerprints.retain(|chain, _| !written.contains(chain));
         _ = self.take_fingerprints(&written);
@@ -386,4 +409,18 @@ pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec
     let mut seen = HashSet::new();
     found.retain(|element: &Element| seen.insert(element.key.0.clone()));
     Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_change_is_cut_only_between_steps() {
+        let step = |bytes: usize| vec![Message { kind: 0, flags: 0, body: vec![0; bytes / 2] }; 2];
+        let steps = [30, 4, 6, 2, 30, 8].map(step);
+        let lengths = |most_bytes| slices(&steps, most_bytes).iter().map(|slice| slice.len()).collect::<Vec<_>>();
+        assert_eq!(lengths(10), [1, 2, 1, 1, 1]);
+        assert_eq!(lengths(usize::MAX), [6]);
+    }
 }
