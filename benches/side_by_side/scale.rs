@@ -233,7 +233,12 @@ pub fn steadiness() {
     println!("  while both were starting: {early_takeovers} false failovers, {early_failures} false server failures");
     let sent =
         || a.status()["instances"].as_array().unwrap().iter().map(|item| item["adverts_sent"].as_f64().unwrap()).sum();
-    let [adverts, checks] = with_every_core_busy(|| rates(seconds, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]));
+    // Monitoring asks for the status all the while.
+    let spans = (seconds / 15.0).ceil() as usize;
+    let span = |_| rates(15.0, || [sent(), counter(&a, "Tcp:", "ActiveOpens")]);
+    let spans: Vec<[f64; 2]> = with_every_core_busy(|| (0..spans).map(span).collect());
+    let [adverts, checks] = [0, 1].map(|figure| median(spans.iter().map(|span| span[figure]).collect()));
+    println!("  a status at the end took {:.1} s", timed(sent).0);
     println!(
         "  {seconds} s with every core busy, 2000 instances and 20000 servers on each router ({adverts:.0} adverts/s, {checks:.0} checks/s):"
     );

@@ -12,10 +12,8 @@ const IPCTNL_MSG_CT_DELETE: u16 = 2;
 
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
-const CTA_STATUS: u16 = 3;
 const CTA_PROTOINFO: u16 = 4;
 const CTA_TIMEOUT: u16 = 7;
-const CTA_STATUS_MASK: u16 = 26;
 const CTA_ZONE: u16 = 18;
 const CTA_TUPLE_IP: u16 = 1;
 const CTA_TUPLE_PROTO: u16 = 2;
@@ -102,11 +100,10 @@ fn deletion(family: Family, body: &[u8]) -> Message {
     message
 }
 
-/// Shows `each` every flow whose destination is translated. Before Linux 5.15 it gets the others too.
-pub fn scan_translated(netlink: &mut Netlink, each: &mut dyn FnMut(&Flow)) -> io::Result<()> {
-    let mut dump = request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8);
-    dump.be32(CTA_STATUS, IPS_DST_NAT).be32(CTA_STATUS_MASK, IPS_DST_NAT);
-    netlink.scan(&dump, &mut |body| {
+/// Shows `each` every flow. The kernel could leave out the untranslated ones, but it passes over them with
+/// no pause, and a full table then keeps a VRRP thread off that processor for a quarter of a second.
+pub fn scan(netlink: &mut Netlink, each: &mut dyn FnMut(&Flow)) -> io::Result<()> {
+    netlink.scan(&request(IPCTNL_MSG_CT_GET, libc::AF_UNSPEC as u8), &mut |body| {
         if let Some(flow) = Flow::parse(body) {
             each(&flow);
         }

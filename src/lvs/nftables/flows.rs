@@ -60,7 +60,7 @@ impl<'a> PoolIndex<'a> {
     /// Shows `each` the open connections, with their pools and servers.
     fn scan_open(&self, tcp_seconds: u32, each: &mut dyn FnMut(&Flow, &Pool, SocketAddr)) -> io::Result<()> {
         let silence = Silence::of(tcp_seconds);
-        conntrack::scan_translated(&mut Netlink::netfilter()?, &mut |flow| {
+        conntrack::scan(&mut Netlink::netfilter()?, &mut |flow| {
             self.pulse.beat();
             if flow.active && flow.server != flow.service && !silence.is_too_long(flow) {
                 let mut found = self.pools_of(flow).filter_map(|pool| Some((pool, server_of(pool, flow.server)?)));
