@@ -26,13 +26,18 @@ impl World {
         }
     }
 
-    /// By the names that instances track. A service whose quorum is about to be known is left out.
-    fn tracked_quorums(&self) -> Map<String, bool> {
+    /// The addresses that `track_virtual_server` names.
+    pub(super) fn tracked_services(&self) -> Set<SocketAddr> {
         let tracks = self.accepted.config.instances.iter().flat_map(|spec| &spec.tracks);
-        let tracked: Set<SocketAddr> = tracks
+        tracks
             .filter(|track| track.kind == TrackKind::VirtualServer)
             .filter_map(|track| track.name.parse().ok())
-            .collect();
+            .collect()
+    }
+
+    /// By the names that instances track. A service whose quorum is about to be known is left out.
+    fn tracked_quorums(&self) -> Map<String, bool> {
+        let tracked = self.tracked_services();
         let mut quorums = Map::default();
         if tracked.is_empty() {
             return quorums;

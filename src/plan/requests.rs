@@ -215,7 +215,7 @@ impl World {
             Request::Order { target, order, force } => {
                 let servers = self.select(&target, pending)?;
                 if !force {
-                    self.services.vet(&servers, order)?;
+                    self.services.vet(&servers, order, &self.tracked_services())?;
                 }
                 for server in &servers {
                     self.services.order(server, order, turn);

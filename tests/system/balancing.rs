@@ -261,6 +261,27 @@ fn a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing(farm: Farm) {
     assert_eq!(answers(), ["one", "two"]);
 }
 
+fn an_only_server_is_drained_with_a_warning_unless_an_address_depends_on_it(farm: Farm) {
+    let (_servers, director) = (farm.web(), &farm.director);
+    let lone = |options: &str| {
+        format!("global_defs {{ lvs_dataplane {} }}\n", farm.dataplane)
+            + &format!("virtual_server {VIP} 80 {{\nprotocol TCP\n{options}\nreal_server 198.51.100.11 8080\n}}\n")
+    };
+    let daemon = director.start(&lone(""));
+    let mut line = farm.client.open_line(VIP);
+    assert_has(&director.ctl("drain 198.51.100.11"), "WARNING: 192.0.2.100:80/tcp has no server left");
+    assert_eq!(line.ask(), "one");
+    drop(line);
+    assert_has(&director.ctl("drain --wait --timeout 20 198.51.100.11"), "0 connections left");
+    director.ctl("enable 198.51.100.11");
+
+    let tracking = quick(100, "track_virtual_server { 192.0.2.100 80 }\nvirtual_ipaddress {\n192.0.2.101\n}");
+    for config in [lone("hold_address lo"), lone("") + &tracking] {
+        daemon.reload(&config);
+        assert_has(&director.fails(1, "keepalivedctl drain 198.51.100.11"), "would lose its quorum");
+    }
+}
+
 fn an_operator_s_weight_lasts_until_it_is_undone(farm: Farm) {
     let (_servers, director) = (farm.web(), &farm.director);
     let daemon = director.start(&farm.config(""));
@@ -359,5 +380,6 @@ on_both_back_ends! {
     a_drain_waits_for_persistent_clients,
     a_drain_refuses_no_client_of_a_hashing_scheduler,
     a_drain_that_costs_the_quorum_must_be_forced_and_cuts_nothing,
+    an_only_server_is_drained_with_a_warning_unless_an_address_depends_on_it,
     an_operator_s_weight_lasts_until_it_is_undone,
 }

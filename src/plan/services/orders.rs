@@ -7,6 +7,7 @@ use crate::check::pool::Quorum;
 use crate::check::{self, CheckerId, pool};
 use crate::config::parse_ip;
 use crate::lvs::Chosen;
+use crate::model::Set;
 use crate::model::pool::{Admin, Health, Order};
 use crate::model::protocol::{RequestId, Target};
 use crate::plan::Effect;
@@ -53,7 +54,8 @@ impl Services {
     }
 
     /// Fails if the order would have any service refuse clients, or lose its quorum. `disable` says what it means.
-    pub fn vet(&self, servers: &[Selected], order: Order) -> Result<(), Refusal> {
+    /// `tracked` has the addresses of the services whose quorum an instance follows.
+    pub fn vet(&self, servers: &[Selected], order: Order, tracked: &Set<SocketAddr>) -> Result<(), Refusal> {
         if !matches!(order, Order::Admin(Admin::Drained) | Order::Weight(_)) {
             return Ok(());
         }
@@ -67,7 +69,7 @@ impl Services {
                     *health = health.after(order);
                 }
             }
-            if let Some(harm) = harm(entry, &before, &after, uses_ipvs) {
+            if let Some(harm) = harm(entry, &before, &after, uses_ipvs, tracked) {
                 return Err(Refusal::Harmful { service: entry.spec.name.clone(), harm });
             }
         }
@@ -82,11 +84,13 @@ impl Services {
             let is_empty =
                 || entry.spec.servers.iter().zip(entry.healths()).all(|(real, health)| pool::weight(real, health) == 0);
             match order {
+                Order::Admin(Admin::Drained | Admin::Disabled) | Order::Weight(Some(0))
+                    if entry.spec.sorry.is_none() && is_empty() =>
+                {
+                    lines.push(format!("WARNING: {service} has no server left, so its new clients are refused"));
+                }
                 Order::Admin(Admin::Drained) | Order::Weight(Some(0)) if entry.spec.policy.persistence > 0 => {
                     lines.push(format!("WARNING: {service} is persistent, so the server's clients keep coming to it"));
-                }
-                Order::Admin(Admin::Disabled) if entry.spec.sorry.is_none() && is_empty() => {
-                    lines.push(format!("WARNING: {service} has no server left, so its clients are refused"));
                 }
                 Order::Admin(Admin::Enabled) if entry.memory.weights.get(address) == Some(&0) => {
                     lines.push(format!(
@@ -130,16 +134,29 @@ impl Services {
     }
 }
 
-fn harm(entry: &Entry, before: &[Health], after: &[Health], uses_ipvs: bool) -> Option<Harm> {
+fn harm(
+    entry: &Entry,
+    before: &[Health],
+    after: &[Health],
+    uses_ipvs: bool,
+    tracked: &Set<SocketAddr>,
+) -> Option<Harm> {
     let spec = &entry.spec;
     let serving = |healths: &[Health]| {
         spec.servers.iter().zip(healths).filter(|(real, health)| pool::weight(real, **health) > 0).count()
     };
     let (was, left) = (serving(before), serving(after));
+    let loses_quorum = entry.memory.quorum == Some(true) && !Quorum::of(spec, after, Quorum::Reached).is_enough();
     if was > 0 && left == 0 {
-        return spec.sorry.is_none().then_some(Harm::LastServer);
+        // Whoever drains a service's only server cannot be counting on another.
+        if spec.sorry.is_none() && spec.servers.len() > 1 {
+            return Some(Harm::LastServer);
+        }
+        // Open connections would end with the address.
+        let loses_address = spec.hold_address.is_some() || spec.addresses().any(|address| tracked.contains(&address));
+        return (loses_quorum && loses_address).then_some(Harm::Quorum);
     }
-    if entry.memory.quorum == Some(true) && !Quorum::of(spec, after, Quorum::Reached).is_enough() {
+    if loses_quorum {
         return Some(Harm::Quorum);
     }
     (left < was && uses_ipvs && spec.policy.scheduler == "dh").then_some(Harm::NoFallback)
