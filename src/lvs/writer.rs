@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use log::{error, warn};
+use log::{debug, error, warn};
 use mio::{Events, Token};
 
 use super::inspector::{self, Occasion, Task, View};
@@ -20,7 +20,7 @@ use crate::runtime::mailbox::{Reactor, Sender};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::ipvs::Ipvs;
-use crate::sys::nft::Table;
+use crate::sys::nft::{Anchor, Table};
 use crate::sys::{describe, is_errno, unless};
 
 /// How often the kernel's table is compared with what it should be.
@@ -55,6 +55,7 @@ struct Writer {
     synchronisation: Option<Synchronisation>,
     sync_error: Option<String>,
     side_tables: Vec<SideTable>,
+    anchor: Option<Anchor>,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Sender<Command>> {
@@ -76,6 +77,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Send
             synchronisation: None,
             sync_error: None,
             side_tables: Vec::new(),
+            anchor: None,
         };
         Ok(move || writer.run())
     })
@@ -162,6 +164,7 @@ impl Writer {
         if flush && let Ok(mut ipvs) = Ipvs::open() {
             ipvs.flush().unwrap_or_else(|error| warn!("cannot flush IPVS: {}", describe(&error)));
         }
+        self.keep_anchor();
         if !leftovers.is_empty() {
             self.sweep(leftovers);
         }
@@ -170,6 +173,23 @@ impl Writer {
             && let Err(error) = Ipvs::open().and_then(|mut ipvs| ipvs.set_timeouts([tcp, tcp_fin, udp]))
         {
             warn!("lvs_timeouts has no effect: {}", ipvs_error(&error));
+        }
+    }
+
+    /// There is an anchor for as long as any table translates connections.
+    fn keep_anchor(&mut self) {
+        let translating = match &self.chosen {
+            _ if self.services.is_empty() => None,
+            Some(Chosen::Nftables { table }) => Some(table),
+            _ => self.side_tables.iter().find(|table| table.translates()).map(|table| &table.name),
+        };
+        match translating {
+            None => self.anchor = None,
+            Some(table) if self.anchor.is_none() => match Anchor::open(table) {
+                Ok(anchor) => self.anchor = Some(anchor),
+                Err(error) => debug!("a flush of the ruleset may reset busy connections: {}", describe(&error)),
+            },
+            Some(_) => {}
         }
     }
 

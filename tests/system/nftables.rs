@@ -93,6 +93,34 @@ fn a_flush_of_the_ruleset_is_mended_before_the_audit_with_connections_kept() {
     assert_eq!(line.ask(), server);
 }
 
+/// Asks on one connection with no pause, while the firewall is reloaded again and again.
+pub fn keeps_a_busy_connection_through_flushes(farm: &Farm) {
+    let mut line = farm.client.open_line(VIP);
+    let server = line.ask();
+    std::thread::scope(|scope| {
+        let flushes = scope.spawn(|| farm.director.sh("for _ in 1 2 3 4 5; do nft flush ruleset; sleep 0.3; done"));
+        while !flushes.is_finished() {
+            assert_eq!(line.ask(), server);
+        }
+    });
+}
+
+#[test]
+fn a_busy_connection_outlives_a_flush_and_a_saved_ruleset_still_loads() {
+    let farm = Farm::new("nftables");
+    let (_servers, daemon) = (farm.web(), farm.director.start(&farm.config("")));
+    keeps_a_busy_connection_through_flushes(&farm);
+    farm.shares_become("one=4 two=2");
+    let tables = || farm.director.sh("nft list tables | sort");
+    let before = tables();
+    farm.director.sh("nft list ruleset | sed '1i flush ruleset' | nft -f -");
+    assert_eq!(tables(), before);
+    daemon.restart();
+    keeps_a_busy_connection_through_flushes(&farm);
+    daemon.reload("global_defs { lvs_dataplane nftables }");
+    eventually("nothing stays without services", || tables().is_empty());
+}
+
 #[test]
 fn a_udp_flow_that_began_while_the_address_was_away_is_served_and_others_stay() {
     let farm = Farm::new("nftables");

@@ -160,6 +160,7 @@ fn snat_serves_neighbours_and_servers_with_no_route_back(farm: Farm) {
     assert_has(&director.ctl("status"), "rr, snat");
     farm.client.get(endpoint(VIP, 81), "/", Duration::from_secs(9)).unwrap();
     assert_eq!(two.clients.lock().unwrap()[0].ip().to_canonical().to_string(), "192.0.2.9");
+    crate::nftables::keeps_a_busy_connection_through_flushes(&farm);
     director.write(CONFIG, config.replace("snat", ""));
     assert_has(&director.ctl("reload --dry-run"), "effect: 192.0.2.100:80/tcp: without snat");
     director.sh("nft flush ruleset");

@@ -59,7 +59,7 @@ impl NftablesBackend {
 
     /// Returns whether anything had to change.
     fn write_all(&mut self, pools: &[&Pool], beat: &dyn Fn()) -> io::Result<bool> {
-        // Until the hooks are back, this host answers the packets of open connections with resets.
+        // With no anchor, and until the hooks are back, this host answers the packets of open connections with resets.
         if self.table.is_empty() {
             self.table.replace(frame::section(&[]))?;
         }

@@ -26,6 +26,10 @@ impl SideTable {
         SideTable { name, purpose, table: None }
     }
 
+    pub fn translates(&self) -> bool {
+        matches!(self.purpose, Purpose::Snat)
+    }
+
     /// With `is_audit`, the services are those of the last call. Returns whether the kernel had to be changed.
     pub fn keep(&mut self, services: &[Arc<VirtualServer>], is_audit: bool) -> io::Result<bool> {
         let is_current = is_audit && self.table.is_some();

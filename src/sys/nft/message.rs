@@ -102,7 +102,7 @@ pub fn parse_set(body: &[u8], table: &str) -> Option<DumpedSet> {
     })
 }
 
-/// Whether a table has any flag, such as "dormant". This program sets none.
+/// Whether a table has any flag, such as "dormant". A `Table` has none.
 pub fn table_has_flags(body: &[u8]) -> bool {
     Attributes::after(body, NETFILTER_HEADER).be32(NFTA_TABLE_FLAGS) != Some(0)
 }
@@ -116,7 +116,7 @@ pub fn get_generation() -> Message {
 }
 
 /// Frames `messages` so that the kernel applies all or none.
-pub fn transaction(messages: impl IntoIterator<Item = Message>) -> Vec<Message> {
+pub fn transaction(messages: Vec<Message>) -> Vec<Message> {
     let header = netfilter_header(libc::AF_UNSPEC as u8, NFNL_SUBSYS_NFTABLES);
     let mut batch = vec![Message::new(libc::NFNL_MSG_BATCH_BEGIN as u16, 0, &header)];
     batch.extend(messages);
@@ -151,6 +151,13 @@ impl Requests {
     /// Does nothing to a table that exists.
     pub fn new_table(&self) -> Message {
         self.start(NFT_MSG_NEWTABLE, CREATE)
+    }
+
+    /// The table belongs to the socket that sends this.
+    pub fn new_owned_table(&self) -> Message {
+        let mut message = self.new_table();
+        message.be32(NFTA_TABLE_FLAGS, NFT_TABLE_F_OWNER);
+        message
     }
 
     pub fn delete_table(&self) -> Message {

@@ -4,6 +4,7 @@
 //! differ, with no need to decode expressions. Those chains are rewritten, each in one transaction. An edit
 //! that keeps the comment shows because the chain no longer reads back as it did after it was written.
 
+mod anchor;
 pub mod firewall;
 mod message;
 mod numbers;
@@ -15,6 +16,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::os::fd::RawFd;
 
+pub use anchor::Anchor;
 #[cfg(any(test, fuzzing))]
 pub use message::parse_rule;
 use message::{Requests, Tag};
@@ -389,8 +391,9 @@ impl Table {
     }
 
     /// Every transaction starts by making the table, so that none fails for lack of it.
-    fn commit(&mut self, messages: Vec<Message>) -> io::Result<()> {
-        let batch = message::transaction([self.requests.new_table()].into_iter().chain(messages));
+    fn commit(&mut self, mut messages: Vec<Message>) -> io::Result<()> {
+        messages.insert(0, self.requests.new_table());
+        let batch = message::transaction(messages);
         // After a failure `contents` is wrong, and the missing generation makes `refresh` read it again.
         let before = self.generation.take();
         if let Some((_, error)) = self.netlink.execute_all(&batch)?.into_iter().next() {

@@ -23,6 +23,7 @@ pub const NFT_MSG_GETGEN: u16 = 16;
 pub const NFTA_GEN_ID: u16 = 1;
 pub const NFTA_TABLE_NAME: u16 = 1;
 pub const NFTA_TABLE_FLAGS: u16 = 2;
+pub const NFT_TABLE_F_OWNER: u32 = 2;
 
 pub const NFTA_CHAIN_TABLE: u16 = 1;
 pub const NFTA_CHAIN_NAME: u16 = 3;
