@@ -18,6 +18,8 @@ const FALLBACK: u32 = FLAG_1;
 pub struct IpvsBackend {
     ipvs: Ipvs,
     tunnels: Tunnels,
+    /// The schedulers whose modules have been loaded in this pass. An unused one may be gone by the next.
+    loaded: Vec<String>,
 }
 
 /// Why the kernel does not hold a service as it should.
@@ -95,30 +97,31 @@ fn policy_for(pool: &Pool) -> Policy {
     policy
 }
 
-/// Returns whether the service had to be written.
-fn reconcile_policy(ipvs: &mut Ipvs, key: ServiceKey, found: Option<Policy>, policy: &Policy) -> Result<bool, Refusal> {
-    let mode = match found {
-        Some(found) if found == *policy => return Ok(false),
-        Some(_) => WriteMode::Change,
-        None => WriteMode::Add,
-    };
-    // The kernel loads a scheduler while it holds IPVS's lock. These two then wait for any network
-    // namespace that is ending, which needs that lock, and IPVS is dead until a reboot.
-    if matches!(&*policy.scheduler, "lblc" | "lblcr") {
-        load_module(&format!("ip_vs_{}", policy.scheduler));
-    }
-    match ipvs.write_service(key, policy, mode) {
-        Ok(()) => Ok(true),
-        Err(error) if is_errno(&error, &[libc::ENOENT]) => {
-            Err(Refusal::NoModule { scheduler: policy.scheduler.clone() })
-        }
-        Err(error) => Err(error.into()),
-    }
-}
-
 impl IpvsBackend {
     pub fn new(ipvs: Ipvs) -> IpvsBackend {
-        IpvsBackend { ipvs, tunnels: Tunnels::default() }
+        IpvsBackend { ipvs, tunnels: Tunnels::default(), loaded: Vec::new() }
+    }
+
+    /// Returns whether the service had to be written.
+    fn reconcile_policy(&mut self, key: ServiceKey, found: Option<Policy>, policy: &Policy) -> Result<bool, Refusal> {
+        let mode = match found {
+            Some(found) if found == *policy => return Ok(false),
+            Some(_) => WriteMode::Change,
+            None => WriteMode::Add,
+        };
+        // The kernel loads a scheduler while it holds IPVS's lock. These two then wait for any network
+        // namespace that is ending, which needs that lock, and IPVS is dead until a reboot.
+        if matches!(&*policy.scheduler, "lblc" | "lblcr") && !self.loaded.contains(&policy.scheduler) {
+            load_module(&format!("ip_vs_{}", policy.scheduler));
+            self.loaded.push(policy.scheduler.clone());
+        }
+        match self.ipvs.write_service(key, policy, mode) {
+            Ok(()) => Ok(true),
+            Err(error) if is_errno(&error, &[libc::ENOENT]) => {
+                Err(Refusal::NoModule { scheduler: policy.scheduler.clone() })
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Nothing that is refused holds up the rest, so `changed` may be set in spite of an error. A service whose
@@ -130,7 +133,7 @@ impl IpvsBackend {
         if found.as_ref().is_some_and(|found| found.flags & !wanted.flags & FALLBACK != 0) {
             _ = self.reconcile_servers(key, pool, changed);
         }
-        let policy = reconcile_policy(&mut self.ipvs, key, found, &wanted).map(|written| *changed |= written);
+        let policy = self.reconcile_policy(key, found, &wanted).map(|written| *changed |= written);
         let servers = self.reconcile_servers(key, pool, changed);
         let mut destinations = pool.members.iter().map(|member| member.destination);
         let unreachable = destinations.find(|server| self.tunnels.lacks(server.forwarding));
@@ -198,6 +201,7 @@ pub fn usages(pools: &[&Pool], scope: Scope, beat: &dyn Fn()) -> io::Result<Usag
 impl Backend for IpvsBackend {
     fn reconcile(&mut self, pools: &[&Pool], _: Pass, beat: &dyn Fn()) -> Outcome {
         let mut outcome = Outcome::default();
+        self.loaded.clear();
         for pool in pools {
             for &key in pool.spec.ipvs_keys().iter() {
                 beat();

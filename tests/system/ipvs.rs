@@ -69,8 +69,8 @@ fn the_schedulers_that_can_deadlock_the_kernel_are_loaded_before_they_are_asked_
     let service = |port: u16, scheduler: &str| {
         format!("virtual_server {VIP} {port} {{\nlb_algo {scheduler}\nreal_server 192.0.2.11 80 {{\n}}\n}}\n")
     };
-    let _daemon = a.start(&(service(1, "lblc") + &service(2, "lblcr") + &service(3, "rr")));
-    eventually("the services are in the kernel", || a.sh("ipvsadm -Sn").matches("-r 192.0.2.11").count() == 3);
+    let _daemon = a.start(&(service(1, "lblc") + &service(2, "lblcr") + &service(3, "rr") + &service(4, "lblc")));
+    eventually("the services are in the kernel", || a.sh("ipvsadm -Sn").matches("-r 192.0.2.11").count() == 4);
     let loaded = a.read("/run/loaded");
     let mut schedulers: Vec<&str> = loaded.lines().filter(|module| *module != "ip_vs").collect();
     schedulers.sort_unstable();
