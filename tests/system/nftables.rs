@@ -211,6 +211,47 @@ fn a_small_send_buffer_takes_a_large_table_and_a_service_that_cannot_fit_blocks_
     assert_eq!(refused, [false, false, false, true]);
 }
 
+/// The ruleset's generation, which counts transactions.
+fn transactions(host: &Host) -> u32 {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
+    use std::io::{Read, Write};
+    // A netlink header and a netfilter header. The reply's first attribute is the number.
+    const HEADERS: usize = 20;
+    let kind = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETGEN) as u16;
+    let flags = libc::NLM_F_REQUEST as u16;
+    let request = [&(HEADERS as u32).to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 12]].concat();
+    let open = || socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkNetFilter);
+    let mut netlink = std::fs::File::from(host.within(open).unwrap());
+    netlink.write_all(&request).unwrap();
+    let mut reply = [0; HEADERS + 8];
+    netlink.read_exact(&mut reply).unwrap();
+    u32::from_be_bytes(*reply.last_chunk().unwrap())
+}
+
+/// The kernel may run nothing else on the processor during one, so a large one delays adverts.
+#[test]
+fn large_changes_are_made_in_several_transactions() {
+    let host = Host::new("a");
+    let service = "virtual_server 192.0.2.100 80 {\nprotocol TCP\nlb_algo rr\npersistence_timeout 600\n\
+        real_server 203.0.113.1 80\nreal_server 203.0.113.2 80\n}\nglobal_defs { lvs_dataplane nftables }\n";
+    let daemon = host.start(service);
+    let clients: Vec<String> = (0..50_000).map(|n| format!("10.0.{}.{} : 203.0.113.1", n / 256, n % 256)).collect();
+    let map = host.sh("nft list maps | awk '/map .*servers4/ { printf $2 }'");
+    host.write("/run/clients", format!("add element inet keepalived_lvs {map} {{ {} }}\n", clients.join(", ")));
+    host.sh("nft -f /run/clients");
+
+    let before = transactions(&host);
+    host.ctl("disable 203.0.113.1");
+    let after_forgetting = transactions(&host);
+    assert!(after_forgetting - before > 12, "{before} to {after_forgetting}");
+
+    let servers = "~SEQ(N,1,100) real_server 203.0.113.1 ${N}";
+    let large = (1..=200).map(|port| format!("virtual_server 192.0.2.101 {port} {{\nlb_algo rr\n{servers}\n}}\n"));
+    daemon.reload(&(large.collect::<String>() + service));
+    let after_growing = transactions(&host);
+    assert!(after_growing - after_forgetting > 12, "{after_forgetting} to {after_growing}");
+}
+
 #[test]
 fn a_service_that_cannot_run_is_told_refuses_a_reload_and_keeps_its_address_away() {
     let (_lab, a) = lone();

@@ -309,8 +309,11 @@ impl Table {
         if steps.is_empty() {
             return Ok(());
         }
-        let generation = self.generation;
-        self.commit_steps(&steps).inspect_err(|_| self.generation = generation)
+        for slice in slices(&steps, MOST_BYTES_AT_ONCE) {
+            let generation = self.generation;
+            self.commit_steps(slice).inspect_err(|_| self.generation = generation)?;
+        }
+        Ok(())
     }
 
     fn take_fingerprints(&mut self, chains: &HashSet<String>) -> io::Result<()> {
