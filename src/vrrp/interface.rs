@@ -8,8 +8,9 @@ use log::{info, warn};
 
 use super::machine::Heard;
 use super::packet::Envelope;
-use super::router::{Router, Shared};
+use super::router::Router;
 use super::screen::{Reject, is_meant_for};
+use super::shared::Shared;
 use super::symptoms::Symptom;
 use super::wire::{Attachment, Outgoing};
 use super::{Assignment, Command, Ending, Event, RouterId, Survey, Update};

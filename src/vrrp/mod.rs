@@ -13,6 +13,7 @@ mod overlap;
 pub mod packet;
 mod router;
 pub mod screen;
+mod shared;
 mod signing;
 #[cfg(test)]
 pub mod simulation;

@@ -1,4 +1,4 @@
-//! How long a master that resigns by plan goes on serving, so that some router always answers.
+//! The times of a planned hand-over, which overlap so that some router always answers.
 
 use std::time::Duration;
 
@@ -11,6 +11,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const TO_TAKE_BACK: Duration = Duration::from_secs(1);
 /// A successor advertises first, and then adds and announces its addresses.
 const TO_ANNOUNCE: Duration = Duration::from_millis(25);
+/// Other backups must hear of a successor soon, however many addresses it has to add.
+const LONGEST_SILENCE: Duration = Duration::from_millis(100);
 
 /// From the resignation on. `None` for a cause that lets go at once.
 pub fn without_successor(machine: &Machine, job: &Assignment) -> Option<Duration> {
@@ -26,4 +28,12 @@ pub fn without_successor(machine: &Machine, job: &Assignment) -> Option<Duration
 /// From the successor's first advert on. A frame from a VMAC would then turn the switch back to this host.
 pub fn with_successor(job: &Assignment) -> Duration {
     if job.spec.vmacs().next().is_some() { Duration::ZERO } else { TO_ANNOUNCE }
+}
+
+/// How long a new master may keep its first advert back while it adds its addresses. With a VMAC, that advert
+/// turns the switch away from a router that is still serving.
+pub fn to_prepare(machine: &Machine, job: &Assignment) -> Option<Duration> {
+    let follows_living_master = matches!(machine.cause(), Cause::Resigned(_) | Cause::Preempted(_));
+    let has_vmac = job.spec.vmacs().next().is_some();
+    (follows_living_master && has_vmac).then(|| LONGEST_SILENCE.min(job.spec.interval / 4))
 }

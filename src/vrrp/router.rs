@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use log::{error, warn};
 
-use super::announce::{Announcer, Schedule};
-use super::holdings::{Failure, Holdings, Operation, Task};
+use super::announce::Schedule;
+use super::holdings::{Failure, Operation, Task};
 use super::machine::{Actions, Heard, Machine, RESIGNATION, Rules};
 use super::packet::{self, Envelope};
 use super::screen::Reject;
+use super::shared::Shared;
 use super::signing::Signing;
 use super::symptoms::{Symptom, Symptoms};
 use super::wire::Outgoing;
@@ -21,7 +22,6 @@ use crate::model::holding::{Holding, Item, LinkAddress};
 use crate::model::vrrp::State;
 use crate::runtime::logger::Throttle;
 use crate::sys::clock::Moment;
-use crate::sys::link::LinkIndex;
 
 /// Removals come in bursts, and a burst counts as one.
 const REPAIR_DELAY: Duration = Duration::from_millis(50);
@@ -50,31 +50,6 @@ enum Acquire {
     OnlyNew,
 }
 
-/// What an interface's instances share.
-pub struct Shared {
-    pub holdings: Holdings,
-    pub announcer: Announcer,
-    /// No instance's deadline is earlier than this.
-    pub next_timer: Moment,
-    /// Some instance has a report or an advert waiting.
-    pub reports_waiting: bool,
-    pub adverts_waiting: bool,
-    pub link: LinkIndex,
-}
-
-impl Default for Shared {
-    fn default() -> Shared {
-        Shared {
-            holdings: Holdings::default(),
-            announcer: Announcer::default(),
-            next_timer: Moment::NEVER,
-            reports_waiting: false,
-            adverts_waiting: false,
-            link: 0,
-        }
-    }
-}
-
 pub struct Router {
     pub job: Assignment,
     machine: Machine,
@@ -89,6 +64,8 @@ pub struct Router {
     held: Option<Arc<[Holding]>>,
     /// It has resigned by plan, and keeps its holdings until then.
     serving_until: Option<Moment>,
+    /// It is master, but sends no advert until it has its holdings, or until then.
+    silent_until: Option<Moment>,
     /// `no_track` addresses that someone has removed. They stay away until the next takeover.
     abandoned: HashSet<Item>,
     /// Acquisitions and releases under way.
@@ -125,6 +102,7 @@ impl Router {
             rival: false,
             held: None,
             serving_until: None,
+            silent_until: None,
             abandoned: HashSet::new(),
             unsettled: 0,
             announce_when_settled: false,
@@ -202,7 +180,12 @@ impl Router {
     fn drive(&mut self, shared: &mut Shared, now: Moment, event: impl FnOnce(&mut Machine) -> Actions) {
         let before = (self.machine.state(), self.machine.readiness());
         let actions = event(&mut self.machine);
-        if let Some(priority) = actions.advert {
+        if !self.is_master() {
+            self.silent_until = None;
+        } else if self.held.is_none() {
+            self.silent_until = overlap::to_prepare(&self.machine, &self.job).map(|span| now + span);
+        }
+        if let Some(priority) = actions.advert.filter(|_| self.silent_until.is_none()) {
             self.build(priority, shared);
         }
         match (self.machine.state() == State::Master, self.held.is_some()) {
@@ -240,6 +223,12 @@ impl Router {
         }
         self.rival |= actions.rival;
         shared.next_timer = shared.next_timer.min(self.deadline());
+    }
+
+    fn break_silence(&mut self, shared: &mut Shared) {
+        if self.silent_until.take().is_some() {
+            self.build(self.machine.priority().get(), shared);
+        }
     }
 
     /// A packet is built once for each priority, unless each is signed afresh.
@@ -361,7 +350,8 @@ impl Router {
     pub fn deadline(&self) -> Moment {
         let retry = self.trouble.as_ref().map_or(Moment::NEVER, |trouble| trouble.retry_at);
         let chores = self.renew_at.min(self.repair_at).min(self.schedule.deadline()).min(self.symptoms.deadline());
-        self.machine.deadline().min(chores).min(retry).min(self.serving_until.unwrap_or(Moment::NEVER))
+        let hand_over = self.serving_until.or(self.silent_until).unwrap_or(Moment::NEVER);
+        self.machine.deadline().min(chores).min(retry).min(hand_over)
     }
 
     pub fn awaits_successor(&self) -> bool {
@@ -384,6 +374,9 @@ impl Router {
         }
         if self.serving_until.is_some_and(|end| now >= end) {
             self.let_go(shared);
+        }
+        if self.silent_until.is_some_and(|end| now >= end) {
+            self.break_silence(shared);
         }
         if self.symptoms.lapse(now) {
             self.ask_to_report(shared);
@@ -482,6 +475,9 @@ impl Router {
         }
         if self.trouble.is_some() {
             self.reconsider(false, shared, now);
+        }
+        if self.unsettled == 0 {
+            self.break_silence(shared);
         }
         if self.unsettled == 0 && task.operation != Operation::Renew && self.announce_when_settled {
             self.announce_when_settled = false;

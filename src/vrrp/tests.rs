@@ -14,6 +14,7 @@ use super::screen::{Reject, screen};
 use super::wire::{Attachment, Outgoing};
 use super::{Assignment, Command, RouterId, Update};
 use crate::model::config::Instance;
+use crate::model::holding::{Holding, Item};
 use crate::model::vrrp::State;
 use crate::runtime::mailbox::Sender;
 use crate::sys::clock::Moment;
@@ -250,15 +251,24 @@ fn an_overlapping_list_is_followed_and_shown_and_a_stranger_s_is_dropped() {
     assert_eq!(hear(&[[192, 0, 2, 101]], 255), Ok(Some(Reject::Addresses(1))));
 }
 
-/// A kernel in which opening a socket waits five seconds for a lock.
-struct SlowKernel(Moment);
+/// A kernel whose clock moves only while it works. It notes what it is asked for, a letter each.
+#[derive(Default)]
+struct SlowKernel {
+    clock: Moment,
+    to_listen: Duration,
+    to_execute: Duration,
+    /// `r` for a request, and `p` for a packet.
+    asked: String,
+}
 
 impl Kernel for SlowKernel {
     fn now(&self) -> Moment {
-        self.0
+        self.clock
     }
 
     fn execute(&mut self, _: &Message) -> io::Result<()> {
+        self.clock = self.clock + self.to_execute;
+        self.asked.push('r');
         Ok(())
     }
 
@@ -267,25 +277,25 @@ impl Kernel for SlowKernel {
     }
 
     fn listen(&mut self, _: &Instance) -> io::Result<()> {
-        self.0 = self.0 + Duration::from_secs(5);
+        self.clock = self.clock + self.to_listen;
         Ok(())
     }
 }
 
 impl Transmitter for SlowKernel {
-    fn send<'a>(&mut self, _: impl Iterator<Item = &'a Outgoing> + Clone) -> io::Result<()> {
+    fn send<'a>(&mut self, packets: impl Iterator<Item = &'a Outgoing> + Clone) -> io::Result<()> {
+        self.asked.extend(packets.map(|_| 'p'));
         Ok(())
     }
 }
 
-#[test]
-fn a_master_s_silence_counts_only_from_when_it_could_be_heard() {
+fn interface_with(extra: &str, holdings: Vec<Holding>, kernel: &mut SlowKernel) -> Interface {
     let assignment = Assignment {
         id: RouterId(1),
-        spec: instance(""),
-        holdings: Arc::new([]),
+        spec: instance(extra),
+        holdings: holdings.into(),
         leftovers: Vec::new(),
-        condition: fit(&instance(""), Directive::Lead),
+        condition: fit(&instance(extra), Directive::Lead),
         is_on_trial: false,
         source_outlet: None,
         epoch: 0,
@@ -293,8 +303,39 @@ fn a_master_s_silence_counts_only_from_when_it_could_be_heard() {
         sequence: 0,
         signature: 0,
     };
-    let mut kernel = SlowKernel(Moment(0));
     let mut interface = Interface::new(None, Sender::calling(drop));
-    interface.obey(Command::Update(Update { assignments: vec![assignment], ..Update::default() }), &mut kernel);
+    interface.obey(Command::Update(Update { assignments: vec![assignment], ..Update::default() }), kernel);
+    interface
+}
+
+#[test]
+fn a_master_s_silence_counts_only_from_when_it_could_be_heard() {
+    let mut kernel = SlowKernel { to_listen: Duration::from_secs(5), ..SlowKernel::default() };
+    let interface = interface_with("", Vec::new(), &mut kernel);
     assert_eq!((interface.deadline() - kernel.now()).as_secs(), 3);
+}
+
+#[test]
+fn a_successor_with_a_vmac_advertises_once_it_can_serve_unless_that_takes_long() {
+    let takeover = |extra: &str, heard: Option<u8>, milliseconds_each: u64| {
+        let mut kernel = SlowKernel { to_execute: Duration::from_millis(milliseconds_each), ..SlowKernel::default() };
+        let holdings = (1..=3).map(|link| Holding::new(Item::Vmac(link), true)).collect();
+        let mut interface = interface_with(extra, holdings, &mut kernel);
+        if let Some(priority) = heard {
+            interface.receive(&Datagram::V4(&advert(extra, priority, 0)), kernel.now());
+        }
+        kernel.clock = interface.deadline();
+        for _ in 0..4 {
+            let now = kernel.now();
+            interface.fire_timers(false, &mut kernel, now);
+            interface.send_adverts(&mut kernel, now);
+            interface.work(&mut kernel);
+        }
+        kernel.asked
+    };
+    assert_eq!(takeover("use_vmac", Some(0), 1), "rrrp");
+    assert_eq!(takeover("use_vmac", Some(50), 1), "rrrp");
+    assert_eq!(takeover("use_vmac", Some(0), 60), "rrpr");
+    assert_eq!(takeover("use_vmac", None, 1), "prrr");
+    assert_eq!(takeover("", Some(0), 1), "prrr");
 }

@@ -30,12 +30,14 @@ fn a_yield_and_a_stop_lose_nothing_whoever_the_peer_is() {
 
 #[test]
 fn a_vmac_is_handed_over_too() {
-    let pair = Pair::new();
-    let _daemons = settled(&pair, &quick(150, "use_vmac"), &quick(100, "use_vmac"));
-    let lost = pair.client.losses_during(VIP, || _ = pair.a.ctl("yield A"));
-    // The switch turns at the successor's advert, so a busy successor loses a few before it has the address.
-    assert!(lost < 9, "{lost} pings were lost");
-    assert!(pair.b.has(VIP) && !pair.a.has(VIP));
+    for vmac in ["use_vmac", "use_vmac\nvmac_xmit_base"] {
+        let pair = Pair::new();
+        let (daemon, _peer) = settled(&pair, &quick(150, vmac), &quick(100, vmac));
+        loses_at_most_one(&pair, || _ = pair.a.ctl("yield A"));
+        pair.a.ctl("resume A");
+        pair.b.loses(VIP);
+        loses_at_most_one(&pair, || daemon.stop());
+    }
 }
 
 #[test]
