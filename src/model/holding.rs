@@ -46,6 +46,7 @@ pub struct Holding {
     /// Another IPv6 address provides the route to this prefix. The kernel would give that route this
     /// address's lifetime, so this one leaves it alone.
     pub shares_prefix: bool,
+    /// For a VMAC, which is not announced, this is its base.
     pub announce: Option<Announcement>,
 }
 

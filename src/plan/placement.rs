@@ -85,6 +85,10 @@ pub struct Planner<'a> {
     pub floating: Set<(LinkIndex, Prefix)>,
 }
 
+fn outlet_on(link: &Link) -> Option<Announcement> {
+    link.hardware().map(|hardware| Announcement { link: link.index, hardware })
+}
+
 impl<'a> Planner<'a> {
     pub fn new(config: &'a Config, links: &'a LinkCache, ownership: &'a Ownership) -> Planner<'a> {
         let vmacs = config.instances.iter().flat_map(|spec| spec.vmacs()).map(|(vmac, ..)| &*vmac.name).collect();
@@ -153,8 +157,7 @@ impl<'a> Planner<'a> {
     }
 
     fn outlet_of(&self, ip: IpAddr) -> Option<Announcement> {
-        let link = self.links.link_at(*self.homes.get(&ip)?)?;
-        link.hardware().map(|hardware| Announcement { link: link.index, hardware })
+        outlet_on(self.links.link_at(*self.homes.get(&ip)?)?)
     }
 
     fn obstacle_of_base(&self, spec: &Instance) -> Option<Obstacle> {
@@ -236,8 +239,15 @@ impl<'a> Planner<'a> {
         self.fixed.values().flatten().filter(fits).min_by_key(distance).map(|address| address.prefix.ip)
     }
 
+    fn vmac_holding(&self, spec: &Instance, index: LinkIndex) -> Holding {
+        let name = self.links.link_at(index).map(|link| &link.name);
+        let base =
+            spec.vmacs().find(|(vmac, ..)| Some(&vmac.name) == name).and_then(|(_, base, _)| self.links.link(base));
+        Holding { announce: base.and_then(outlet_on), ..Holding::new(Item::Vmac(index), true) }
+    }
+
     fn holdings(&self, spec: &Instance, vmacs: &[LinkIndex], source: Option<&IpAddr>) -> Vec<Holding> {
-        let mut holdings: Vec<Holding> = vmacs.iter().map(|&index| Holding::new(Item::Vmac(index), true)).collect();
+        let mut holdings: Vec<Holding> = vmacs.iter().map(|&index| self.vmac_holding(spec, index)).collect();
         let ready = |name: &str| self.links.link(name).filter(|link| vmacs.contains(&link.index));
         if let Some(link) = spec.vmac.as_ref().and_then(|vmac| ready(&vmac.name))
             && let Some(&ip) = source.filter(|ip| sends_from_vmac(spec) && is_link_local_v6(**ip))

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::RouterId;
-use super::interface::Kernel;
-use crate::model::holding::{Holding, Item};
+use super::interface::{Kernel, Transmitter};
+use super::neighbour::question;
+use super::wire::Outgoing;
+use crate::model::holding::{Announcement, Holding, Item};
 use crate::model::{Map, Set};
-use crate::sys::link::ABSENT;
+use crate::sys::link::{ABSENT, Hardware};
 use crate::sys::netlink::{EXCLUSIVE, REPLACE};
 use crate::sys::{describe, is_errno, unless};
 
@@ -37,6 +39,8 @@ pub struct Task {
     holdings: Arc<[Holding]>,
     lease: Option<u32>,
     done: usize,
+    /// A release leaves the holdings to a router that has taken over.
+    pub has_successor: bool,
     /// The first thing that a repair found missing.
     pub restored: Option<String>,
     /// A failure that is a fault, or else the first.
@@ -45,7 +49,17 @@ pub struct Task {
 
 impl Task {
     pub fn new(router: RouterId, operation: Operation, holdings: Arc<[Holding]>, lease: Option<u32>) -> Task {
-        Task { router, operation, holdings, lease, done: 0, restored: None, failure: None }
+        Task { router, operation, holdings, lease, done: 0, has_successor: false, restored: None, failure: None }
+    }
+
+    /// Whatever this host has sent from a VMAC since its successor last did has turned the switches back
+    /// here. The successor's answer to this question turns them again.
+    fn question_for_successor(&self, holding: &Holding) -> Option<Outgoing> {
+        let Item::Vmac(vmac) = holding.item else { return None };
+        let Announcement { link, hardware: Hardware::Ethernet(mac) } = holding.announce? else { return None };
+        let announced = self.holdings.iter().filter(|other| self.has_successor && other.announce.is_some());
+        let address = announced.filter_map(Holding::address).find(|address| address.link == vmac)?;
+        Some(question(address.ip, link, mac))
     }
 
     fn has_other_address_than(&self, holding: &Holding) -> bool {
@@ -89,7 +103,7 @@ impl Holdings {
     }
 
     /// Works for one slice, and returns the tasks that are finished.
-    pub fn work(&mut self, kernel: &mut dyn Kernel) -> Vec<Task> {
+    pub fn work(&mut self, kernel: &mut impl Transmitter) -> Vec<Task> {
         let mut finished = Vec::new();
         if !self.is_busy() {
             return finished;
@@ -108,7 +122,7 @@ impl Holdings {
         finished
     }
 
-    fn step(&mut self, task: &mut Task, kernel: &mut dyn Kernel) {
+    fn step(&mut self, task: &mut Task, kernel: &mut impl Transmitter) {
         let is_release = task.operation == Operation::Release;
         // Routes depend on addresses, and addresses on the VMAC, so a release goes backwards.
         let place = if is_release { task.holdings.len() - 1 - task.done } else { task.done };
@@ -121,7 +135,11 @@ impl Holdings {
         }
         let is_retry = task.operation == Operation::Repair && self.refused.contains(&holding.item);
         let operation = if is_retry { Operation::Acquire } else { task.operation };
+        // A VMAC takes about 10 ms to go down, which is too long to wait, and may still send meanwhile.
+        let question = task.question_for_successor(holding);
+        _ = kernel.send(question.as_slice().iter());
         let outcome = carry_out(operation, holding, task.lease, kernel);
+        _ = kernel.send(question.as_slice().iter());
         match operation {
             Operation::Acquire | Operation::Repair if outcome.is_err() => _ = self.refused.insert(holding.item.clone()),
             Operation::Acquire | Operation::Release => _ = self.refused.remove(&holding.item),

@@ -1,4 +1,5 @@
-//! Gratuitous ARP (RFC 5227) and unsolicited neighbour advertisements (RFC 4861, section 7.2.6).
+//! Gratuitous ARP (RFC 5227) and unsolicited neighbour advertisements (RFC 4861, section 7.2.6), and the
+//! questions that have an address's holder answer.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
@@ -6,31 +7,33 @@ use std::ops::Range;
 use super::ip_header::{ON_LINK_TTL, ip_packet};
 use super::wire::Outgoing;
 use crate::model::holding::Announcement;
-use crate::sys::ip::{Mac, transport_checksum};
-use crate::sys::link::Hardware;
+use crate::sys::ip::{Mac, link_local_of, transport_checksum};
+use crate::sys::link::{Hardware, LinkIndex};
 
 const BROADCAST: Mac = [0xff; 6];
 const ALL_NODES: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1));
 
 const ICMPV6: u8 = libc::IPPROTO_ICMPV6 as u8;
 const ICMPV6_CHECKSUM: Range<usize> = 2..4;
+const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERT: u8 = 136;
 const ROUTER_FLAG: u8 = 0x80;
 const OVERRIDE_FLAG: u8 = 0x20;
+const SOURCE_ADDRESS_OPTION: u8 = 1;
 const TARGET_ADDRESS_OPTION: u8 = 2;
 
 /// The frame that tells the neighbours where `address` is.
 pub fn announcement(address: IpAddr, Announcement { link, hardware }: Announcement) -> Outgoing {
     match (address, hardware) {
         (IpAddr::V4(address), Hardware::Ethernet(mac)) => {
-            let arp = gratuitous_arp(address, libc::ARPHRD_ETHER, &mac, &BROADCAST);
+            let arp = arp_request(libc::ARPHRD_ETHER, &mac, address, &BROADCAST, address);
             Outgoing::frame(link, mac, BROADCAST, libc::ETH_P_ARP, &arp)
         }
         (IpAddr::V6(address), Hardware::Ethernet(mac)) => {
             Outgoing::multicast_frame(link, mac, ALL_NODES, &neighbour_advert(address, &mac))
         }
         (IpAddr::V4(address), Hardware::Infiniband(own)) => {
-            let arp = gratuitous_arp(address, libc::ARPHRD_INFINIBAND, &own.address, &own.broadcast);
+            let arp = arp_request(libc::ARPHRD_INFINIBAND, &own.address, address, &own.broadcast, address);
             Outgoing::infiniband_frame(link, own.broadcast, libc::ETH_P_ARP, &arp)
         }
         (IpAddr::V6(address), Hardware::Infiniband(own)) => {
@@ -39,6 +42,29 @@ pub fn announcement(address: IpAddr, Announcement { link, hardware }: Announceme
             Outgoing::infiniband_frame(link, all_nodes_of(own.broadcast), libc::ETH_P_IPV6, &advert)
         }
     }
+}
+
+/// The frame that asks who has `address`. It makes no claim to that address.
+pub fn question(address: IpAddr, link: LinkIndex, mac: Mac) -> Outgoing {
+    match address {
+        IpAddr::V4(address) => {
+            let probe = arp_request(libc::ARPHRD_ETHER, &mac, Ipv4Addr::UNSPECIFIED, &[0; 6], address);
+            Outgoing::frame(link, mac, BROADCAST, libc::ETH_P_ARP, &probe)
+        }
+        IpAddr::V6(address) => {
+            // With no source it would be a duplicate detection, which can cost the holder its address.
+            let (source, group) = (link_local_of(mac), solicited_nodes_of(address));
+            let header = [[NEIGHBOUR_SOLICITATION, 0, 0, 0], [0; 4]];
+            let message = [header.as_flattened(), &address.octets(), &[SOURCE_ADDRESS_OPTION, 1], &mac].concat();
+            Outgoing::multicast_frame(link, mac, group, &icmpv6_packet(source, group, message))
+        }
+    }
+}
+
+/// RFC 4291, section 2.7.1.
+fn solicited_nodes_of(address: Ipv6Addr) -> IpAddr {
+    let [.., a, b, c] = address.octets();
+    IpAddr::from([0xff, 0x02, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0xff, a, b, c])
 }
 
 /// RFC 4391, section 4. The group has the scope and the partition of the link's broadcast group.
@@ -52,12 +78,12 @@ fn all_nodes_of(broadcast: [u8; 20]) -> [u8; 20] {
     group
 }
 
-fn gratuitous_arp(address: Ipv4Addr, hardware_type: u16, own: &[u8], broadcast: &[u8]) -> Vec<u8> {
-    let ip = address.octets();
+fn arp_request(hardware_type: u16, own: &[u8], own_ip: Ipv4Addr, other: &[u8], other_ip: Ipv4Addr) -> Vec<u8> {
+    let (own_ip, other_ip) = (own_ip.octets(), other_ip.octets());
     let protocol_type = (libc::ETH_P_IP as u16).to_be_bytes();
-    let lengths = [own.len() as u8, ip.len() as u8];
+    let lengths = [own.len() as u8, own_ip.len() as u8];
     let operation = libc::ARPOP_REQUEST.to_be_bytes();
-    [&hardware_type.to_be_bytes()[..], &protocol_type, &lengths, &operation, own, &ip, broadcast, &ip].concat()
+    [&hardware_type.to_be_bytes()[..], &protocol_type, &lengths, &operation, own, &own_ip, other, &other_ip].concat()
 }
 
 /// A whole IP packet.
@@ -65,10 +91,14 @@ fn neighbour_advert(address: Ipv6Addr, own: &[u8]) -> Vec<u8> {
     let header = [[NEIGHBOUR_ADVERT, 0, 0, 0], [ROUTER_FLAG | OVERRIDE_FLAG, 0, 0, 0]];
     // An option counts its length in units of 8 bytes.
     let option = [TARGET_ADDRESS_OPTION, own.len().div_ceil(8) as u8];
-    let mut advert = [header.as_flattened(), &address.octets(), &option, own].concat();
-    let sum = transport_checksum(address.into(), ALL_NODES, ICMPV6, &advert);
-    advert[ICMPV6_CHECKSUM].copy_from_slice(&sum.to_be_bytes());
-    ip_packet(address.into(), ALL_NODES, ICMPV6, ON_LINK_TTL, &advert)
+    icmpv6_packet(address.into(), ALL_NODES, [header.as_flattened(), &address.octets(), &option, own].concat())
+}
+
+/// Fills in the message's checksum.
+fn icmpv6_packet(source: IpAddr, destination: IpAddr, mut message: Vec<u8>) -> Vec<u8> {
+    let sum = transport_checksum(source, destination, ICMPV6, &message);
+    message[ICMPV6_CHECKSUM].copy_from_slice(&sum.to_be_bytes());
+    ip_packet(source, destination, ICMPV6, ON_LINK_TTL, &message)
 }
 
 #[cfg(test)]

@@ -310,7 +310,7 @@ impl Router {
             shared.announcer.cancel(self.job.id);
             self.start(Operation::Release, old.clone(), shared);
         }
-        self.announce_when_settled |= new.iter().any(|holding| holding.announce.is_some());
+        self.announce_when_settled |= new.iter().any(|holding| holding.announce.is_some() && !holding.is_vmac());
         self.start(Operation::Acquire, if had.is_empty() { wanted } else { new }, shared);
         if acquire == Acquire::All {
             self.plan_renewal(now);
@@ -319,7 +319,7 @@ impl Router {
 
     fn let_go(&mut self, shared: &mut Shared) {
         let held = self.held.take().unwrap_or_default();
-        self.serving_until = None;
+        let has_successor = self.serving_until.take().is_some() || self.machine.master().is_some();
         self.traffic.releases += 1;
         shared.holdings.unwant(&held);
         self.abandoned.clear();
@@ -329,7 +329,10 @@ impl Router {
         self.announce_when_settled = false;
         self.renew_at = Moment::NEVER;
         self.repair_at = Moment::NEVER;
-        self.start(Operation::Release, held, shared);
+        let mut release = Task::new(self.job.id, Operation::Release, held, None);
+        release.has_successor = has_successor;
+        self.unsettled += 1;
+        shared.holdings.push(release);
     }
 
     /// Renewals share the adverts' grid where they can, and so their wake-ups.

@@ -1,5 +1,10 @@
 //! A planned hand-over, as a client that pings every 10 ms sees it.
 
+use std::net::UdpSocket;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
 use crate::prelude::*;
 
 #[track_caller]
@@ -37,6 +42,46 @@ fn a_vmac_is_handed_over_too() {
         pair.a.ctl("resume A");
         pair.b.loses(VIP);
         loses_at_most_one(&pair, || daemon.stop());
+    }
+}
+
+/// Sends from `host` to `address` with no pause, during `work`.
+fn streams_during(host: &Host, address: &str, work: impl FnOnce()) {
+    let socket = host.within(|| UdpSocket::bind(endpoint("::", 0)).unwrap());
+    let running = AtomicBool::new(true);
+    let began = Instant::now();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while running.load(Relaxed) && began.elapsed().as_secs() < 30 {
+                _ = socket.send_to(b"?", endpoint(address, 9));
+            }
+        });
+        work();
+        running.store(false, Relaxed);
+    });
+}
+
+/// A gateway sends from the VMAC until it lets go, and each such frame turns the switch back to it.
+#[test]
+fn the_switch_is_left_turned_to_the_successor_of_a_busy_gateway() {
+    let families = [("203.0.113.1", "203.0.113.9", 24), ("2001:db8:7::1", "2001:db8:7::9", 64)];
+    for ((vip, client, length), peer_is_ours) in families.into_iter().flat_map(|f| [(f, true), (f, false)]) {
+        let pair = Pair::new();
+        pair.client.sh(&format!("ip address add {client}/{length} dev eth0"));
+        let _sink = pair.client.within(|| UdpSocket::bind(endpoint("::", 9)).unwrap());
+        let gateway = |priority| {
+            let options = "version 3\nadvert_int 2\ndown_timer_adverts 1\nuse_vmac\nnopreempt";
+            router(priority, &format!("{options}\nvirtual_ipaddress {{\n{vip}/{length}\n}}"))
+        };
+        let _daemon = pair.a.start(&gateway(250));
+        pair.a.gains(vip);
+        let _peer = if peer_is_ours { pair.b.start(&gateway(200)) } else { pair.b.start_peer(&gateway(200)) };
+        stays("the peer settles as backup", 1.0, || !pair.b.has(vip));
+        let lost = pair.client.losses_during(vip, || {
+            streams_during(&pair.a, client, || _ = pair.a.ctl("yield A"));
+            stays("the peer is master", 0.3, || pair.b.has(vip));
+        });
+        assert!(lost <= 1, "{lost} pings of {vip} were lost; the peer is ours: {peer_is_ours}");
     }
 }
 
