@@ -255,6 +255,18 @@ impl Writer {
                 self.services.iter().filter_map(|spec| self.pools.get(&spec.name)).map(Arc::as_ref).collect()
             }
         };
+        // These come first, because a flow that is balanced without its snat stays so.
+        let mut beside = Outcome::default();
+        for table in &mut self.side_tables {
+            match table.keep(&self.services, pass != Pass::Whole) {
+                Ok(changed) => beside.changed |= changed,
+                Err(error) => {
+                    for Pool { spec, .. } in &pools {
+                        beside.errors.extend(table.consequence(spec, &error).map(|cause| (spec.name.clone(), cause)));
+                    }
+                }
+            }
+        }
         let mut outcome = match self.backend.take().map_or_else(|| self.open(chosen), Ok) {
             Ok(backend) => self.backend.insert(backend).reconcile(&pools, pass, &|| self.reactor.pulse.beat()),
             Err(error) => {
@@ -265,16 +277,8 @@ impl Writer {
         if outcome.needs_whole_pass {
             return self.pass(Pass::Whole);
         }
-        for table in &mut self.side_tables {
-            match table.keep(&self.services, pass != Pass::Whole) {
-                Ok(changed) => outcome.changed |= changed,
-                Err(error) => {
-                    for Pool { spec, .. } in &pools {
-                        outcome.errors.extend(table.consequence(spec, &error).map(|cause| (spec.name.clone(), cause)));
-                    }
-                }
-            }
-        }
+        outcome.changed |= beside.changed;
+        outcome.errors.extend(beside.errors);
         for name in pools.iter().map(|pool| &pool.spec.name) {
             let old = self.errors.remove(name);
             let Some(cause) = outcome.errors.remove(name) else { continue };

@@ -161,10 +161,13 @@ fn snat_serves_neighbours_and_servers_with_no_route_back(farm: Farm) {
     farm.client.get(endpoint(VIP, 81), "/", Duration::from_secs(9)).unwrap();
     assert_eq!(two.clients.lock().unwrap()[0].ip().to_canonical().to_string(), "192.0.2.9");
     crate::nftables::keeps_a_busy_connection_through_flushes(&farm);
+    eventually("snat again", all_are_served);
     director.write(CONFIG, config.replace("snat", ""));
     assert_has(&director.ctl("reload --dry-run"), "effect: 192.0.2.100:80/tcp: without snat");
     director.sh("nft flush ruleset");
     eventually("the repair", all_are_served);
+    // They are listed in the order of their making. A flow that was balanced with no snat yet would stay so.
+    assert!(director.sh("nft list tables | grep -v anchor").starts_with("table inet keepalived_snat"));
     daemon.stop();
     assert_eq!(director.sh("nft list tables; grep -s 1 /proc/sys/net/ipv4/vs/conntrack || true"), "");
 }
