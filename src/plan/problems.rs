@@ -155,7 +155,11 @@ fn of_service(service: &ServiceStatus) -> Vec<Problem> {
         return problems;
     }
     if !service.quorum {
-        let cost = if service.sorry_server.is_some() { ", so the sorry server answers" } else { "" };
+        let cost = match (&service.hold_address, &service.sorry_server) {
+            (Some(_), _) => ", so its address is not held here",
+            (None, Some(_)) => ", so the sorry server answers",
+            (None, None) => "",
+        };
         let remedy = "mend the servers that are DOWN, or 'keepalivedctl enable' those that are drained or disabled";
         problems.push(Kind::NO_QUORUM.of(name, format!("too few servers are serving{cost}"), remedy));
     }

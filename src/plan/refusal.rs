@@ -67,6 +67,8 @@ pub enum Harm {
     LastServer,
     #[error("would lose its quorum")]
     Quorum,
+    #[error("would lose its quorum, and its address may go with that and cut its connections")]
+    Address,
     #[error("would refuse that server's clients, because the scheduler dh has no fallback ('disable' moves them)")]
     NoFallback,
 }

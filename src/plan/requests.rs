@@ -220,7 +220,7 @@ impl World {
                 for server in &servers {
                     self.services.order(server, order, turn);
                 }
-                pending.answer.lines = self.services.cautions(&servers, order);
+                pending.answer.lines = self.services.cautions(&servers, order, &self.tracked_services());
                 pending.wait = Wait::Services;
             }
             Request::Check(target) => {

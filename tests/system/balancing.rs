@@ -276,10 +276,16 @@ fn an_only_server_is_drained_with_a_warning_unless_an_address_depends_on_it(farm
     director.ctl("enable 198.51.100.11");
 
     let tracking = quick(100, "track_virtual_server { 192.0.2.100 80 }\nvirtual_ipaddress {\n192.0.2.101\n}");
-    for config in [lone("hold_address lo"), lone("") + &tracking] {
+    let sorry = "sorry_server 198.51.100.19 8080";
+    for config in [lone("quorum_down /bin/true"), lone("") + &tracking, lone(&format!("hold_address lo\n{sorry}"))] {
         daemon.reload(&config);
-        assert_has(&director.fails(1, "keepalivedctl drain 198.51.100.11"), "would lose its quorum");
+        director.ctl("enable 198.51.100.11");
+        assert_has(&director.fails(1, "keepalivedctl drain 198.51.100.11"), "its address may go with that");
+        assert_has(&director.ctl("drain --force 198.51.100.11"), "its address may go with that");
     }
+    assert!(!director.ctl("status").contains("the sorry server answers"));
+    daemon.reload(&lone(sorry));
+    assert_has(&director.ctl("drain 198.51.100.11"), "WARNING: 192.0.2.100:80/tcp has only its sorry server left");
 }
 
 fn an_operator_s_weight_lasts_until_it_is_undone(farm: Farm) {

@@ -8,6 +8,7 @@ use crate::check::{self, CheckerId, pool};
 use crate::config::parse_ip;
 use crate::lvs::Chosen;
 use crate::model::Set;
+use crate::model::config::VirtualServer;
 use crate::model::pool::{Admin, Health, Order};
 use crate::model::protocol::{RequestId, Target};
 use crate::plan::Effect;
@@ -77,18 +78,14 @@ impl Services {
     }
 
     /// What an order that has been given does not achieve, or costs.
-    pub fn cautions(&self, servers: &[Selected], order: Order) -> Vec<String> {
+    pub fn cautions(&self, servers: &[Selected], order: Order, tracked: &Set<SocketAddr>) -> Vec<String> {
         let mut lines = Vec::new();
         for Selected { service, address } in servers {
             let entry = &self.entries[service];
-            let is_empty =
-                || entry.spec.servers.iter().zip(entry.healths()).all(|(real, health)| pool::weight(real, health) == 0);
+            if matches!(order, Order::Admin(Admin::Drained | Admin::Disabled) | Order::Weight(Some(0))) {
+                lines.extend(shortage(entry, tracked).map(|text| format!("WARNING: {service} {text}")));
+            }
             match order {
-                Order::Admin(Admin::Drained | Admin::Disabled) | Order::Weight(Some(0))
-                    if entry.spec.sorry.is_none() && is_empty() =>
-                {
-                    lines.push(format!("WARNING: {service} has no server left, so its new clients are refused"));
-                }
                 Order::Admin(Admin::Drained) | Order::Weight(Some(0)) if entry.spec.policy.persistence > 0 => {
                     lines.push(format!("WARNING: {service} is persistent, so the server's clients keep coming to it"));
                 }
@@ -100,7 +97,8 @@ impl Services {
                 _ => {}
             }
         }
-        lines.dedup();
+        let mut said = Set::default();
+        lines.retain(|line| said.insert(line.clone()));
         lines
     }
 
@@ -134,6 +132,25 @@ impl Services {
     }
 }
 
+/// Open connections end with the address. A `quorum_down` script is the usual way to withdraw one.
+fn address_follows_quorum(spec: &VirtualServer, tracked: &Set<SocketAddr>) -> bool {
+    spec.hold_address.is_some() || spec.quorum_down.is_some() || spec.addresses().any(|one| tracked.contains(&one))
+}
+
+/// What a service's clients meet, if too few servers are left for them.
+fn shortage(entry: &Entry, tracked: &Set<SocketAddr>) -> Option<&'static str> {
+    let (spec, healths) = (&entry.spec, entry.healths());
+    if address_follows_quorum(spec, tracked) && !Quorum::of(spec, &healths, Quorum::Reached).is_enough() {
+        Some("has lost its quorum, and its address may go with that and cut its connections")
+    } else if spec.servers.iter().zip(healths).any(|(real, health)| pool::weight(real, health) > 0) {
+        None
+    } else if spec.sorry.is_some() {
+        Some("has only its sorry server left")
+    } else {
+        Some("has no server left, so its new clients are refused")
+    }
+}
+
 fn harm(
     entry: &Entry,
     before: &[Health],
@@ -152,9 +169,7 @@ fn harm(
         if spec.sorry.is_none() && spec.servers.len() > 1 {
             return Some(Harm::LastServer);
         }
-        // Open connections would end with the address.
-        let loses_address = spec.hold_address.is_some() || spec.addresses().any(|address| tracked.contains(&address));
-        return (loses_quorum && loses_address).then_some(Harm::Quorum);
+        return (loses_quorum && address_follows_quorum(spec, tracked)).then_some(Harm::Address);
     }
     if loses_quorum {
         return Some(Harm::Quorum);
