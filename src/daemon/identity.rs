@@ -14,6 +14,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use super::options::Options;
 use crate::config::{self, System};
 use crate::model::config::Process;
+use crate::model::json::to_json;
 use crate::model::tree::from_json;
 use crate::sys::namespace::{self, Namespace};
 use crate::sys::process::{detach_stdio, exit_at_once, fork, wait_briefly_for};
@@ -41,7 +42,7 @@ pub fn inherit(options: &mut Options) {
 /// Adds what `inherit` reads.
 pub fn bequeath(options: &Options, environment: &mut Vec<CString>) -> io::Result<()> {
     environment.retain(|variable| !variable.as_bytes().starts_with(VARIABLE.as_bytes()));
-    environment.push(CString::new(format!("{VARIABLE}={}", serde_json::to_string(&options.process)?))?);
+    environment.push(CString::new(format!("{VARIABLE}={}", to_json(&options.process)?))?);
     Ok(())
 }
 
@@ -64,7 +65,7 @@ fn read_in_child(options: &Options) -> Option<Process> {
         // A pipe can be read only once.
         if options.config.is_file() {
             let settings = config::process_settings(&System::default(), &options.config, &options.id);
-            _ = writer.write_all(serde_json::to_string(&settings).unwrap_or_default().as_bytes());
+            _ = writer.write_all(to_json(&settings).unwrap_or_default().as_bytes());
         }
         exit_at_once()
     };

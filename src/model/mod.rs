@@ -6,6 +6,7 @@ pub mod config;
 pub mod dump;
 pub mod holding;
 pub mod job;
+pub mod json;
 pub mod memory;
 pub mod nftables;
 pub mod notice;

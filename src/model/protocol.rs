@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
+use super::json::to_json;
 use super::pool::{Admin, Order};
 
 pub const RUN_DIRECTORY: &str = "/run/keepalived-rs";
@@ -246,7 +247,7 @@ pub struct Event {
 
 /// A message as the socket carries it.
 pub fn to_line(message: &impl Serialize) -> String {
-    serde_json::to_string(message).expect("a message has only strings as keys") + "\n"
+    to_json(message).expect("a message has only strings as keys") + "\n"
 }
 
 #[cfg(test)]

@@ -85,13 +85,21 @@ pub const PRIVATE: u32 = 0o600;
 /// Replaces `path` in one step with a file that has `mode`, whatever the umask. A symbolic link at `path`
 /// is replaced, not followed. The file is closed under its own name, which is what some readers wait for.
 pub fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    replace_with(path, &|file| file.write_all(content), mode)
+}
+
+/// Writes a file's content, so that it need not all be in memory.
+pub type Fill<'a> = &'a dyn Fn(&mut dyn Write) -> io::Result<()>;
+
+/// Like `replace`.
+pub fn replace_with(path: &Path, fill: Fill<'_>, mode: u32) -> io::Result<()> {
     let mut draft = path.as_os_str().to_owned();
     draft.push(format!(".{}.new", std::process::id()));
     _ = fs::remove_file(&draft);
     let mut file = File::options().write(true).create_new(true).mode(PRIVATE).open(&draft)?;
     // Some file systems have no modes.
     _ = file.set_permissions(fs::Permissions::from_mode(mode));
-    let outcome = file.write_all(content).and_then(|()| fs::rename(&draft, path));
+    let outcome = fill(&mut file).and_then(|()| fs::rename(&draft, path));
     if outcome.is_err() {
         _ = fs::remove_file(&draft);
     }

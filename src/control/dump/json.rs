@@ -8,6 +8,7 @@ use serde_json::Value;
 use super::words;
 use crate::model::config::{Auth, Command, Config, Subject, TrackKind, Tracker};
 use crate::model::dump::{Counters, Facts, RouterFacts};
+use crate::model::json::to_json;
 use crate::model::vrrp::State;
 
 #[derive(Serialize)]
@@ -62,7 +63,7 @@ pub fn render(facts: &Facts) -> String {
         .iter()
         .map(|router| Entry { data: data(router, &facts.config), stats: &router.counters })
         .collect();
-    let routers = serde_json::to_string(&entries).expect("it has only strings as keys");
+    let routers = to_json(&entries).expect("it has only strings as keys");
     if !facts.config.global.files.json_version_2 {
         return routers + "\n";
     }

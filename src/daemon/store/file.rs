@@ -1,14 +1,16 @@
 //! One stored file: JSON with a `format` member, which only the daemon's own user may have written.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use log::warn;
 use serde::{Deserialize, Serialize};
 
+use crate::model::json::write_json;
 use crate::plan::StoreError;
+use crate::sys::files::Fill;
 use crate::sys::{describe, files, is_errno};
 
 #[derive(Debug, thiserror::Error)]
@@ -46,10 +48,9 @@ pub fn format_of(bytes: &[u8]) -> Result<u32, Unusable> {
     Ok(serde_json::from_slice::<Version>(bytes)?.format)
 }
 
-pub fn encode<T: Serialize>(format: u32, content: &T) -> io::Result<Vec<u8>> {
-    let mut bytes = serde_json::to_vec(&Versioned { format, content })?;
-    bytes.push(b'\n');
-    Ok(bytes)
+pub fn encode<T: Serialize>(format: u32, content: &T, to: &mut dyn Write) -> io::Result<()> {
+    write_json(&Versioned { format, content }, to)?;
+    to.write_all(b"\n")
 }
 
 /// `None` if there is no such file.
@@ -80,23 +81,24 @@ pub fn set_aside(path: &Path, why: &Unusable) {
     _ = fs::rename(path, aside);
 }
 
-pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub fn write(path: &Path, fill: Fill<'_>) -> io::Result<()> {
     files::make_folder_for(path);
-    match files::replace(path, bytes, files::PRIVATE) {
-        Err(full) if is_errno(&full, &[libc::ENOSPC, libc::EDQUOT]) => overwrite(path, bytes).map_err(|_| full),
+    match files::replace_with(path, fill, files::PRIVATE) {
+        Err(full) if is_errno(&full, &[libc::ENOSPC, libc::EDQUOT]) => overwrite(path, fill).map_err(|_| full),
         outcome => outcome,
     }
 }
 
 /// A full file system may still have room in the pages that the old file has. The space is reserved first,
 /// and the rest is filled with blanks, so that one write makes the change.
-fn overwrite(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn overwrite(path: &Path, fill: Fill<'_>) -> io::Result<()> {
     let file = File::options().write(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
     if !is_own(&file)? {
         return Err(io::ErrorKind::PermissionDenied.into());
     }
-    let mut padded = bytes.to_vec();
-    padded.resize(bytes.len().max(file.metadata()?.len() as usize), b' ');
+    let mut padded = Vec::new();
+    fill(&mut padded)?;
+    padded.resize(padded.len().max(file.metadata()?.len() as usize), b' ');
     nix::fcntl::fallocate(&file, nix::fcntl::FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, padded.len() as libc::off_t)?;
     file.write_all_at(&padded, 0)
 }

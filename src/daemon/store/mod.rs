@@ -123,7 +123,7 @@ impl Store {
             };
             let (from, to) = (self.files.released_path(name), self.files.path(name));
             files::make_folder_for(&to);
-            let copy = |_| file::write(&to, content).and_then(|()| fs::remove_file(&from));
+            let copy = |_| file::write(&to, &|file| file.write_all(content)).and_then(|()| fs::remove_file(&from));
             if let Err(error) = fs::rename(&from, &to).or_else(copy) {
                 error!("cannot move {} to {}: {}", from.display(), to.display(), describe(&error));
             }
@@ -199,9 +199,7 @@ fn usable<T>(path: &Path, found: Option<Result<T, Unusable>>) -> Option<T> {
 }
 
 fn write<T: Serialize>(path: &Path, format: u32, content: &T) -> Result<(), StoreError> {
-    file::encode(format, content)
-        .and_then(|bytes| file::write(path, &bytes))
-        .map_err(|error| file::failure(path, &error))
+    file::write(path, &|to| file::encode(format, content, to)).map_err(|error| file::failure(path, &error))
 }
 
 fn decode_memory(bytes: &[u8]) -> Result<Memory, Unusable> {

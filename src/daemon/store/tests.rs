@@ -59,6 +59,12 @@ fn released_record() -> Record {
     decode_record(&released("ledger"), Some(&released_config().config), &released_kernel()).unwrap()
 }
 
+fn encoded(format: u32, content: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    file::encode(format, content, &mut bytes).unwrap();
+    bytes
+}
+
 #[test]
 fn the_released_config_is_read_whole() {
     let config = released_config().config;
@@ -73,7 +79,7 @@ fn the_released_state_is_read_whole_and_written_back_the_same() {
     assert_eq!((memory.instances["A"].state, memory.instances["YIELDED"].yielded), (State::Master, true));
     assert_eq!(memory.services["192.0.2.100:80/tcp"].orders[&"127.0.0.1:81".parse().unwrap()], Admin::Drained);
     let as_json = |bytes: &[u8]| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
-    assert_eq!(as_json(&file::encode(STATE_FORMAT, &memory).unwrap()), as_json(&released("state")));
+    assert_eq!(as_json(&encoded(STATE_FORMAT, &memory)), as_json(&released("state")));
 }
 
 #[test]
@@ -119,9 +125,9 @@ fn what_is_written_is_read_back_the_same() {
     use std::os::unix::ffi::OsStrExt;
     let mut record = released_record();
     record.owned.insert(Owned::Fifo(std::ffi::OsStr::from_bytes(b"/run/\xff").into()));
-    let bytes = file::encode(LEDGER_FORMAT, &record).unwrap();
+    let bytes = encoded(LEDGER_FORMAT, &record);
     assert_eq!(decode_record(&bytes, None, &Default::default()).unwrap(), record);
-    let bytes = file::encode(CONFIG_FORMAT, &released_config()).unwrap();
+    let bytes = encoded(CONFIG_FORMAT, &released_config());
     assert!(matches!(decode_config(&bytes, &options()), Ok(StoredConfig::Resolved(read)) if read == released_config()));
 }
 
@@ -138,7 +144,7 @@ fn a_file_that_others_can_write_or_a_link_is_set_aside() {
     let folder = std::env::temp_dir().join(format!("keepalived-store-{}", std::process::id()));
     fs::create_dir(&folder).unwrap();
     let (state, link) = (folder.join("0a1b2c3d.state"), folder.join("link"));
-    file::write(&state, b"{}").unwrap();
+    file::write(&state, &|file| file.write_all(b"{}")).unwrap();
     symlink(&state, &link).unwrap();
     assert_eq!((read(&state), read(&link)), (Some(b"{}".to_vec()), None));
     fs::set_permissions(&state, fs::Permissions::from_mode(0o666)).unwrap();

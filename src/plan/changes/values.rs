@@ -4,6 +4,8 @@
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::model::json::to_json;
+
 /// Fields whose values are never shown.
 const SECRETS: [&str; 7] = ["send", "secret", "pass", "ah", "password", "headers", "payload"];
 /// Fields that only follow from others, or that are compared by themselves.
@@ -68,7 +70,7 @@ pub fn differences<T: Serialize>(old: &T, new: &T) -> Vec<String> {
 
 /// By way of text, since `to_value` would compile a second writer for every type.
 fn stored_form<T: Serialize>(block: &T) -> Value {
-    serde_json::to_vec(block).and_then(|json| serde_json::from_slice(&json)).unwrap_or_default()
+    serde_json::from_slice(to_json(block).unwrap_or_default().as_bytes()).unwrap_or_default()
 }
 
 /// Times, prefixes and commands are objects, and read as one value.
