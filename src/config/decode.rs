@@ -43,14 +43,17 @@ pub fn original_bytes(text: &str) -> Vec<u8> {
     bytes
 }
 
-pub fn decode(bytes: &[u8]) -> String {
-    if bytes.iter().all(|byte| matches!(byte, b'\t' | b'\n' | b' '..=b'~')) {
-        let mut plain = bytes.to_vec();
-        for tab in plain.iter_mut().filter(|byte| **byte == b'\t') {
-            *tab = b' ';
-        }
-        return String::from_utf8(plain).unwrap_or_default();
+pub fn decode(mut bytes: Vec<u8>) -> String {
+    if !bytes.iter().all(|byte| matches!(byte, b'\t' | b'\n' | b' '..=b'~')) {
+        return decode_any(&bytes);
     }
+    for tab in bytes.iter_mut().filter(|byte| **byte == b'\t') {
+        *tab = b' ';
+    }
+    String::from_utf8(bytes).unwrap_or_default()
+}
+
+fn decode_any(bytes: &[u8]) -> String {
     // A byte order mark, or else a first character of ASCII with a zero beside it.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),

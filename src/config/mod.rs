@@ -87,7 +87,7 @@ pub fn load_expanded(path: &Path, text: &str) -> Loaded {
 #[cfg(any(test, fuzzing))]
 pub fn load_bytes(path: &Path, bytes: &[u8], id: &str) -> Loaded {
     let system = System::default();
-    top::build(expand::expand_bytes(&system, path, bytes, id), &system)
+    top::build(expand::expand_bytes(&system, path, bytes.to_vec(), id), &system)
 }
 
 /// Every keyword that has an effect.

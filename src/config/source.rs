@@ -89,9 +89,9 @@ impl Source {
         self.push(&QUOTE_MARK.chars().chain(first_line).collect::<String>(), origin)
     }
 
-    /// Every line with its position. Only this module makes positions, so each is of a line that exists.
-    pub fn lines(&self) -> impl Iterator<Item = (Position, &str)> {
-        (0..self.lines.len() as u32).map(|index| Position { index }).map(|at| (at, self.stored_line(at)))
+    /// Each line with its position. Only this module makes positions, so each is of a line that exists.
+    pub fn lines_from(&self, first: Position) -> impl Iterator<Item = (Position, &str)> {
+        (first.index..self.lines.len() as u32).map(|index| Position { index }).map(|at| (at, self.stored_line(at)))
     }
 
     fn stored_line(&self, at: Position) -> &str {

@@ -263,7 +263,7 @@ mod tests {
             ~SEQ(N,50) real_server 192.0.2.${N} 80 { notify_up \"/hook ${N}\" user${N} }\n}\n\
             static_routes { default dev absent0 }\n";
         let system = System::answering_with(find_out);
-        let loaded = top::build(expand::expand_bytes(&system, "/test.conf".as_ref(), text.as_bytes(), ""), &system);
+        let loaded = top::build(expand::expand_bytes(&system, "/test.conf".as_ref(), text.into(), ""), &system);
         loaded.diagnostics.into_iter().map(|diagnostic| diagnostic.message).collect()
     }
 

@@ -10,7 +10,7 @@ use super::machine::Machine;
 use super::process::{IDENTITY, PROCESS};
 use super::services::{self, Services};
 use super::source::Position;
-use super::table::{Keywords, Table, walk};
+use super::table::{Keywords, Scope, Table, walk};
 use super::tracking::{self, define};
 use super::tree::{self, Node};
 use super::vrrp::{self, Routers};
@@ -136,7 +136,11 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
     };
     let mut top = Top::default();
     let mut identity = DaemonIdentity::default();
-    walk(&mut context, None, &nodes, &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)]);
+    let scopes: &mut [&mut dyn Scope] = &mut [&mut TOP.on(&mut top), &mut IDENTITY.on(&mut identity)];
+    for node in nodes {
+        let whole = if node.folded { tree::unfold(&source, &node) } else { node };
+        walk(&mut context, None, &[whole], scopes);
+    }
     global::take_identity(&mut context.config.global, identity);
     top.routers.finish(&mut context);
     top.services.finish(&mut context.config);
@@ -148,7 +152,6 @@ pub fn build(Expansion { source, mut findings }: Expansion, machine: &dyn Machin
         let cause = "reload_file names a file of the configuration, which a reload would remove";
         findings.add(Position::WHOLE_FILE, error(cause, "name another"));
     }
-    drop(nodes);
     let diagnostics = findings.into_diagnostics(&source);
     let sources = Sources {
         cut_short,

@@ -31,6 +31,19 @@ pub struct Node<'a> {
     pub at: Position,
     /// It shares a line with a brace of the block around it, so it may be several statements.
     pub inline: bool,
+    /// Its block has been left empty, and `unfold` gives it whole.
+    pub folded: bool,
+}
+
+impl Node<'_> {
+    /// The tree of a large pool takes ten times the memory of its text, so only one is built at a time. A
+    /// statement that starts its line can be read again from there.
+    fn fold_if_pool(&mut self) {
+        if !self.inline && self.words.first().is_some_and(|word| word.text == "virtual_server") {
+            self.block = Some(Vec::new());
+            self.folded = true;
+        }
+    }
 }
 
 pub fn without_comment(line: &str) -> &str {
@@ -40,19 +53,30 @@ pub fn without_comment(line: &str) -> &str {
     Grammar::parse(Rule::code, line).map_or(line, |code| code.as_str()).trim_end()
 }
 
+/// The statements of the top level, some of them folded.
 pub fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Vec<Node<'a>> {
-    let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings };
-    for (at, line) in source.lines() {
+    let mut builder = Builder::new(Pools::Folded, findings);
+    for (at, line) in source.lines_from(Position::WHOLE_FILE) {
         if let Err(TooDeep) = builder.line(line, at) {
             builder.findings.add(at, error("blocks nest past the limit of 32", "look for a missing '}'"));
             return Vec::new();
         }
     }
-    while let Some(unclosed) = builder.open.last() {
-        builder.findings.add(unclosed.header.at, error("this block is never closed", "add the missing '}'"));
-        builder.close();
+    builder.finish()
+}
+
+/// Reads a folded statement again. `parse` has already reported whatever is wrong with its lines.
+pub fn unfold<'a>(source: &'a Source, folded: &Node<'a>) -> Node<'a> {
+    let mut findings = Findings::default();
+    let mut builder = Builder::new(Pools::Whole, &mut findings);
+    for (at, line) in source.lines_from(folded.at) {
+        _ = builder.line(line, at);
+        let top_level = builder.open.first().map_or(&builder.siblings, |outermost| &outermost.earlier);
+        if top_level.first().is_some_and(|first| first.block.is_some()) {
+            break;
+        }
     }
-    builder.siblings
+    builder.finish().into_iter().next().unwrap_or_default()
 }
 
 /// Most lines are bare words, with at most a brace at the end. The grammar takes ten times as long to say so.
@@ -73,6 +97,12 @@ fn plain(line: &str) -> Option<(&str, Option<u8>)> {
 
 struct TooDeep;
 
+#[derive(PartialEq)]
+enum Pools {
+    Folded,
+    Whole,
+}
+
 struct OpenBlock<'a> {
     header: Node<'a>,
     /// The statements before it in the block around it.
@@ -84,10 +114,23 @@ struct Builder<'a, 'f> {
     /// The finished statements of the innermost block.
     siblings: Vec<Node<'a>>,
     current: Node<'a>,
+    pools: Pools,
     findings: &'f mut Findings,
 }
 
-impl<'a> Builder<'a, '_> {
+impl<'a, 'f> Builder<'a, 'f> {
+    fn new(pools: Pools, findings: &'f mut Findings) -> Self {
+        Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), pools, findings }
+    }
+
+    fn finish(mut self) -> Vec<Node<'a>> {
+        while let Some(unclosed) = self.open.last() {
+            self.findings.add(unclosed.header.at, error("this block is never closed", "add the missing '}'"));
+            self.close();
+        }
+        self.siblings
+    }
+
     fn line(&mut self, line: &'a str, at: Position) -> Result<(), TooDeep> {
         self.current.at = at;
         match plain(line) {
@@ -207,6 +250,9 @@ impl<'a> Builder<'a, '_> {
         match self.open.pop() {
             Some(OpenBlock { mut header, earlier }) => {
                 header.block = Some(std::mem::replace(&mut self.siblings, earlier));
+                if self.pools == Pools::Folded && self.open.is_empty() {
+                    header.fold_if_pool();
+                }
                 self.siblings.push(header);
             }
             None => self
@@ -221,13 +267,15 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::config::System;
+    use crate::config::expand::verbatim;
 
     proptest! {
         #[test]
         fn a_plain_line_is_read_as_the_grammar_reads_it(line in r#"(path|regex|password|auth_pass|a|é|\$| | | \{|[{}"'#!\\]){0,6}"#) {
             let read = |by_grammar: bool| {
                 let mut findings = Findings::default();
-                let mut builder = Builder { open: Vec::new(), siblings: Vec::new(), current: Node::default(), findings: &mut findings };
+                let mut builder = Builder::new(Pools::Whole, &mut findings);
                 builder.begin();
                 match plain(&line).filter(|_| !by_grammar) {
                     Some((words, brace)) => _ = builder.plain_line(words, brace),
@@ -237,6 +285,20 @@ mod tests {
                 format!("{headers:?} {:?} {:?}", builder.siblings, builder.current)
             };
             prop_assert_eq!(read(false), read(true));
+        }
+
+        #[test]
+        fn a_folded_pool_unfolds_as_it_would_have_been_read(text in r#"(\nvirtual_server \{|virtual_server|a| |\n|\n|\{|\}|\}|"){0,24}"#) {
+            let source = verbatim(&System::default(), "".as_ref(), &text).source;
+            let mut findings = Findings::default();
+            let outline = parse(&source, &mut findings);
+            let unfolded: Vec<_> =
+                outline.into_iter().map(|node| if node.folded { unfold(&source, &node) } else { node }).collect();
+            let mut whole = Builder::new(Pools::Whole, &mut findings);
+            for (at, line) in source.lines_from(Position::WHOLE_FILE) {
+                _ = whole.line(line, at);
+            }
+            prop_assert_eq!(format!("{unfolded:?}"), format!("{:?}", whole.finish()));
         }
     }
 }

@@ -46,7 +46,7 @@ impl Expander<'_> {
         }
         for path in paths {
             match read(self.machine, &path) {
-                Ok(bytes) => self.included_file(path, &bytes, line, place)?,
+                Ok(bytes) => self.included_file(path, bytes, line, place)?,
                 Err(cause) => {
                     let too_large = cause.kind() == io::ErrorKind::FileTooLarge;
                     let level = if strictness.needs_readable() || too_large { Level::Error } else { Level::Warning };
@@ -59,7 +59,7 @@ impl Expander<'_> {
     }
 
     /// `line` and `place` are those of the `include`.
-    fn included_file(&mut self, path: PathBuf, bytes: &[u8], line: &str, place: Place) -> Result<(), Stop> {
+    fn included_file(&mut self, path: PathBuf, bytes: Vec<u8>, line: &str, place: Place) -> Result<(), Stop> {
         let canonical = self.machine.canonical(&path);
         if self.open_files.contains(&canonical) {
             return self.stop(

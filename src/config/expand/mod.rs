@@ -26,7 +26,7 @@ pub struct Expansion {
 
 pub fn expand_file(machine: &dyn Machine, path: &Path, id: &str) -> Expansion {
     match read(machine, path) {
-        Ok(bytes) => expand_bytes(machine, path, &bytes, id),
+        Ok(bytes) => expand_bytes(machine, path, bytes, id),
         Err(cause) => {
             let mut findings = Findings::default();
             let problem = error(format!("cannot read the file: {}", describe(&cause)), "name a readable one with -f");
@@ -36,7 +36,7 @@ pub fn expand_file(machine: &dyn Machine, path: &Path, id: &str) -> Expansion {
     }
 }
 
-pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: &[u8], id: &str) -> Expansion {
+pub fn expand_bytes(machine: &dyn Machine, path: &Path, bytes: Vec<u8>, id: &str) -> Expansion {
     let mut expander = Expander {
         machine,
         id,
@@ -125,7 +125,7 @@ impl Expander<'_> {
         self.stop("", place, problem)
     }
 
-    fn file(&mut self, file: u32, bytes: &[u8], depth: usize) -> Result<(), Stop> {
+    fn file(&mut self, file: u32, bytes: Vec<u8>, depth: usize) -> Result<(), Stop> {
         let place = |line| Place { origin: Origin { file, line }, depth };
         let text = decode(bytes);
         if let Some((before, _)) = text.split_once('\0') {

@@ -97,7 +97,10 @@ impl<'a> Parameters<'a> {
             self.unset_variable = Some(name.to_owned());
             return String::new();
         };
-        decode(value.as_encoded_bytes()).chars().map(|c| if "#!$".contains(c) { escape(c as u8) } else { c }).collect()
+        decode(value.as_encoded_bytes().to_vec())
+            .chars()
+            .map(|c| if "#!$".contains(c) { escape(c as u8) } else { c })
+            .collect()
     }
 
     fn random(&mut self, bounds: &str) -> Option<u64> {
