@@ -35,17 +35,6 @@ pub struct Node<'a> {
     pub folded: bool,
 }
 
-impl Node<'_> {
-    /// The tree of a large pool takes ten times the memory of its text, so only one is built at a time. A
-    /// statement that starts its line can be read again from there.
-    fn fold_if_pool(&mut self) {
-        if !self.inline && self.words.first().is_some_and(|word| word.text == "virtual_server") {
-            self.block = Some(Vec::new());
-            self.folded = true;
-        }
-    }
-}
-
 pub fn without_comment(line: &str) -> &str {
     if !line.contains(['#', '!']) {
         return line.trim_end();
@@ -97,6 +86,7 @@ fn plain(line: &str) -> Option<(&str, Option<u8>)> {
 
 struct TooDeep;
 
+/// The tree of a pool takes ten times the memory of its text, so only one is built at a time.
 #[derive(PartialEq)]
 enum Pools {
     Folded,
@@ -134,6 +124,7 @@ impl<'a, 'f> Builder<'a, 'f> {
     fn line(&mut self, line: &'a str, at: Position) -> Result<(), TooDeep> {
         self.current.at = at;
         match plain(line) {
+            Some((_, brace)) if self.open.first().is_some_and(|top| top.header.folded) => self.plain_line("", brace)?,
             Some((words, brace)) => self.plain_line(words, brace)?,
             None => self.any_line(line)?,
         }
@@ -236,10 +227,15 @@ impl<'a, 'f> Builder<'a, 'f> {
     fn begin(&mut self) {
         // A brace with no words before it belongs to the previous statement.
         let on_its_own = self.current.words.is_empty();
-        let header = self
+        let mut header = self
             .siblings
             .pop_if(|previous| on_its_own && previous.block.is_none())
             .unwrap_or_else(|| self.take_current());
+        // Only a statement that starts its line can be read again from there.
+        header.folded = self.pools == Pools::Folded
+            && self.open.is_empty()
+            && !header.inline
+            && header.words.first().is_some_and(|word| word.text == "virtual_server");
         self.open.push(OpenBlock { header, earlier: std::mem::take(&mut self.siblings) });
         self.current.inline = true;
     }
@@ -249,10 +245,8 @@ impl<'a, 'f> Builder<'a, 'f> {
         self.end_statement();
         match self.open.pop() {
             Some(OpenBlock { mut header, earlier }) => {
-                header.block = Some(std::mem::replace(&mut self.siblings, earlier));
-                if self.pools == Pools::Folded && self.open.is_empty() {
-                    header.fold_if_pool();
-                }
+                let children = std::mem::replace(&mut self.siblings, earlier);
+                header.block = Some(if header.folded { Vec::new() } else { children });
                 self.siblings.push(header);
             }
             None => self

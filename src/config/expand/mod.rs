@@ -133,7 +133,7 @@ impl Expander<'_> {
             let problem = error("the file holds a NUL byte, so it is damaged or not text", "save it again as UTF-8");
             return self.stop("", place(number), problem);
         }
-        let mut lines = (1..).zip(text.lines());
+        let mut lines = (1..).zip(text.split_terminator('\n'));
         let has_backslash = text.contains('\\');
         while let Some((number, line)) = lines.next() {
             self.source.unterminated = false;
@@ -154,19 +154,21 @@ impl Expander<'_> {
     fn line(&mut self, line: &str, place: Place) -> Result<(), Stop> {
         self.spend(line, place)?;
         let line = line.trim();
-        if line.is_empty() || line.starts_with(['#', '!']) {
-            Ok(())
-        } else if let Some(conditional) = line.strip_prefix('@') {
-            self.conditional(conditional, place)
-        } else if let Some((name, value)) = definition(line) {
-            self.parameters.set(name, without_comment(value).trim().into());
-            Ok(())
-        } else if line.starts_with('~') {
-            self.repeat(line, place)
-        } else if let Some(first) = self.first_parameter(line, place) {
-            self.replaced_lines(first.replaced(), place)
-        } else {
-            self.statement(line, place)
+        match line.as_bytes().first() {
+            None | Some(b'#' | b'!') => return Ok(()),
+            Some(b'@') => return self.conditional(&line[1..], place),
+            Some(b'~') => return self.repeat(line, place),
+            Some(b'$') => {
+                if let Some((name, value)) = definition(line) {
+                    self.parameters.set(name, without_comment(value).trim().into());
+                    return Ok(());
+                }
+            }
+            Some(_) => {}
+        }
+        match self.first_parameter(line, place) {
+            Some(first) => self.replaced_lines(first.replaced(), place),
+            None => self.statement(line, place),
         }
     }
 
