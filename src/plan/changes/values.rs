@@ -9,7 +9,9 @@ use crate::model::json::to_json;
 /// Fields whose values are never shown.
 const SECRETS: [&str; 7] = ["send", "secret", "pass", "ah", "password", "headers", "payload"];
 /// Fields that only follow from others, or that are compared by themselves.
-const SKIPPED: [&str; 4] = ["advertised", "real_servers", "label", "id_given"];
+const SKIPPED: [&str; 5] = ["advertised", "real_servers", "label", "id_given", "check checks #1 retry_delay"];
+/// How the names start of the fields of a `vrrp_check`'s one check.
+const TRACKED_CHECK: &str = "check checks #1 ";
 /// Fields that only group others, and so are left out of a name.
 const GROUPS: [&str; 11] = [
     "options",
@@ -30,6 +32,8 @@ const KEYWORDS: &[(&str, &str)] = &[
     ("vrid", "virtual_router_id"),
     ("script interval", "interval"),
     ("script timeout", "timeout"),
+    ("check checks #1 period", "interval"),
+    ("check starts_failed", "init_fail"),
     ("interval", "advert_int"),
     ("auth pass", "auth_pass"),
     ("auth ah", "auth_pass"),
@@ -73,13 +77,17 @@ fn stored_form<T: Serialize>(block: &T) -> Value {
     serde_json::from_slice(to_json(block).unwrap_or_default().as_bytes()).unwrap_or_default()
 }
 
-/// Times, prefixes and commands are objects, and read as one value.
+/// Times, prefixes, commands and tracks are objects, and read as one value.
 fn is_whole(value: &Value) -> bool {
-    ["secs", "ip", "words"].iter().any(|field| value.get(field).is_some())
+    ["secs", "ip", "words"].iter().any(|field| value.get(field).is_some()) || is_track(value)
+}
+
+fn is_track(value: &Value) -> bool {
+    ["kind", "name", "weight"].iter().all(|field| value.get(field).is_some())
 }
 
 fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
-    if old == new || (name == field && SKIPPED.contains(&field)) {
+    if old == new || SKIPPED.contains(&name) {
         return;
     }
     match (old, new) {
@@ -111,10 +119,10 @@ fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<St
 fn keyword(name: &str) -> String {
     for (ending, keyword) in KEYWORDS {
         if let Some(start) = name.strip_suffix(ending).filter(|start| start.is_empty() || start.ends_with(' ')) {
-            return format!("{start}{keyword}");
+            return format!("{}{keyword}", start.trim_start_matches(TRACKED_CHECK));
         }
     }
-    name.to_owned()
+    name.trim_start_matches(TRACKED_CHECK).to_owned()
 }
 
 fn show(field: &str, value: &Value) -> String {
@@ -151,6 +159,14 @@ fn show_object(value: &Value) -> String {
     if let Some(prefix) = value.pointer("/item/address/prefix") {
         return format!("{} dev {}", show("", prefix), show("", &value["item"]["dev"]));
     }
+    if is_track(value) {
+        let (kind, name) = (show("", &value["kind"]), show("", &value["name"]));
+        let reverse = if value["weight"]["reverse"] == true { " reverse" } else { "" };
+        return match value["weight"]["value"].as_i64().unwrap_or(0) {
+            0 => format!("{kind} {name}{reverse}"),
+            weight => format!("{kind} {name} weight {weight}{reverse}"),
+        };
+    }
     let is_set = |value: &Value| {
         !value.is_null() && *value != false && *value != 0 && value.as_array().is_none_or(|items| !items.is_empty())
     };
@@ -184,6 +200,20 @@ changed: server 192.0.2.2:80 of 192.0.2.1:80/tcp
   checks #1 delay_loop: 5 s -> 0.5 s
   weight: 1 -> 3";
         assert_eq!(changes(old, &new.replace("weight 1", "weight 3").replace("loop 5", "loop 0.5")), expected);
+    }
+
+    #[test]
+    fn trackers_are_shown_as_they_are_written() {
+        let old = "track_file f { file /f }\nvrrp_check c {\ninterval 1\nTCP_CHECK { connect_port 1 }\n}
+            vrrp_instance A {\ninterface lo\nvirtual_router_id 1\ntrack_file { f weight 3 }\n}";
+        let new = old.replace("weight 3 }", "weight -4 reverse }\ntrack_check { c }");
+        let expected = "changed: check c
+  interval: 1 s -> 2 s
+  target: 127.0.0.1:1 -> 127.0.0.1:2
+  timeout: 1 s -> 2 s
+changed: instance A
+  tracked: file f weight 3 -> file f weight -4 reverse, check c";
+        assert_eq!(changes(old, &new.replace("interval 1", "interval 2").replace("port 1", "port 2")), expected);
     }
 
     #[test]
