@@ -258,7 +258,11 @@ impl World {
                     deadline = deadline + notify::READER_WAIT;
                 }
             }
-            Step::RemoveFifos => self.host.aim_at(Goal::Release(|entry| matches!(entry, Owned::Fifo(_)))),
+            Step::RemoveFifos if self.launch.keep_vrrp => {
+                self.host.aim_at(Goal::Release(|entry| matches!(entry, Owned::Fifo(_))));
+            }
+            // A job that was stalled during `Clean` may be able to do its part by now.
+            Step::RemoveFifos => self.host.aim_at(Goal::Release(|_| true)),
             Step::CloseControl => {
                 self.close_control(turn);
                 awaited = Some(Signal::ControlClosed);

@@ -159,6 +159,11 @@ fn each_kind_of_fault_is_caught() {
 }
 
 #[test]
+fn a_stop_removes_the_vmacs_if_their_job_wakes_before_its_end() {
+    assert_eq!(scenario(1886, Sabotage::None), Ok(()));
+}
+
+#[test]
 fn a_static_address_that_is_added_as_a_stop_begins_is_removed() {
     assert_eq!(scenario(1204, Sabotage::None), Ok(()));
 }
