@@ -15,6 +15,9 @@ use crate::sys::raw::BATCH;
 
 /// The least time between two rounds that answer a rival.
 const RIVAL_GAP: Duration = Duration::from_millis(200);
+/// The pauses between the single announcements that follow the preemption of a master with a VMAC.
+const ECHO_GAPS: [Duration; 4] =
+    [Duration::from_millis(8), Duration::from_millis(16), Duration::from_millis(64), Duration::from_millis(256)];
 
 #[derive(Clone, Copy)]
 struct PlannedRound {
@@ -37,6 +40,9 @@ pub struct Schedule {
     /// A while later, for neighbours that missed the first.
     second: Option<PlannedRound>,
     refresh: Option<PlannedRound>,
+    echo: Option<PlannedRound>,
+    /// The pauses before the echoes that are not planned yet.
+    echo_gaps: &'static [Duration],
     /// No rival is answered before this.
     quiet_until: Moment,
 }
@@ -45,6 +51,12 @@ impl Schedule {
     pub fn after_takeover(&mut self, garp: &Garp, now: Moment) {
         self.first = Some(PlannedRound { at: now, repeats: garp.repeat });
         self.second = PlannedRound::after(garp.delay, garp.repeat, now);
+    }
+
+    /// Until it lets go, the old master may answer each announcement from the VMAC, which turns the switches
+    /// back to it. So the next round is echoed a few times.
+    pub fn ask_for_echoes(&mut self) {
+        self.echo_gaps = &ECHO_GAPS;
     }
 
     pub fn after_rival(&mut self, garp: &Garp, now: Moment) {
@@ -64,13 +76,18 @@ impl Schedule {
     }
 
     pub fn deadline(&self) -> Moment {
-        [self.first, self.second, self.refresh].iter().flatten().map(|round| round.at).min().unwrap_or(Moment::NEVER)
+        [self.first, self.second, self.refresh, self.echo]
+            .iter()
+            .flatten()
+            .map(|round| round.at)
+            .min()
+            .unwrap_or(Moment::NEVER)
     }
 
     /// How many times to announce now, if at all. Rounds that are due together become one.
     pub fn take_due(&mut self, garp: &Garp, now: Moment) -> Option<u32> {
         let mut repeats = None;
-        for planned in [&mut self.first, &mut self.second, &mut self.refresh] {
+        for planned in [&mut self.first, &mut self.second, &mut self.refresh, &mut self.echo] {
             if let Some(round) = planned.take_if(|round| round.at <= now) {
                 repeats = repeats.max(Some(round.repeats));
             }
@@ -78,6 +95,9 @@ impl Schedule {
         if repeats.is_some() {
             self.quiet_until = now + RIVAL_GAP;
             self.plan_refresh(garp, now);
+            if let Some(&gap) = self.echo_gaps.split_off_first() {
+                self.echo = PlannedRound::after(gap, 1, now);
+            }
         }
         repeats
     }

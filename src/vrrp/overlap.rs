@@ -9,8 +9,8 @@ use super::machine::{Cause, Machine};
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// Where the role comes back for lack of a successor, it does so within this much more.
 const TO_TAKE_BACK: Duration = Duration::from_secs(1);
-/// A successor advertises first, and then adds and announces its addresses.
-const TO_ANNOUNCE: Duration = Duration::from_millis(25);
+/// From a successor's first advert until it has added and announced its addresses.
+pub const TO_ANNOUNCE: Duration = Duration::from_millis(25);
 /// Other backups must hear of a successor soon, however many addresses it has to add.
 const LONGEST_SILENCE: Duration = Duration::from_millis(100);
 
@@ -25,15 +25,18 @@ pub fn without_successor(machine: &Machine, job: &Assignment) -> Option<Duration
     }
 }
 
-/// From the successor's first advert on. A frame from a VMAC would then turn the switch back to this host.
-pub fn with_successor(job: &Assignment) -> Duration {
-    if job.spec.vmacs().next().is_some() { Duration::ZERO } else { TO_ANNOUNCE }
-}
-
 /// How long a new master may keep its first advert back while it adds its addresses. With a VMAC, that advert
 /// turns the switch away from a router that is still serving.
 pub fn to_prepare(machine: &Machine, job: &Assignment) -> Option<Duration> {
     let follows_living_master = matches!(machine.cause(), Cause::Resigned(_) | Cause::Preempted(_));
-    let has_vmac = job.spec.vmacs().next().is_some();
-    (follows_living_master && has_vmac).then(|| LONGEST_SILENCE.min(job.spec.interval / 4))
+    (follows_living_master && has_vmac(job)).then(|| LONGEST_SILENCE.min(job.spec.interval / 4))
+}
+
+/// Whether the old master still has the same VMAC up, and may not ask for this one's answer when it lets go.
+pub fn preempts_vmac(machine: &Machine, job: &Assignment) -> bool {
+    matches!(machine.cause(), Cause::Preempted(_)) && has_vmac(job)
+}
+
+fn has_vmac(job: &Assignment) -> bool {
+    job.spec.vmacs().next().is_some()
 }

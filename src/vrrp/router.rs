@@ -191,6 +191,9 @@ impl Router {
         match (self.machine.state() == State::Master, self.held.is_some()) {
             (true, false) => {
                 self.traffic.takeovers += 1;
+                if overlap::preempts_vmac(&self.machine, &self.job) {
+                    self.schedule.ask_for_echoes();
+                }
                 self.hold(Acquire::All, shared, now);
             }
             (true, true) => {
@@ -432,7 +435,7 @@ impl Router {
             self.ask_to_report(shared);
         }
         if let Some(end) = self.serving_until.as_mut().filter(|_| heard.priority != RESIGNATION) {
-            *end = (*end).min(now + overlap::with_successor(&self.job));
+            *end = (*end).min(now + overlap::TO_ANNOUNCE);
             shared.next_timer = shared.next_timer.min(*end);
         }
         if self.is_master() && heard.priority != RESIGNATION {

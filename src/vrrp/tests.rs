@@ -12,7 +12,7 @@ use super::packet::Stamp;
 use super::packet::{Envelope, build};
 use super::screen::{Reject, screen};
 use super::wire::{Attachment, Outgoing};
-use super::{Assignment, Command, RouterId, Update};
+use super::{Assignment, Command, Ending, RouterId, Update};
 use crate::model::config::Instance;
 use crate::model::holding::{Holding, Item};
 use crate::model::vrrp::State;
@@ -338,4 +338,22 @@ fn a_successor_with_a_vmac_advertises_once_it_can_serve_unless_that_takes_long()
     assert_eq!(takeover("use_vmac", Some(0), 60), "rrpr");
     assert_eq!(takeover("use_vmac", None, 1), "prrr");
     assert_eq!(takeover("", Some(0), 1), "prrr");
+}
+
+#[test]
+fn a_master_that_stops_keeps_its_vmac_while_its_successor_adds_addresses() {
+    let mut kernel = SlowKernel::default();
+    let mut interface = interface_with("use_vmac", vec![Holding::new(Item::Vmac(1), true)], &mut kernel);
+    let took_over = interface.deadline();
+    let turn = |interface: &mut Interface, kernel: &mut SlowKernel, milliseconds| {
+        kernel.clock = took_over + Duration::from_millis(milliseconds);
+        kernel.asked.clear();
+        interface.fire_timers(false, kernel, took_over + Duration::from_millis(milliseconds));
+        interface.work(kernel);
+        kernel.asked.contains('r')
+    };
+    assert!(turn(&mut interface, &mut kernel, 0));
+    interface.obey(Command::End(Ending::Resign), &mut kernel);
+    interface.receive(&Datagram::V4(&advert("", 50, 0)), took_over);
+    assert_eq!([20, 30].map(|milliseconds| turn(&mut interface, &mut kernel, milliseconds)), [false, true]);
 }

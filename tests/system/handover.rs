@@ -85,6 +85,25 @@ fn the_switch_is_left_turned_to_the_successor_of_a_busy_gateway() {
     }
 }
 
+/// Until keepalived lets go, its VMAC answers each announcement, which turns the switch back to it.
+#[test]
+fn the_role_is_taken_back_from_keepalived_with_no_long_gap() {
+    let pair = Pair::new();
+    let vmac = |priority| quick(priority, "use_vmac\nvmac_xmit_base\nvirtual_ipaddress {\n192.0.2.100/24\n}");
+    let _peer = pair.b.start_peer(&vmac(100));
+    pair.b.gains(VIP);
+    for _ in 0..3 {
+        let mut daemon = None;
+        let lost = pair.client.losses_during(VIP, || {
+            daemon = Some(pair.a.start(&vmac(150)));
+            pair.b.loses(VIP);
+            stays("it is master", 0.6, || pair.a.has(VIP));
+        });
+        assert!(lost < 40, "{lost} pings were lost");
+        daemon.unwrap().stop();
+    }
+}
+
 #[test]
 fn with_no_successor_a_yield_changes_nothing_and_a_stop_still_ends() {
     let Pair { lab: _lab, a, client, .. } = Pair::new();
