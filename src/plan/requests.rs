@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::life::Way;
 use super::loading::Purpose;
+use super::quorums::tracked_services;
 use super::refusal::{Refusal, Stalled};
 use super::routers::Trial;
 use super::services::Selected;
@@ -214,13 +215,14 @@ impl World {
             }
             Request::Order { target, order, force } => {
                 let servers = self.select(&target, pending)?;
+                let tracked = tracked_services(&self.accepted.config);
                 if !force {
-                    self.services.vet(&servers, order, &self.tracked_services())?;
+                    self.services.vet(&servers, order, &tracked)?;
                 }
                 for server in &servers {
                     self.services.order(server, order, turn);
                 }
-                pending.answer.lines = self.services.cautions(&servers, order, &self.tracked_services());
+                pending.answer.lines = self.services.cautions(&servers, order, &tracked);
                 pending.wait = Wait::Services;
             }
             Request::Check(target) => {

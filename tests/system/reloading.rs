@@ -209,5 +209,17 @@ fn a_dry_run_tells_what_the_change_would_do() {
         quick(150, "") + &service.replace("81", "82 { TCP_CHECK { alpha } }"),
         "no server with a weight is known to be up",
     );
+    let check = "vrrp_check c { TCP_CHECK { connect_port 81 } }\n";
+    previews(
+        &pair.a,
+        quick(150, "track_check { c }") + service + check,
+        "effect: A: a failover, if tracked check c fails; it has not been tried yet",
+    );
+    pair.a.ctl("disable 127.0.0.1");
+    previews(
+        &pair.a,
+        quick(150, "track_virtual_server { 192.0.2.100 80 }") + service,
+        "effect: A: a failover, because tracked virtual_server 192.0.2.100:80 lacks its quorum",
+    );
     previews(&pair.a, quick(160, "") + service, "  priority: 150 -> 160\ndry run: 1 change\n");
 }

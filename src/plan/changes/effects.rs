@@ -3,12 +3,18 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::check::pool::{self, Quorum};
-use crate::model::config::{Config, HmacMode, Instance, Version, VirtualServer};
+use crate::model::config::{Config, HmacMode, Instance, TrackKind, Version, VirtualServer};
 use crate::model::memory::Identity;
 use crate::model::pool::Health;
 use crate::model::vrrp::State;
 use crate::model::{Map, Set};
 use crate::plan::{World, routers, services};
+
+/// What is known of the things that the new configuration tracks.
+struct Outlook<'a> {
+    quorums: Map<String, bool>,
+    untried: Set<(TrackKind, &'a str)>,
+}
 
 impl World {
     pub(in crate::plan) fn effects_of(&self, new: &Config) -> Vec<String> {
@@ -16,10 +22,15 @@ impl World {
         let by_name: Map<&str, &Instance> = new.instances.iter().map(|spec| (&*spec.name, &**spec)).collect();
         let by_identity: Map<Identity, &Instance> =
             new.instances.iter().map(|spec| (Identity::of(spec), &**spec)).collect();
+        let untried = new.trackers.iter().filter(|spec| !self.trackers.has_tried(spec));
+        let outlook = Outlook {
+            quorums: self.tracked_quorums(new),
+            untried: untried.map(|spec| (spec.kind(), &*spec.name)).collect(),
+        };
         for entry in self.routers.entries() {
             let successor = by_name.get(&*entry.spec.name).or(by_identity.get(&entry.memory.identity));
             let found = match successor {
-                Some(spec) => self.of_instance(entry, spec),
+                Some(spec) => self.of_instance(entry, spec, &outlook),
                 None if entry.memory.state == State::Master => {
                     vec!["a failover, because it is removed while master".into()]
                 }
@@ -39,20 +50,27 @@ impl World {
         effects
     }
 
-    fn of_instance(&self, entry: &routers::Entry, new: &Instance) -> Vec<String> {
+    fn of_instance(&self, entry: &routers::Entry, new: &Instance, outlook: &Outlook<'_>) -> Vec<String> {
         let (old, is_master) = (&*entry.spec, entry.memory.state == State::Master);
         let mut effects = Vec::new();
         if let Some(what) = disagreement(old, new) {
             effects.push(format!("a split with the peer, with two masters until it has the same {what}"));
         }
-        let assessment = self.trackers.assess(&new.tracks, &self.links);
+        let assessment = self.trackers.assess_with(&new.tracks, &self.links, &outlook.quorums);
         let is_unusable = |name: &&String| self.links.link(name).is_none_or(|link| !link.up && !new.ignore_link);
         let unusable =
             new.interface.as_ref().filter(is_unusable).map(|name| format!("interface {name} is missing or down"));
+        let outcome = if is_master { "a failover" } else { "a FAULT" };
         if let Some(cause) = unusable.or(assessment.fault) {
-            let outcome = if is_master { "a failover" } else { "a FAULT" };
             effects.extend((entry.memory.state != State::Fault).then(|| format!("{outcome}, because {cause}")));
             return effects;
+        }
+        for track in &new.tracks {
+            if track.weight.value == 0 && outlook.untried.contains(&(track.kind, &*track.name)) {
+                let (kind, name) = (track.kind.name(), &track.name);
+                let result = if track.weight.reverse { "passes" } else { "fails" };
+                effects.push(format!("{outcome}, if tracked {kind} {name} {result}; it has not been tried yet"));
+            }
         }
         let adjustment = assessment.influences.iter().map(|influence| influence.by).fold(0, i64::saturating_add);
         let (was, priority) = (entry.priority().get(), new.priority.adjusted(adjustment.clamp(-255, 255)).get());

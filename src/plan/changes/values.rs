@@ -34,12 +34,12 @@ const KEYWORDS: &[(&str, &str)] = &[
     ("script timeout", "timeout"),
     ("check checks #1 period", "interval"),
     ("check starts_failed", "init_fail"),
+    ("weight value", "weight"),
     ("interval", "advert_int"),
     ("auth pass", "auth_pass"),
     ("auth ah", "auth_pass"),
     ("auth", "authentication"),
     ("peers", "unicast_peer"),
-    ("tracks", "tracked"),
     ("lease", "vip_lease"),
     ("down_adverts", "down_timer_adverts"),
     ("ignore_link", "dont_track_primary"),
@@ -77,13 +77,9 @@ fn stored_form<T: Serialize>(block: &T) -> Value {
     serde_json::from_slice(to_json(block).unwrap_or_default().as_bytes()).unwrap_or_default()
 }
 
-/// Times, prefixes, commands and tracks are objects, and read as one value.
+/// Times, prefixes and commands are objects, and read as one value.
 fn is_whole(value: &Value) -> bool {
-    ["secs", "ip", "words"].iter().any(|field| value.get(field).is_some()) || is_track(value)
-}
-
-fn is_track(value: &Value) -> bool {
-    ["kind", "name", "weight"].iter().all(|field| value.get(field).is_some())
+    ["secs", "ip", "words"].iter().any(|field| value.get(field).is_some())
 }
 
 fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
@@ -92,6 +88,20 @@ fn compare(name: &str, field: &str, old: &Value, new: &Value, lines: &mut Vec<St
     }
     match (old, new) {
         _ if SECRETS.contains(&field) => {}
+        _ if name.strip_prefix(TRACKED_CHECK) == Some("retry") => {
+            let [before, after] = [old, new].map(|retries| retries.as_u64().unwrap_or(0) + 1);
+            return lines.push(format!("fall: {before} -> {after}"));
+        }
+        (Value::Array(before), Value::Array(after)) if field == "tracks" => {
+            let [gone, come] = [(before, after), (after, before)]
+                .map(|(these, others)| these.iter().filter(|track| !others.contains(track)).cloned().collect());
+            let (gone, come) = (show("", &Value::Array(gone)), show("", &Value::Array(come)));
+            return lines.push(if gone == come {
+                "tracked: in another order".into()
+            } else {
+                format!("tracked: {gone} -> {come}")
+            });
+        }
         (Value::Object(before), Value::Object(after)) if !is_whole(old) => {
             for field in before.keys().chain(after.keys().filter(|field| !before.contains_key(*field))) {
                 let inner = if GROUPS.contains(&&**field) && (old[field].is_object() || new[field].is_object()) {
@@ -159,7 +169,7 @@ fn show_object(value: &Value) -> String {
     if let Some(prefix) = value.pointer("/item/address/prefix") {
         return format!("{} dev {}", show("", prefix), show("", &value["item"]["dev"]));
     }
-    if is_track(value) {
+    if ["kind", "name", "weight"].iter().all(|field| value.get(field).is_some()) {
         let (kind, name) = (show("", &value["kind"]), show("", &value["name"]));
         let reverse = if value["weight"]["reverse"] == true { " reverse" } else { "" };
         return match value["weight"]["value"].as_i64().unwrap_or(0) {
@@ -205,14 +215,17 @@ changed: server 192.0.2.2:80 of 192.0.2.1:80/tcp
     #[test]
     fn trackers_are_shown_as_they_are_written() {
         let old = "track_file f { file /f }\nvrrp_check c {\ninterval 1\nTCP_CHECK { connect_port 1 }\n}
-            vrrp_instance A {\ninterface lo\nvirtual_router_id 1\ntrack_file { f weight 3 }\n}";
+            vrrp_instance A {\ninterface lo\nvirtual_router_id 1\ntrack_interface { lo2 }\ntrack_file { f weight 3 }\n}";
         let new = old.replace("weight 3 }", "weight -4 reverse }\ntrack_check { c }");
+        let new = new.replace("interval 1", "interval 1\nfall 3\nweight 5");
         let expected = "changed: check c
   interval: 1 s -> 2 s
   target: 127.0.0.1:1 -> 127.0.0.1:2
   timeout: 1 s -> 2 s
+  fall: 1 -> 3
+  weight: 0 -> 5
 changed: instance A
-  tracked: file f weight 3 -> file f weight -4 reverse, check c";
+  tracked: file f weight 3 -> file f weight -4 reverse, check c weight 5";
         assert_eq!(changes(old, &new.replace("interval 1", "interval 2").replace("port 1", "port 2")), expected);
     }
 

@@ -275,7 +275,7 @@ impl Trackers {
     }
 
     /// With the words that complete "KIND NAME ...".
-    fn reading(&self, track: &Track, links: &LinkCache) -> Result<(i64, &str), Silence> {
+    fn reading(&self, track: &Track, links: &LinkCache, quorums: &Map<String, bool>) -> Result<(i64, &str), Silence> {
         if track.kind == TrackKind::Interface {
             return Ok(match links.link(&track.name) {
                 Some(link) if link.up => (GOOD, "is up"),
@@ -284,7 +284,7 @@ impl Trackers {
             });
         }
         if track.kind == TrackKind::VirtualServer {
-            let has_quorum = *self.quorums.get(&track.name).ok_or(Silence::Awaited)?;
+            let has_quorum = *quorums.get(&track.name).ok_or(Silence::Awaited)?;
             return Ok(if has_quorum { (GOOD, "has its quorum") } else { (BAD, "lacks its quorum") });
         }
         let watch = self.watches.get(&(track.kind, track.name.clone())).ok_or(Silence::Ignored)?;
@@ -292,15 +292,27 @@ impl Trackers {
     }
 
     pub fn status(&self, track: &Track, links: &LinkCache) -> TrackStatus {
-        let result = self.reading(track, links).map_or("has not answered yet", |(_, detail)| detail).to_owned();
+        let result =
+            self.reading(track, links, &self.quorums).map_or("has not answered yet", |(_, detail)| detail).to_owned();
         TrackStatus { kind: track.kind.name().into(), name: track.name.clone(), result }
     }
 
     pub fn assess(&self, tracks: &[Track], links: &LinkCache) -> Assessment {
+        self.assess_with(tracks, links, &self.quorums)
+    }
+
+    /// Whether there is a result for a tracker with this very definition.
+    pub fn has_tried(&self, spec: &Tracker) -> bool {
+        let watch = self.watches.get(&(spec.kind(), spec.name.clone()));
+        watch.is_some_and(|watch| watch.reading.is_some() && watch.spec.subject == spec.subject)
+    }
+
+    /// Like `assess`, for tracks that may name other services than are tracked now.
+    pub fn assess_with(&self, tracks: &[Track], links: &LinkCache, quorums: &Map<String, bool>) -> Assessment {
         let mut assessment = Assessment::default();
         for track in tracks {
             let watch = self.watches.get(&(track.kind, track.name.clone()));
-            let (reading, detail) = match self.reading(track, links) {
+            let (reading, detail) = match self.reading(track, links, quorums) {
                 Ok(known) => known,
                 Err(silence) => {
                     assessment.add_silence(track, silence);
