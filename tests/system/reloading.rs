@@ -173,7 +173,7 @@ fn a_signal_in_mid_write_waits_for_the_rest() {
         format!("cat /run/first >{CONFIG}; {hang_up}; sleep 0.2; cat /run/second >>{CONFIG}"),
     ]) {
         a.sh(&script);
-        eventually("the reload", || a.status()["reloads"] == count);
+        eventually("the reload", || daemon.log().matches("reloaded: ").count() == count);
         assert_eq!(daemon.log().matches("reloaded: no changes").count(), count);
     }
 }
