@@ -6,6 +6,7 @@ use super::turn::Turn;
 use super::{World, routers};
 use crate::model::Set;
 use crate::model::config::{Auth, Instance};
+use crate::model::job::Job;
 use crate::model::pool::Admin;
 use crate::model::problem::Severity;
 use crate::model::problem::{Kind, Problem};
@@ -15,6 +16,7 @@ use crate::sys::describe_errno;
 use crate::vrrp::symptoms::Symptom;
 
 const STALL_REMEDY: &str = "mend what it waits for, and it goes on by itself";
+const STORE_REMEDY: &str = "free some space in /run, or mend its file system, and it goes on by itself";
 
 /// The problems that one thread or instance has last reported.
 #[derive(Default)]
@@ -96,7 +98,8 @@ impl World {
         }
         for stall in &status.stalled {
             let text = format!("STALLED for {}s: {}", stall.seconds, stall.cause);
-            problems.push(Kind::STALLED_JOB.of(&stall.job, text, STALL_REMEDY));
+            let remedy = if stall.job == Job::Store.to_string() { STORE_REMEDY } else { STALL_REMEDY };
+            problems.push(Kind::STALLED_JOB.of(&stall.job, text, remedy));
         }
         if let Some(cause) = &self.loading.reload_error {
             let text = format!("the file is not what runs, because {cause}");

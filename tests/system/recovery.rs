@@ -330,6 +330,19 @@ fn with_run_full_a_yield_is_refused_or_survives(upset: impl FnOnce(&Daemon)) {
 }
 
 #[test]
+fn a_configuration_that_run_has_no_room_for_is_a_problem_until_there_is() {
+    let (_lab, a) = lone();
+    let daemon = a.start(&quick(100, ""));
+    a.write(CONFIG, quick(100, "virtual_ipaddress_excluded {\n~SEQ(N,1,250) 203.0.113.${N}\n}"));
+    a.sh("mount -o remount,size=1m /run; cat /dev/zero >/run/filler || true");
+    assert_has(&a.ctl("reload"), "WARNING: cannot write /run/keepalived-rs/config");
+    assert_has(&crate::problems::appears(&a, "stalled_job")[1], "free some space in /run");
+    a.sh("rm /run/filler");
+    eventually("it is stored", || a.status()["stalled"] == serde_json::json!([]));
+    daemon.stop();
+}
+
+#[test]
 fn with_run_full_a_yield_is_refused_or_survives_a_crash() {
     with_run_full_a_yield_is_refused_or_survives(Daemon::crash);
 }
