@@ -12,16 +12,19 @@ use std::{env, io};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::options::Options;
-use crate::sys::process;
 use crate::sys::spawn::environment_without;
+use crate::sys::{process, shelf};
 
 /// Holds `PID:FD:DIRECTORY`. Every later release must read what this one writes.
 const HANDOVER: &str = "KEEPALIVED_RS_RESTART";
+/// Holds the descriptor that was on the shelf, if there was one.
+const SHELVED: &str = "KEEPALIVED_RS_SHELVED";
 
 /// What a supervisor gets from the one that executed it.
 pub struct Handover {
     /// The locked pid file.
     pub lock: RawFd,
+    pub shelved: Option<RawFd>,
     /// Where the daemon was first started.
     pub directory: PathBuf,
 }
@@ -31,7 +34,8 @@ impl Handover {
     pub fn from_environment() -> Option<Handover> {
         let value = env::var(HANDOVER).ok()?;
         let (lock, directory) = value.strip_prefix(&format!("{}:", std::process::id()))?.split_once(':')?;
-        Some(Handover { lock: lock.parse().ok()?, directory: directory.into() })
+        let shelved = env::var(SHELVED).ok().and_then(|text| text.parse().ok());
+        Some(Handover { lock: lock.parse().ok()?, shelved, directory: directory.into() })
     }
 }
 
@@ -59,7 +63,13 @@ pub fn execute(program: &Path, options: &Options, lock: &File) -> io::Result<Inf
     super::identity::bequeath(options, &mut environment)?;
     let program = CString::new(program.as_os_str().as_bytes())?;
     fcntl(lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
+    let shelved = shelf::take().filter(|fd| fcntl(fd, FcntlArg::F_SETFD(FdFlag::empty())).is_ok());
+    environment.retain(|variable| !variable.as_bytes().starts_with(SHELVED.as_bytes()));
+    environment.extend(shelved.as_ref().and_then(|fd| CString::new(format!("{SHELVED}={}", fd.as_raw_fd())).ok()));
     let Err(errno) = nix::unistd::execvpe(&program, &arguments, &environment);
+    if let Some(fd) = shelved {
+        _ = shelf::put(fd.as_raw_fd());
+    }
     fcntl(lock, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
     Err(errno.into())
 }

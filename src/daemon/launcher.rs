@@ -1,6 +1,7 @@
 //! From the command line to the supervisor: the checks, the pid file, and going into the background.
 
 use std::io::{self, PipeReader, Read, Write};
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -11,7 +12,7 @@ use super::{core_dump, identity, pidfile};
 use crate::plan::Start;
 use crate::runtime::logger::Sinks;
 use crate::runtime::program::EXIT_FAILURE;
-use crate::sys::{describe, process, signals};
+use crate::sys::{describe, process, shelf, signals};
 
 /// Each with its bit, from capabilities(7).
 const CAPABILITIES: [(&str, u8); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
@@ -41,7 +42,12 @@ pub fn launch(options: &mut Options, handover: Option<Handover>) -> ExitCode {
 }
 
 fn try_launch(options: &mut Options, handover: Option<Handover>) -> Result<u8, LaunchError> {
-    let inherited_lock = process::close_inherited(handover.map(|handover| handover.lock));
+    let [inherited_lock, shelved] =
+        process::close_inherited(handover.map_or([None, None], |handover| [Some(handover.lock), handover.shelved]));
+    shelf::open()?;
+    if let Some(file) = shelved {
+        _ = shelf::put(file.as_raw_fd());
+    }
     signals::ignore_strays();
     let program = binary::locate(&options.directory);
     if inherited_lock.is_some() {

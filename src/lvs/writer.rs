@@ -20,7 +20,7 @@ use crate::runtime::mailbox::{Reactor, Sender};
 use crate::runtime::watchdog::Watchdog;
 use crate::sys::clock::Moment;
 use crate::sys::ipvs::Ipvs;
-use crate::sys::nft::{Anchor, Table};
+use crate::sys::nft::{Table, anchor};
 use crate::sys::{describe, is_errno, unless};
 
 /// How often the kernel's table is compared with what it should be.
@@ -55,7 +55,8 @@ struct Writer {
     synchronisation: Option<Synchronisation>,
     sync_error: Option<String>,
     side_tables: Vec<SideTable>,
-    anchor: Option<Anchor>,
+    /// The anchor could not be made yet, and each audit tries again.
+    owes_anchor: bool,
 }
 
 pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Sender<Command>> {
@@ -77,7 +78,7 @@ pub fn spawn(watchdog: &Watchdog<Job>, events: Sender<Event>) -> io::Result<Send
             synchronisation: None,
             sync_error: None,
             side_tables: Vec::new(),
-            anchor: None,
+            owes_anchor: false,
         };
         Ok(move || writer.run())
     })
@@ -113,6 +114,9 @@ impl Writer {
                         Moment::now() + ((Moment::now() - began) * AUDIT_SHARE).clamp(AUDIT, LONGEST_AUDIT_GAP);
                 }
                 self.synchronise();
+                if self.owes_anchor {
+                    self.keep_anchor();
+                }
             }
         }
     }
@@ -183,13 +187,11 @@ impl Writer {
             Some(Chosen::Nftables { table }) => Some(table),
             _ => self.side_tables.iter().find(|table| table.translates()).map(|table| &table.name),
         };
-        match translating {
-            None => self.anchor = None,
-            Some(table) if self.anchor.is_none() => match Anchor::open(table) {
-                Ok(anchor) => self.anchor = Some(anchor),
-                Err(error) => debug!("a flush of the ruleset may reset busy connections: {}", describe(&error)),
-            },
-            Some(_) => {}
+        self.owes_anchor = false;
+        let Some(table) = translating else { return anchor::remove() };
+        if let Err(error) = anchor::keep(table) {
+            debug!("a flush of the ruleset may reset busy connections: {}", describe(&error));
+            self.owes_anchor = is_errno(&error, &[libc::EPERM]);
         }
     }
 

@@ -38,7 +38,7 @@ const PATIENCE: u32 = 3;
 pub fn main() -> ExitCode {
     _ = prctl::set_name(NAME);
     let descriptor = env::var(VARIABLE).ok().and_then(|text| text.parse().ok());
-    let Some(binary) = process::close_inherited(descriptor) else {
+    let [Some(binary), _] = process::close_inherited([descriptor, None]) else {
         eprintln!("{FLAG} is for the daemon's own use");
         return EXIT_INVALID.into();
     };

@@ -19,6 +19,7 @@ pub mod procfs;
 pub mod raw;
 pub mod route;
 pub mod scheduling;
+pub mod shelf;
 pub mod signals;
 pub mod socket;
 pub mod spawn;

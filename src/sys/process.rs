@@ -60,21 +60,24 @@ pub fn detach_stdio(keep_stderr: bool) -> io::Result<()> {
     Ok(())
 }
 
-/// Closes what the caller left open, apart from the standard streams and `keep`, which is returned.
+/// Closes what the caller left open, apart from the standard streams and `keep`, which are returned.
 /// Call it before this program opens anything.
-pub fn close_inherited(keep: Option<RawFd>) -> Option<File> {
+pub fn close_inherited(keep: [Option<RawFd>; 2]) -> [Option<File>; 2] {
     let listed = fs::read_dir("/proc/self/fd").map(|entries| {
         entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect::<Vec<RawFd>>()
     });
     for fd in listed.unwrap_or_else(|_| (0..1024).collect()) {
-        if fd > 2 && Some(fd) != keep {
+        if fd > 2 && !keep.contains(&Some(fd)) {
             // SAFETY: nothing in this program owns a descriptor yet.
             unsafe { libc::close(fd) };
         }
     }
-    let keep = keep.filter(|&fd| fd > 2)?;
-    // SAFETY: `fcntl` shows that the descriptor is open, and nothing else here owns it.
-    unsafe { (libc::fcntl(keep, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| File::from_raw_fd(keep)) }
+    let [first, second] = keep;
+    [first, second.filter(|_| second != first)].map(|fd| {
+        let fd = fd.filter(|&fd| fd > 2)?;
+        // SAFETY: `fcntl` shows that the descriptor is open, and nothing else here owns it.
+        unsafe { (libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| File::from_raw_fd(fd)) }
+    })
 }
 
 /// Raises the descriptor limit as far as this process may.

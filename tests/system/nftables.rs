@@ -115,7 +115,11 @@ fn a_busy_connection_outlives_a_flush_and_a_saved_ruleset_still_loads() {
     let before = tables();
     farm.director.sh("nft list ruleset | sed '1i flush ruleset' | nft -f -");
     assert_eq!(tables(), before);
+    let anchor = || farm.director.sh("nft -a list ruleset | grep _anchor");
+    let first = anchor();
     daemon.restart();
+    daemon.crash();
+    assert_eq!(anchor(), first, "it has been made again, so there was a moment with none");
     keeps_a_busy_connection_through_flushes(&farm);
     daemon.reload("global_defs { lvs_dataplane nftables }");
     eventually("nothing stays without services", || tables().is_empty());

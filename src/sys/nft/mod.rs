@@ -4,7 +4,7 @@
 //! differ, with no need to decode expressions. Those chains are rewritten, each in one transaction. An edit
 //! that keeps the comment shows because the chain no longer reads back as it did after it was written.
 
-mod anchor;
+pub mod anchor;
 pub mod firewall;
 mod message;
 mod numbers;
@@ -16,7 +16,6 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::os::fd::RawFd;
 
-pub use anchor::Anchor;
 #[cfg(any(test, fuzzing))]
 pub use message::parse_rule;
 use message::{Requests, Tag};
