@@ -74,6 +74,13 @@ impl Source {
         self.files.len() as u32 - 1
     }
 
+    /// Makes room for the lines of `text`. Growing a large buffer has the kernel map all its pages again.
+    pub fn reserve_for(&mut self, text: &str) {
+        const USUAL_LINE_BYTES: usize = 12;
+        self.text.reserve(text.len() + 1);
+        self.lines.reserve(text.len() / USUAL_LINE_BYTES);
+    }
+
     pub fn push(&mut self, line: &str, origin: Origin) -> Position {
         debug_assert!(!line.contains('\n'), "{line:?} would be several lines in the expanded text");
         let at = Position { index: self.lines.len() as u32 };

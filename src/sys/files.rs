@@ -12,7 +12,7 @@ use super::describe;
 /// Reads at most `limit` bytes. A FIFO with no writer reads as empty instead of blocking.
 pub fn read_start(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(file.metadata().map_or(0, |about| about.len().min(limit)) as usize);
     file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)
 }

@@ -133,6 +133,7 @@ impl Expander<'_> {
             let problem = error("the file holds a NUL byte, so it is damaged or not text", "save it again as UTF-8");
             return self.stop("", place(number), problem);
         }
+        self.source.reserve_for(&text);
         let mut lines = (1..).zip(text.split_terminator('\n'));
         let has_backslash = text.contains('\\');
         while let Some((number, line)) = lines.next() {
