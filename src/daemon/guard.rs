@@ -16,13 +16,13 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd;
 
 use super::options::Options;
-use crate::runtime::guard::{FLAG, NAME, VARIABLE};
+use crate::runtime::guard::{FLAG, NAME, SHELF_VARIABLE, VARIABLE};
 use crate::runtime::watchdog::BEAT;
 use crate::sys::clock::Moment;
 use crate::sys::dead_man::DeadMan;
 use crate::sys::process::{self, Pid};
-use crate::sys::signals;
 use crate::sys::spawn::environment_without;
+use crate::sys::{shelf, signals};
 
 /// The pipe's writing end. The guard acts once every copy has closed, or has fallen silent after the timer has run out.
 pub struct Lifeline(File);
@@ -111,6 +111,10 @@ impl Guard {
         let mut environment = environment_without(VARIABLE);
         environment.retain(|variable| !variable.as_bytes().starts_with(VARIABLE.as_bytes()));
         environment.push(CString::new(format!("{VARIABLE}={}", binary.as_raw_fd()))?);
+        if let Some(end) = shelf::receiving_end() {
+            fcntl(end, FcntlArg::F_SETFD(FdFlag::empty()))?;
+            environment.push(CString::new(format!("{SHELF_VARIABLE}={}", end.as_raw_fd()))?);
+        }
         super::identity::bequeath(options, &mut environment)?;
         for (place, word) in sweep_arguments(options).iter().enumerate() {
             environment.push(CString::new([format!("{VARIABLE}_{place}=").as_bytes(), word.as_bytes()].concat())?);

@@ -22,14 +22,16 @@ use nix::unistd::fexecve;
 use super::program::EXIT_INVALID;
 use crate::sys::dead_man;
 use crate::sys::process::{self, Pid};
-use crate::sys::signals;
 use crate::sys::spawn::environment_without;
+use crate::sys::{shelf, signals};
 
 pub const NAME: &CStr = c"vrrp-guard";
 /// The only argument. Everything else is in the environment, where `pkill -f` does not look.
 pub const FLAG: &str = "--guard";
 /// The descriptor of the daemon's binary. With `_0`, `_1` and so on, the daemon's arguments.
 pub const VARIABLE: &str = "KEEPALIVED_RS_GUARD";
+/// The descriptor of the shelf, whose content a frozen supervisor would keep open.
+pub const SHELF_VARIABLE: &str = "KEEPALIVED_RS_GUARD_SHELF";
 
 const LOOK_MILLISECONDS: u16 = 3000;
 /// How many looks in a row may find nothing. Counting looks lets the whole machine pause.
@@ -37,8 +39,8 @@ const PATIENCE: u32 = 3;
 
 pub fn main() -> ExitCode {
     _ = prctl::set_name(NAME);
-    let descriptor = env::var(VARIABLE).ok().and_then(|text| text.parse().ok());
-    let [Some(binary), _] = process::close_inherited([descriptor, None]) else {
+    let descriptors = [VARIABLE, SHELF_VARIABLE].map(|name| env::var(name).ok().and_then(|text| text.parse().ok()));
+    let [Some(binary), shelf_end] = process::close_inherited(descriptors) else {
         eprintln!("{FLAG} is for the daemon's own use");
         return EXIT_INVALID.into();
     };
@@ -65,10 +67,10 @@ pub fn main() -> ExitCode {
             if worker > 0 {
                 signals::send(worker, libc::SIGKILL);
             }
-            sweep(&binary, c"--sweep=frozen");
+            sweep(&binary, shelf_end.as_ref(), c"--sweep=frozen");
         }
     }
-    sweep(&binary, c"--sweep=died");
+    sweep(&binary, shelf_end.as_ref(), c"--sweep=died");
     ExitCode::SUCCESS
 }
 
@@ -89,7 +91,10 @@ fn last_heard() -> Option<Pid> {
     bytes.last_chunk().copied().map(Pid::from_ne_bytes)
 }
 
-fn sweep(binary: &File, flag: &CStr) {
+fn sweep(binary: &File, shelf_end: Option<&File>, flag: &CStr) {
+    if let Some(end) = shelf_end {
+        shelf::clear(end.as_fd());
+    }
     match process::fork() {
         Ok(Some(child)) => process::wait_for(child),
         Ok(None) => {

@@ -3,7 +3,7 @@
 //! It is a pair of sockets that all the daemon's processes share. The descriptor waits in it, sent but not received.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::OnceLock;
 
@@ -43,4 +43,14 @@ pub fn take() -> Option<OwnedFd> {
     let ControlMessageOwned::ScmRights(fds) = message.cmsgs().ok()?.next()? else { return None };
     // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
     Some(unsafe { OwnedFd::from_raw_fd(*fds.first()?) })
+}
+
+/// The end that another program needs for `clear`.
+pub fn receiving_end() -> Option<BorrowedFd<'static>> {
+    SHELF.get().map(|ends| ends.receiving.as_fd())
+}
+
+/// The kernel closes a descriptor that is received with no room for it.
+pub fn clear(receiving_end: BorrowedFd<'_>) {
+    _ = recv(receiving_end.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT);
 }
